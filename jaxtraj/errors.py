@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -36,7 +37,7 @@ def suggestion(word: str, options: Collection[str]) -> str:
 
 def choice(value: Any, options: Collection[str], field: str) -> str:
     """One of `options`, whatever its letter case."""
-    word = str(value).strip().lower()
+    word = unicodedata.normalize("NFKC", str(value)).strip().lower()
     if word not in options:
         raise InputError(field, f"{value!r:.60} is not known; {suggestion(word, options)}")
     return word

@@ -13,6 +13,8 @@ from jax import Array
 from .errors import InputWarning
 from .status import Status
 
+MOST_CYCLES = 20_000
+
 # Takes `guess_dimension` numbers uniform in (0, 1), and returns unknowns.
 Sampler = Callable[[Array], Array]
 
@@ -46,6 +48,7 @@ class Hints(NamedTuple):
     cycles: Array | float = 1.0  # Oscillations of the solution, which set the steps of a flight.
     smoothing: Array | float = 0.0  # Where to start continuation; 0 if the control is smooth.
     coarse_cycles: Array | float = 0.0  # The fewest that `coarsened` can use; 0 if it cannot help.
+    burden: Array | float = 1.0  # The work of a guess, against what its cycles suggest.
 
 
 class BoundaryValueProblem(eqx.Module):

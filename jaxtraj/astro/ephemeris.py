@@ -112,6 +112,37 @@ def _fit(ephemeris: "Ephemeris") -> np.ndarray:
     return np.linalg.solve(np.polynomial.chebyshev.chebvander(nodes, _DEGREE), positions)
 
 
+@functools.lru_cache(maxsize=128)
+def _powers(ephemeris: "Ephemeris", order: int) -> np.ndarray:
+    """The coefficients of a derivative in time, as a power series. They fall fast enough for it."""
+    table, polynomial = _fit(ephemeris), np.polynomial
+    rate = 2 * len(table) / (ephemeris.end - ephemeris.start)
+    table = polynomial.chebyshev.chebder(table, order, rate, axis=1)
+    count = table.shape[1]
+    columns = [polynomial.chebyshev.cheb2poly(row) for row in np.eye(count)]
+    return np.column_stack([np.pad(c, (0, count - c.size)) for c in columns]) @ table
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _derivative(ephemeris: "Ephemeris", order: int, epoch: Array) -> Array:
+    table = _powers(ephemeris, order)
+    place = (epoch - ephemeris.start) * (len(table) / (ephemeris.end - ephemeris.start))
+    piece = jnp.clip(jnp.floor(place), 0, len(table) - 1)
+    coefficients = jax.lax.dynamic_index_in_dim(jnp.asarray(table), piece.astype(int), 0, False)
+    x, total = 2 * (place - piece) - 1, coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    inside = (place >= -1e-9) & (place <= len(table) + 1e-9)
+    return jnp.where(inside, 1.0, jnp.nan) * total
+
+
+@_derivative.defjvp
+def _next_derivative(ephemeris: "Ephemeris", order: int, epochs: Any, changes: Any) -> Any:
+    """Autodiff through the series would make programs that take minutes to compile."""
+    value, rate = (_derivative(ephemeris, order + more, *epochs) for more in (0, 1))
+    return value, rate * changes[0]
+
+
 def covered_span(path: str | None, *bodies: str) -> tuple[float, float]:
     """The first and last epochs for which the source has all these bodies."""
     return _span(path, bodies)
@@ -163,23 +194,14 @@ class Ephemeris:
             object.__setattr__(self, name, value)
 
     def position(self, epoch: Any) -> Array:
-        table = _fit(self)
-        place = (self._checked(epoch) - self.start) * (len(table) / (self.end - self.start))
-        piece = jnp.clip(jnp.floor(place), 0, len(table) - 1)
-        coefficients = jax.lax.dynamic_index_in_dim(jnp.asarray(table), piece.astype(int), 0, False)
-        x = 2 * (place - piece) - 1
-        polynomials = [jnp.ones_like(x), x]
-        for _ in range(_DEGREE - 1):
-            polynomials.append(2 * x * polynomials[-1] - polynomials[-2])
-        inside = (place >= -1e-9) & (place <= len(table) + 1e-9)
-        return jnp.where(inside, 1.0, jnp.nan) * (jnp.stack(polynomials) @ coefficients)
+        return _derivative(self, 0, self._checked(epoch))
 
     def state(self, epoch: Any) -> Array:
         """Position and velocity. The velocity is the exact derivative of the position."""
-        return jnp.concatenate(jax.jvp(self.position, (self._checked(epoch),), (jnp.ones(()),)))
+        return jnp.concatenate([_derivative(self, order, self._checked(epoch)) for order in (0, 1)])
 
     def _checked(self, epoch: Any) -> Array:
         epoch = parse_epoch(epoch)
         if isinstance(epoch, np.ndarray) and not self.start <= epoch <= self.end:
             raise InputError("epoch", "it is outside this ephemeris's window; widen start and end")
-        return jnp.asarray(epoch)
+        return jnp.asarray(epoch, dtype=float)

@@ -9,6 +9,7 @@ from ..dynamics.two_body import TwoBody
 from .equations import hill_radius, squared_distances
 
 _LIBRATION_RATE = 2.0
+_BURDEN = 8.0  # Wild guesses make close passes, and take many iterations to fail.
 
 
 def _seen_from(state: Array, x: Array, share: Array) -> Array:
@@ -33,8 +34,8 @@ def survey(start: Array, goal: Array, mu: Array) -> Survey:
 
     either = near[0] | near[1]
     parts = [jnp.sqrt(1 - mu) * outer.delta_v, jnp.sqrt(mu) * inner.delta_v, 0.5 * hill]
-    rates = (
+    slowest, typical, fastest = (
         jnp.maximum(far, jnp.where(either, jnp.maximum(jnp.sqrt(mu) * own, _LIBRATION_RATE), 1.0))
-        for far, own in zip(outer[1:], inner[1:], strict=True)
+        for far, own in zip(outer[1:4], inner[1:4], strict=True)
     )
-    return Survey(norm(jnp.stack(parts)), *rates)
+    return Survey(norm(jnp.stack(parts)), slowest, typical, fastest, jnp.asarray(_BURDEN))

@@ -36,6 +36,7 @@ class Survey(NamedTuple):
     slowest_rate: Array  # Mean angular rates, in radians per unit of time.
     typical_rate: Array
     fastest_rate: Array
+    burden: Array  # The work of a guess, against that of as many turns of an ellipse.
 
 
 class Dynamics(eqx.Module):
@@ -54,7 +55,7 @@ class Dynamics(eqx.Module):
 
     def survey(self, start: Array, goal: Array | None) -> Survey:
         one = jnp.ones(())
-        return Survey(0.3 * one, one, one, one)
+        return Survey(0.3 * one, one, one, one, one)
 
     @property
     def canonical(self) -> bool:

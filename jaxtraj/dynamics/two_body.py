@@ -140,7 +140,8 @@ class TwoBody(Dynamics):
         """Edelbaum's spiral, with a term for eccentricity. Without a goal, a spiral to escape."""
         speed, pole, shape = _circular_equivalent(start)
         if goal is None:
-            return Survey(0.8 * speed, 0.05 * speed**3, 0.3 * speed**3, speed**3)
+            # Flights crawl as they near an asymptote.
+            return Survey(0.8 * speed, 0.05 * speed**3, 0.3 * speed**3, speed**3, jnp.asarray(8.0))
         new_speed, new_pole, new_shape = _circular_equivalent(goal)
         turn = jnp.minimum(0.5 * jnp.pi * norm(new_pole - pole), jnp.pi)
         both = speed * new_speed
@@ -148,7 +149,8 @@ class TwoBody(Dynamics):
         squared += 0.42 * both * jnp.sum((new_shape - shape) ** 2)
         rates = jnp.stack([speed, new_speed]) ** 3
         typical = (speed + new_speed) * (speed**2 + new_speed**2) / 4
-        return Survey(jnp.sqrt(squared + 1e-12), jnp.min(rates), typical, jnp.max(rates))
+        delta_v = jnp.sqrt(squared + 1e-12)
+        return Survey(delta_v, jnp.min(rates), typical, jnp.max(rates), jnp.ones(()))
 
 
 def _circular_equivalent(state: Array) -> tuple[Array, Array, Array]:

@@ -15,9 +15,9 @@ from ..waist import Problem
 from . import moves
 from .checkpoint import Columns, digest
 from .chunks import Progress
-from .family import Family, Sheet
 from .grid import Grid
 from .runner import Chunk, Runner
+from .sheet import GridFamily, Sheet
 from .solution_table import solution_at
 
 SAME_COST = 2e-7  # Relative.
@@ -54,7 +54,7 @@ class Root:
 Edge = tuple[Root, int]
 
 
-def _make(move: Callable[..., Columns], inputs: tuple[Any, ...], family: Family) -> Columns:
+def _make(move: Callable[..., Columns], inputs: tuple[Any, ...], family: GridFamily) -> Columns:
     return move(family, *inputs)
 
 

@@ -12,13 +12,12 @@ from ..waist import Problem
 from . import moves
 from .atlas import Atlas, Root
 from .checkpoint import Columns, digest
-from .family import Sheet, member
 from .grid import Grid
-from .grid_options import Options
+from .options import Options
 from .runner import Chunk
 from .search import search
+from .sheet import Sheet, member
 from .solution_table import columns_of, solution_at
-from .strategy import default_guess_count
 from .trials import Attempt
 
 CONVERGED, INFEASIBLE, NOT_FOUND = STATUSES = ("converged", "infeasible", "not_found")
@@ -59,7 +58,7 @@ class Chart:
         typical = grid.point([n - 1 if name == "duration" else n // 2 for name, n in sizes])
         self._sheet: Sheet = self.atlas.sheet(member(problem, grid, typical).formulations()[0])
         self._attempt = Attempt.of(self._sheet.family.formulation, options.backend)
-        self._usual_guesses = default_guess_count(self._attempt.cycles, options.backend)
+        self._usual_guesses = self._attempt.usual_guesses
         self._drawn = 0
         self._restructured: set[Root] = set()
         self.fastest: Chart | None = None  # Over the grid without its durations.

@@ -95,8 +95,11 @@ class Checkpoint:
             found["problem"] = record(restore(found["problem"]))
             # Other releases trace the same equations differently.
             traced_alike = found["releases"] == wanted["releases"]
-            compared = ["problem", "options", *["equations"] * traced_alike]
+            compared = ["problem", *["equations"] * traced_alike]
             same = all(json.dumps(found[key]) == json.dumps(wanted[key]) for key in compared)
+            same &= set(map(json.dumps, found["options"])) == set(
+                map(json.dumps, wanted["options"])
+            )
         except InputError:
             raise self._refusal("was written by a newer jaxtraj") from None
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError):

@@ -16,7 +16,7 @@ from ..solvers.residuals import require_problem
 from ..solvers.sharpening import sharpen
 from ..solvers.solution import Solution, certify
 from ..waist import Problem
-from .family import Family
+from .sheet import GridFamily
 
 _METHODS: dict[str, Callable[..., Track]] = {"arclength": arclength, "natural": natural}
 
@@ -70,7 +70,7 @@ def follow(
     first, x = flatten(start)[None], solution.unknowns[None]
     hints = reducer_for(start)(np.vstack([first, last]))[1]
     cycles, goal = float(np.max(hints.cycles)), float(solution.smoothing)
-    family = Family(start, solution.segments, resolve(backend), goal, cycles)
+    family = GridFamily(start, solution.segments, resolve(backend), goal, cycles)
     shooter = family.shooter
 
     def branch(smoothed: bool) -> Branch:
@@ -82,7 +82,7 @@ def follow(
             fractions[:, None] == 1, last, first + fractions[:, None] * (last - first)
         )
         parameters = family.parameters(leaves, smoothed=smoothed)
-        roots = sharpen(shooter, track.visited_x, parameters, cycles, goal=goal)
+        roots, _ = sharpen(shooter, track.visited_x, parameters, cycles, goal=goal)
         problems = [Layout.of(start).build(row) for row in leaves]
         solutions = certify(problems, shooter, roots, family.parameters(leaves), cycles)
         good = [index for index, each in enumerate(solutions) if each.converged]

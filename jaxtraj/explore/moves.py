@@ -18,9 +18,9 @@ from ..solvers.sharpening import PATIENT_SHARES, by_rungs, sharpen
 from ..solvers.solution import certify
 from ..waist import BoundaryValueProblem
 from .checkpoint import Columns
-from .family import Family
 from .merging import first_of_each, group
 from .sampling import quasi_random
+from .sheet import GridFamily
 from .solution_table import columns_of
 from .trials import Attempt, neighbour_of
 
@@ -28,7 +28,7 @@ _HOP_ROUNDS, _HOP_PARENTS = 3, 4
 _FOLD_STEPS = 30
 
 
-def _settled(family: Family, rows: np.ndarray, x: np.ndarray, leaves: np.ndarray) -> Columns:
+def _settled(family: GridFamily, rows: np.ndarray, x: np.ndarray, leaves: np.ndarray) -> Columns:
     """Roots exact enough that their costs tell them apart."""
     shooter, parameters = family.shooter, family.parameters(leaves[rows])
     effort = efforts.corrector(family.cycles)._replace(
@@ -45,14 +45,14 @@ def _settled(family: Family, rows: np.ndarray, x: np.ndarray, leaves: np.ndarray
     }
 
 
-def _sharpened(family: Family, rows: np.ndarray, x: np.ndarray, leaves: np.ndarray) -> Columns:
+def _sharpened(family: GridFamily, rows: np.ndarray, x: np.ndarray, leaves: np.ndarray) -> Columns:
     parameters = family.parameters(leaves[rows], smoothed=True)
-    roots = sharpen(family.shooter, x, parameters, family.cycles, goal=family.goal)
+    roots, _ = sharpen(family.shooter, x, parameters, family.cycles, goal=family.goal)
     return _settled(family, rows[roots.converged], roots.x[roots.converged], leaves)
 
 
 def _widely(
-    family: Family, guesses: np.ndarray, parameters: np.ndarray, solver: Solver | None = None
+    family: GridFamily, guesses: np.ndarray, parameters: np.ndarray, solver: Solver | None = None
 ) -> Roots:
     shooter, effort = family.shooter, efforts.wide(family.cycles)
     if solver is None or not len(guesses):
@@ -72,7 +72,7 @@ def _best_distinct(rows: np.ndarray, signatures: np.ndarray, keep: int) -> np.nd
 
 
 def search_members(
-    family: Family, leaves: np.ndarray, firsts: np.ndarray, count: int, seed: int, keep: int
+    family: GridFamily, leaves: np.ndarray, firsts: np.ndarray, count: int, seed: int, keep: int
 ) -> Columns:
     """`count` guesses for each member in one batch, numbered from `firsts`, and then hops."""
     attempt, shooter = Attempt.of(family.formulation, family.backend), family.shooter
@@ -103,7 +103,7 @@ def search_members(
     return _sharpened(family, best[0], best[1], leaves)
 
 
-def descend(family: Family, x: np.ndarray, leaves: np.ndarray) -> Columns:
+def descend(family: GridFamily, x: np.ndarray, leaves: np.ndarray) -> Columns:
     """From rough guesses, through the smoothed problem."""
     parameters = family.parameters(leaves, smoothed=True)
     roots = _widely(family, x, parameters)
@@ -111,7 +111,11 @@ def descend(family: Family, x: np.ndarray, leaves: np.ndarray) -> Columns:
 
 
 def carry(
-    family: Family, x: np.ndarray, first: np.ndarray, last: np.ndarray, steps: tuple[float, float]
+    family: GridFamily,
+    x: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+    steps: tuple[float, float],
 ) -> Columns:
     """Along the branch, from the members `first` to `last`. `steps` are the first and the least."""
     effort, path = efforts.corrector(family.cycles), family.path(first, last)
@@ -122,14 +126,14 @@ def carry(
 
 
 def _by_rungs(
-    family: Family, x: np.ndarray, leaves: np.ndarray, shares: Iterable[float], effort: Effort
+    family: GridFamily, x: np.ndarray, leaves: np.ndarray, shares: Iterable[float], effort: Effort
 ) -> Columns:
     exact, usual = family.parameters(leaves), family.parameters(leaves, smoothed=True)
     rows, x = by_rungs(family.shooter, x, usual, exact, shares, effort)
     return _settled(family, rows, x, leaves)
 
 
-def leap(family: Family, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> Columns:
+def leap(family: GridFamily, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> Columns:
     """Straight to `last`, with slight smoothing.
 
     Where the switching function is nearly flat, an exact root draws in only what is very near it.
@@ -140,7 +144,9 @@ def leap(family: Family, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> 
     return _by_rungs(family, x, last, (1e-2, 2e-3, 3e-4), effort)
 
 
-def carry_smoothly(family: Family, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> Columns:
+def carry_smoothly(
+    family: GridFamily, x: np.ndarray, first: np.ndarray, last: np.ndarray
+) -> Columns:
     """Fully smoothed, then sharpened with the patience that a nearly singular arc needs."""
     shooter, path = family.shooter, family.path(first, last, smoothed=True)
     roots = _widely(family, x, path(np.arange(len(x)), np.zeros(len(x))))
@@ -155,7 +161,7 @@ def _at_return(track: Track, row: int) -> np.ndarray:
     return before + (after - before) * above / (above - below)
 
 
-def round_folds(family: Family, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> Columns:
+def round_folds(family: GridFamily, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> Columns:
     """By arclength to `last`, or round a fold and back to `first`, which adds len(x) to `row`."""
     track = arclength(
         family.shooter,
@@ -172,7 +178,7 @@ def round_folds(family: Family, x: np.ndarray, first: np.ndarray, last: np.ndarr
     return _settled(family, np.append(arrived, returned + len(x)), ends, np.vstack([last, first]))
 
 
-def verify(family: Family, x: np.ndarray, leaves: np.ndarray) -> Columns:
+def verify(family: GridFamily, x: np.ndarray, leaves: np.ndarray) -> Columns:
     """Polishes and certifies. Unlike the moves, it returns the columns of a solution table."""
     shooter, parameters = family.shooter, family.parameters(leaves)
     roots = shooter.solve(x, parameters, efforts.polish(family.cycles))

@@ -15,8 +15,8 @@ from .atlas import Atlas, Root
 from .charting import Chart, chart_fastest
 from .chunks import Progress
 from .grid import Grid, read_axis
-from .grid_options import Options
 from .grid_results import ParetoFront
+from .options import Options
 
 __all__ = ["ParetoFront", "pareto"]
 

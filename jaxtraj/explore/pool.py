@@ -61,15 +61,13 @@ class Pool:
             return []
         attempt, shooter = self.attempt, self.attempt.shooter
         goal = goal if attempt.reduction.smoothing > 0 else 0.0
-        scheduled: dict[int, Scheduled] = {}
-        roots = sharpen(
+        roots, scheduled = sharpen(
             shooter,
             self.x[chosen],
             attempt.parameters,
             attempt.cycles,
             goal=goal,
             deadline=deadline,
-            scheduled=scheduled,
         )
         self.fates |= {
             index: Status(code) for index, code in zip(chosen, roots.status, strict=True)

@@ -8,24 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..astro.units import quantity
-from ..errors import InputError, choice, number_between, whole_number
-from ..flow.backends import resolve
+from ..errors import InputError, choice, whole_number
 from ..flow.stopwatch import Stopwatch
-from ..solvers.base import Solver
-from ..solvers.residuals import require_problem
+from ..solvers.base import Solver, require_solver
 from ..solvers.solution import Solution
 from ..status import Status
-from ..tracers import is_transformed
-from ..waist import Problem, warn_of_slips
+from ..waist import Problem
 from .advice import advice_for, is_infeasible
-from .checkpoint import Checkpoint
 from .chunks import Progress, Tally, default_chunk_size, run_pass
+from .options import MOST_GUESSES, Options
 from .results import Outcomes, SearchResult
-from .runner import Runner, require_client
-from .strategy import Hunt, default_guess_count, describe
+from .strategy import Hunt, describe
 from .trials import Attempt, Pass, UserSampler
 
-MOST_GUESSES = 50_000_000
 _ESCALATION_SECONDS = 120.0
 
 
@@ -40,7 +35,7 @@ def _first_pass(
         sampler = names[choice(sampler, names, "sampler")]
     if guesses is None or np.isscalar(guesses):
         usual = solver.usual_guesses if solver else None
-        usual = usual or default_guess_count(attempt.cycles, attempt.backend)
+        usual = usual or attempt.usual_guesses
         count = whole_number(usual if guesses is None else guesses, "guesses", 1, MOST_GUESSES)
         return Pass(attempt, count, seed, sampler, solver=solver), (count,)
     if callable(sampler):
@@ -70,20 +65,15 @@ def _outcomes(hunt: Hunt, tally: Tally, shape: tuple[int, ...]) -> Outcomes:
     return Outcomes(*(column.reshape(shape + column.shape[1:]) for column in columns))
 
 
-def _checkpoint(folder: Any, problem: Problem, work: Pass, smoothing: float) -> Checkpoint | None:
-    if folder is None:
-        return None
-    options = {
+def _task(work: Pass) -> dict[str, Any]:
+    """What a checkpoint must match, beside the shared options."""
+    return {
         "verb": "search",
         "guesses": work.count,
         "given": work.guesses(0, min(work.count, 64)) if callable(work.sampler) else work.given,
-        "seed": work.seed,
         "sampler": work.sampler,
         "solver": work.solver,
-        "smoothing": smoothing,
-        "backend": work.attempt.backend,
     }
-    return Checkpoint(folder, problem, options)
 
 
 def search(
@@ -104,7 +94,7 @@ def search(
 ) -> SearchResult:
     """Find the extremals of `problem` from no guess.
 
-    `guesses` is a count (4096, or fewer for many revolutions), or an array (..., n) of scaled
+    `guesses` is a count (4096, or fewer if each is costly), or an array (..., n) of scaled
     unknowns whose missing last columns are drawn. `sampler` is the name of a built-in one, or a
     function from an array of uniform numbers to one row of unknowns for each of its rows.
     `smoothing` is that of the answers; 0 is exact. If the guesses give no solution the search
@@ -112,28 +102,32 @@ def search(
     `checkpoint` is a folder that keeps finished chunks, from which the same call resumes.
     `client` is a `dask.distributed.Client` whose workers run the chunks.
     """
-    require_problem(problem)
-    if is_transformed(problem):
-        raise InputError("problem", "is traced; search outside JAX transformations, solve inside")
-    warn_of_slips(problem)
-    stopwatch, backend = Stopwatch(), resolve(backend)
-    seed = whole_number(seed, "seed", 0, 2**63 - 1)
-    smoothing = number_between(smoothing, "smoothing", 0, 10)
+    stopwatch = Stopwatch()
+    options = Options.checked(
+        problem,
+        guesses=guesses if np.isscalar(guesses) else None,
+        seed=seed,
+        smoothing=smoothing,
+        backend=backend,
+        client=client,
+        progress=progress,
+    )
+    seed, smoothing, backend = options.seed, options.smoothing, options.backend
     deadline = math.inf
     if time_budget is not None:
         deadline = time.monotonic() + float(
             quantity(time_budget, "time", "time_budget", positive=True)
         )
-    progress = progress or (lambda stage, done, total: None)
-    if not isinstance(solver, Solver | None):
-        raise InputError("solver", f"got {solver!r:.60}; give a solver from jaxtraj.methods")
+    if solver is not None:
+        require_solver(solver, "solver")
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, MOST_GUESSES)
-    require_client(client)
 
     attempt = Attempt.of(problem.formulations()[0], backend, smoothing)
     work, shape = _first_pass(attempt, guesses, sampler, solver, seed)
-    runner = Runner(backend, _checkpoint(checkpoint, problem, work, smoothing), client)
+    if checkpoint is not None:
+        options.keep_chunks_in(checkpoint, problem, _task(work))
+    runner, progress = options.runner, options.progress
     chunk_size = chunk_size or default_chunk_size(work, runner)
     tally = run_pass(work, chunk_size, deadline, runner, progress)
 

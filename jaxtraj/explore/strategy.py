@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..flow.parameters import flatten
-from ..flow.tiles import device_memory
 from ..solvers import efforts
 from ..solvers.continuation import arclength, natural
 from ..solvers.multiple_shooting import split
@@ -25,12 +24,6 @@ _REFINED = 24
 _HOP_PARENTS, _MOST_HOP_ROUNDS, _IDLE_HOP_ROUNDS = 8, 16, 2
 _SEGMENTS, _SEGMENTED_GUESSES = 6, 64
 _LADDER_ROUNDS, _FEW_CYCLES = 2, 3.0
-
-
-def default_guess_count(cycles: float, backend: str = "native") -> int:
-    """Costly flights get fewer guesses: those of many cycles, and those that XLA runs on a CPU."""
-    count = int(2 ** np.clip(np.round(np.log2(4096 * 4 / max(cycles, 1e-3))), 6, 12))
-    return max(count // 16, 32) if backend == "diffrax" and device_memory() is None else count
 
 
 def _same(one: Solution, other: Solution) -> bool:
@@ -72,9 +65,7 @@ class Hunt:
         return attempt.uniform(self.seed, self._stream, np.arange(count))
 
     def _try(self, attempt: Attempt, sampler: str) -> Trials:
-        uniform = self._uniform(
-            attempt, max(default_guess_count(attempt.cycles, attempt.backend) // 2, 64)
-        )
+        uniform = self._uniform(attempt, max(attempt.usual_guesses // 2, 64))
         return attempt.run(attempt.draw(sampler, uniform), self.deadline, attempt.blind_solver)
 
     def hop(self, pool: Pool) -> None:
@@ -82,7 +73,7 @@ class Hunt:
         attempt, idle, rounds, before = pool.attempt, 0, 0, len(pool)
         if not before or not attempt.samplers or (before == 1 and pool.hits[0] >= 32):
             return
-        count = max(default_guess_count(attempt.cycles, attempt.backend) // 8, 32)
+        count = max(attempt.usual_guesses // 8, 32)
         while idle < _IDLE_HOP_ROUNDS and rounds < _MOST_HOP_ROUNDS and not self.late:
             self.progress("hops from the best roots", rounds, _MOST_HOP_ROUNDS)
             ranked = pool.ranked[:_HOP_PARENTS]

@@ -12,10 +12,10 @@ from ..flow.stopwatch import Stopwatch
 from ..waist import Problem
 from .charting import Chart
 from .chunks import Progress
-from .family import member
 from .grid import Grid, read_axis, require_few_points
-from .grid_options import Options
 from .grid_results import SweepResult
+from .options import Options
+from .sheet import member
 
 __all__ = ["SweepResult", "sweep"]
 

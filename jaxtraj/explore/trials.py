@@ -11,6 +11,7 @@ from jax import Array
 
 from ..errors import InputError
 from ..flow.parameters import flatten
+from ..flow.tiles import device_memory
 from ..solvers import efforts
 from ..solvers.base import Solver
 from ..solvers.coarse_to_fine import CoarseToFine
@@ -18,10 +19,8 @@ from ..solvers.multiple_shooting import in_segments
 from ..solvers.reduction import reduced
 from ..solvers.shooting import Shooter, shooter_for
 from ..status import Status
-from ..waist import BoundaryValueProblem, Problem
+from ..waist import MOST_CYCLES, BoundaryValueProblem, Problem
 from .sampling import quasi_random
-
-MOST_CYCLES = 20_000
 
 # Takes (count, n) quasi-random numbers in (0, 1), and returns a row of unknowns for each.
 UserSampler = Callable[[np.ndarray], Any]
@@ -55,7 +54,8 @@ class Attempt:
     reduction: BoundaryValueProblem
     cycles: float
     backend: str
-    coarse_cycles: float = 0.0
+    coarse_cycles: float
+    burden: float
 
     @classmethod
     def of(cls, formulation: Problem, backend: str, least_smoothing: float = 0.0) -> "Attempt":
@@ -73,6 +73,7 @@ class Attempt:
             float(hints.cycles),
             backend,
             float(hints.coarse_cycles),
+            float(hints.burden),
         )
 
     def smoothed(self, smoothing: float) -> "Attempt":
@@ -92,6 +93,14 @@ class Attempt:
     @property
     def samplers(self) -> list[str]:
         return list(self.reduction.samplers())
+
+    @property
+    def usual_guesses(self) -> int:
+        """Costly flights get fewer: those of many cycles, and those that XLA runs on a CPU."""
+        work = max(self.cycles * self.burden, 1e-3)
+        count = int(2 ** np.clip(np.round(np.log2(4096 * 4 / work)), 6, 12))
+        slow = self.backend == "diffrax" and device_memory() is None
+        return max(count // 16, 32) if slow else count
 
     @property
     def blind_solver(self) -> Solver | None:

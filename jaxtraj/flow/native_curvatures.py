@@ -17,7 +17,10 @@ from jaxtraj_kernels import System
 
 from .backends import rowwise
 from .batch import Flights
-from .native_tangents import TANGENT_TOLERANCE, unit_of, with_varied
+from .native_tangents import unit_of, with_varied
+
+# Each short arc magnifies the error of a second derivative far more than that of a first.
+_TOLERANCE = 1e-13
 
 
 def _lifted(function: Callable[[Array], Array], jet: Array) -> Array:
@@ -113,7 +116,7 @@ class JetFlights:
                 p,
                 begin,
                 stations,
-                tolerance=TANGENT_TOLERANCE,
+                tolerance=_TOLERANCE,
                 max_steps=max_steps,
             ).states.reshape(live.size, -1, *jet.shape[1:])
             flown *= sizes[live, None]

@@ -1,5 +1,6 @@
 """Reverse-mode derivatives for functions, such as adaptive loops, that only have forward ones."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,20 @@ from jax.flatten_util import ravel_pytree
 from .transformations import moving_places, substituted
 
 
+def _linearized(function: Callable[..., Any], moving: tuple[int, ...], *primals: Array) -> Any:
+    """The value, and a Jacobian for each of its float leaves."""
+    point, unravel = ravel_pytree([primals[i] for i in moving])
+
+    def of_vector(vector: Array) -> Any:
+        return function(*substituted(primals, moving, unravel(vector)))
+
+    def push(seed: Array) -> Any:
+        value, column = jax.jvp(of_vector, (point,), (seed,))
+        return value, [c for c in jax.tree.leaves(column) if c.dtype != jax.dtypes.float0]
+
+    return jax.vmap(push, out_axes=(None, -1))(jnp.eye(point.size))
+
+
 def with_reverse_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of float arrays, differentiated through its Jacobian in those that vary.
 
@@ -22,17 +37,11 @@ def with_reverse_mode(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def change(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving = moving_places(tangents)
-        point, unravel = ravel_pytree([primals[i] for i in moving])
         direction = jnp.concatenate([jnp.ravel(tangents[i]) for i in moving])
 
-        def of_vector(vector: Array) -> Any:
-            return function(*substituted(primals, moving, unravel(vector)))
-
-        def push(seed: Array) -> Any:
-            value, column = jax.jvp(of_vector, (point,), (seed,))
-            return value, [c for c in jax.tree.leaves(column) if c.dtype != jax.dtypes.float0]
-
-        value, jacobians = jax.vmap(push, out_axes=(None, -1))(jnp.eye(point.size))
+        value, jacobians = with_reverse_mode(functools.partial(_linearized, function, moving))(
+            *primals
+        )
         remaining = iter(jacobians)
 
         def tangent(leaf: Array) -> Any:

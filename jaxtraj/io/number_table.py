@@ -16,6 +16,7 @@ _MOST_TITLE_LINES = 100
 _DELIMITERS = ",;\t| "
 _BRACKETED = re.compile(r"([^\[(]*)[\[(](.*)[\])]")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SPREADSHEET_ERROR = re.compile(r"#(?:\S{2,20}[!?]|\w/\w|NV|#+)")
 
 # Takes a heading in lower case, and returns the column's name and any unit in it, or None.
 Namer = Callable[[str], tuple[str, str] | None]
@@ -43,6 +44,23 @@ def _cells(line: str, delimiter: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _is_comment(line: str, delimiter: str) -> bool:
+    """A row may also start with # because a spreadsheet could not fill its first cell."""
+    first, _, rest = line.strip().partition(delimiter)
+    is_ruler = not first.strip("#") and not re.match(r"\s*[-+.]?\d", rest)
+    return first.startswith("#") and (is_ruler or not _SPREADSHEET_ERROR.fullmatch(first.strip()))
+
+
+def _merged_units(units: dict[str, str], cells: list[str], field: str) -> dict[str, str]:
+    """Those of the header, with those in the row under it."""
+    under = {name: cell.strip("[]()-") for name, cell in zip(units, cells, strict=True)}
+    for name, unit in units.items():
+        if unit and under[name] and unit.lower() != under[name].lower():
+            both = f"has the units {unit!r:.30} and {under[name]!r:.30}"
+            raise InputError(f"{field}, {name}", f"{both}; keep one")
+    return {name: unit or under[name] for name, unit in units.items()}
 
 
 def _named(headings: list[str], namer: Namer) -> Iterator[_Column]:
@@ -107,7 +125,7 @@ def _parse(text: str, field: str, namer: Namer, needed: list[str]) -> NumberTabl
     units = {column.name: column.unit for column in columns}
     rows: dict[int, list[str]] = {}
     for line, content in enumerate(lines[first + 1 :], start=first + 2):
-        cells = [] if content.lstrip().startswith("#") else _cells(content, delimiter)
+        cells = [] if _is_comment(content, delimiter) else _cells(content, delimiter)
         if not cells or cells == headings:
             continue
         if not columns[-1].place < len(cells) <= len(headings):
@@ -115,8 +133,8 @@ def _parse(text: str, field: str, namer: Namer, needed: list[str]) -> NumberTabl
             raise InputError(field, f"line {line} {counts}; give one value for each column")
         cells = [cells[column.place] for column in columns]
         is_units = all(re.fullmatch(r"[\[(]?[a-z].*|-?", cell, re.I) for cell in cells)
-        if not rows and is_units and not any(units.values()):
-            units = {name: cell.strip("[]()-") for name, cell in zip(names, cells, strict=True)}
+        if not rows and is_units:
+            units = _merged_units(units, cells, field)
         else:
             rows[line] = cells
     if not rows:

@@ -1,6 +1,7 @@
 """Reads problem files. They are data: nothing in them is evaluated."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from .text import read_file
 from .values import Reader
 
 MOST_BYTES = 1_000_000
+# TOML allows only plain spaces between its words. Quoted text matches first, and so is kept.
+_QUOTED_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S\n\t ]""")
 
 
 class ProblemFile(NamedTuple):
@@ -39,9 +42,10 @@ def read_text(source: str | os.PathLike[str]) -> str:
 
 def _tables(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(_QUOTED_OR_ODD_SPACE.sub(lambda found: found[1] or " ", text))
     except (ValueError, RecursionError) as error:
         advice = 'put a value with a unit in straight quotes, as in mass = "1000 kg"'
+        advice += "" if text.isascii() else ", and save the file as UTF-8"
         raise InputError("file", f"is not valid TOML: {error!s:.200}; {advice}") from None
 
 

@@ -6,6 +6,14 @@ from pathlib import Path
 from ..errors import InputError
 
 
+def _unfenced(text: str) -> str:
+    """Without the Markdown fence that comes along with text copied from a page."""
+    first, _, rest = text.partition("\n")
+    if first.startswith("```") and rest.rstrip().endswith("\n```"):
+        return "\n" + rest.rstrip().removesuffix("```")  # Lines keep their numbers.
+    return text
+
+
 def decode(content: bytes, field: str) -> str:
     """UTF-8 or UTF-16 with or without a mark, or Windows-1252, with any kind of line end."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -20,7 +28,7 @@ def decode(content: bytes, field: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+            return _unfenced(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
     raise InputError(field, "is not text; save it as UTF-8")
 
 

@@ -10,12 +10,11 @@ import numpy as np
 from ..errors import InputError, require_float64, whole_number
 from ..flow.parameters import flatten
 from ..solvers import efforts
-from ..solvers.base import Solver
+from ..solvers.base import Solver, require_solver
 from ..solvers.reduction import reduced
 from ..solvers.shooting import shooter_for
 from ..solvers.solution import Solution, solved_problem
 from ..status import Status
-from .hybrid import require_solver
 
 MOST_STARTS = 2**24
 _CHUNK = 16_384

@@ -5,17 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..errors import InputError
-from ..solvers.base import Solver
+from ..solvers.base import Solver, require_solver
 from ..solvers.least_squares import Effort, Roots
 from ..solvers.shooting import Shooter
 from .newton import Newton
 from .steepest_descent import SteepestDescent
-
-
-def require_solver(solver: object, name: str) -> None:
-    if not isinstance(solver, Solver):
-        raise InputError(name, f"got {solver!r:.60}; give a solver from jaxtraj.methods")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,14 +18,14 @@ from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, choice, suggestion, whole_number
 from ..tracers import is_traced
-from ..waist import BoundaryValueProblem, Problem
+from ..waist import MOST_CYCLES, BoundaryValueProblem, Problem
 from .boundaries import Boundary, Constrained, Orbit
 from .slips import slips_in
 from .transfer_conditions import reduce_transfer
 from .transfer_setting import setting_of
 
 COORDINATES = ("auto", "cartesian", "equinoctial")
-MOST_REVOLUTIONS = 19_999
+MOST_REVOLUTIONS = MOST_CYCLES - 1  # Whole turns; a part of one more may follow.
 _CARTESIAN_REVOLUTIONS = 1.0
 
 

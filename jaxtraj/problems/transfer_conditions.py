@@ -216,7 +216,7 @@ class TransferConditions(BoundaryValueProblem):
     def hints(self) -> Hints:
         smoothing = self.flow.engine.first_smoothing(self.survey.delta_v, self.duration)
         coarse = jnp.where(self.by_longitude & (self.revolutions < 0), _COARSEST_TURNS, 0.0)
-        return Hints(self.angle / (2 * jnp.pi), smoothing, coarse)
+        return Hints(self.angle / (2 * jnp.pi), smoothing, coarse, self.survey.burden)
 
     def coarsened(self, guess: Array, unknowns: Array, cycles: Array) -> tuple[Self, Array]:
         """The longitude and its costate run through a fixed angle, and all else at the true rate.

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ..errors import InputError
 from .least_squares import Effort, Roots
 from .shooting import Shooter
 
@@ -25,3 +26,8 @@ class Solver(abc.ABC):
         deadline: float = math.inf,
     ) -> Roots:
         """As `Shooter.solve`: shooting unknowns in and out, and a status for each member."""
+
+
+def require_solver(solver: object, field: str) -> None:
+    if not isinstance(solver, Solver):
+        raise InputError(field, f"got {solver!r:.60}; give a solver from jaxtraj.methods")

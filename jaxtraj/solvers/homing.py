@@ -20,13 +20,13 @@ from .shooting import Shooter
 
 NEARLY = 1e-4  # Loose flights of a sensitive problem may not get nearer to a root than this.
 FIRST_STEP, LEAST_STEP, MOST_STEPS = 0.35, 2e-3, 60
-MOST_CYCLES = 2.0**17
+LARGEST_CLASS = 2.0**17
 
 
 def cycle_class(cycles: Any, xp: Any = np) -> Any:
     """Cycles rounded up to a power of two, so that members of a batch can share an effort."""
     rounded = 2.0 ** xp.ceil(xp.log2(xp.maximum(cycles, 1.0)))
-    return xp.where(rounded <= MOST_CYCLES, rounded, 1.0)  # An absurd problem fails quickly.
+    return xp.where(rounded <= LARGEST_CLASS, rounded, 1.0)  # An absurd problem fails quickly.
 
 
 class _Homing:
@@ -100,11 +100,11 @@ class _Homing:
         for goal in np.unique(self.goals[rows[good], -1]):
             alike = np.flatnonzero(good & (self.goals[rows, -1] == goal))
             sharpened = functools.partial(sharpen, self.shooter, cycles=self.cycles, goal=goal)
-            sharp = sharpened(loose.x[alike], parameters[alike])
+            sharp, _ = sharpened(loose.x[alike], parameters[alike])
             self._keep(rows[alike], sharp)
             # Sharpening spares its last resort when others succeed, but here each stands alone.
             for one in alike[~sharp.converged, None] if alike.size > 1 else ():
-                self._keep(rows[one], sharpened(loose.x[one], parameters[one]))
+                self._keep(rows[one], sharpened(loose.x[one], parameters[one])[0])
 
 
 def _apart(origins: np.ndarray, goals: np.ndarray) -> np.ndarray:

@@ -70,25 +70,25 @@ def sharpen(
     *,
     goal: float = 0.0,
     deadline: float = math.inf,
-    scheduled: dict[int, Scheduled] | None = None,
-) -> Roots:
+) -> tuple[Roots, dict[int, Scheduled]]:
     """Roots at the smoothing `goal`, polished, from loose `roots` at the smoothing in `parameters`.
 
     Each stage lowers the smoothing by continuation and then tries the goal itself: directly,
-    and failing that with the switch times as unknowns. Roots found that way are also put in
-    `scheduled`, by row, since some are too sensitive to be polished in one segment.
+    and failing that with the switch times as unknowns. Roots found that way are also returned
+    with their schedules, by row, since some are too sensitive to be polished in one segment.
     """
     count, polish = len(roots), efforts.polish(cycles)
     first = parameters = np.broadcast_to(parameters, (count, shooter.layout.size)).copy()
     smoothing = shooter.apply(_smoothing, parameters)
     final = with_smoothing(shooter, parameters, np.asarray(goal))
     if not np.any(smoothing > goal):
-        return shooter.solve(roots, final, polish, deadline)
+        return shooter.solve(roots, final, polish, deadline), {}
     corrector = efforts.corrector(cycles)
     leap = corrector._replace(iterations=50, damping=1e-3, patience=12, progress=0.9)
     failed = np.full(count, Status.NOT_SHARPENED)
     result = Roots(roots.copy(), np.full(count, np.nan), np.zeros(count, int), failed)
-    x, live, scheduled = roots.copy(), np.arange(count), {} if scheduled is None else scheduled
+    x, live = roots.copy(), np.arange(count)
+    scheduled: dict[int, Scheduled] = {}
 
     def finish(members: np.ndarray, guesses: np.ndarray) -> None:
         exact = shooter.solve(guesses, final[members], polish, deadline)
@@ -127,4 +127,4 @@ def sharpen(
                 shooter, roots[:_MOST_PATIENT], first[:_MOST_PATIENT], final[:_MOST_PATIENT], *rungs
             )
         )
-    return result
+    return result, scheduled

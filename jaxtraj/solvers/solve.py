@@ -13,7 +13,7 @@ from ..flow.parameters import Layout, flatten
 from ..tracers import is_traced, is_transformed
 from ..waist import Problem
 from . import efforts
-from .base import Solver
+from .base import Solver, require_solver
 from .family import Family
 from .homing import cycle_class, home
 from .multiple_shooting import split
@@ -127,8 +127,8 @@ def solve(
     """
     require_problem(problem)
     guess, backend = getattr(guess, "best", guess), resolve(backend)
-    if not isinstance(solver, Solver | None):
-        raise InputError("solver", f"got {solver!r:.60}; give a solver from jaxtraj.methods")
+    if solver is not None:
+        require_solver(solver, "solver")
     problem, known = _formulated(problem, guess), isinstance(guess, Solution)
     if segments is None:
         segments = guess.segments if known else 1

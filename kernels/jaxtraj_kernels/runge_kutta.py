@@ -53,29 +53,32 @@ class StepEmitter:
         """The address of a tangent column, which is followed by its trial values."""
         return self.code.slot(self.code.index(0, index, 2 * self.size), "%columns_start")
 
-    def _sum(self, weights: np.ndarray, rates: range, component: int) -> str:
+    def _sum(self, start: str, step: str, weights: np.ndarray, rates: range, component: int) -> str:
+        """The weighted rates of one component, of the vector that is stored at `start`."""
         code, total = self.code, None
         if rates is self.tangent_rates and component in self.integrals:
-            return self._nested_sum(weights, *self.integrals[component])
+            return self._nested_sum(start, step, weights, *self.integrals[component])
         for stage in np.flatnonzero(weights):
             rate = code.load(rates[stage * self.size + component])
             term = code.math("mul", code.literal(weights[stage]), rate)
             total = term if total is None else code.math("add", term, total)
         return total or code.literal(0.0)
 
-    def _nested_sum(self, weights: np.ndarray, other: int, factor: int) -> str:
+    def _nested_sum(
+        self, start: str, step: str, weights: np.ndarray, other: int, factor: int
+    ) -> str:
         """The sum for a tangent that integrates `other`, whose own stages are then never formed."""
-        code, (start, step), nested = self.code, self._column, weights @ self.tableau.stages
+        code, nested = self.code, weights @ self.tableau.stages
         nested[np.abs(nested) < 1e-14] = 0.0  # The order conditions make these exactly zero.
-        total = code.math("mul", step, self._sum(nested, self.tangent_rates, other))
+        total = code.math("mul", step, self._sum(start, step, nested, self.tangent_rates, other))
         if abs(weights.sum()) > 1e-14:
             first = code.math("mul", code.literal(weights.sum()), code.load(other, start))
             total = code.math("add", first, total)
         return code.math("mul", code.evaluate([factor], self.given())[0], total)
 
     def _advance(self, start: str, step: str, weights: np.ndarray, rates: range, i: int) -> str:
-        change = self.code.math("mul", step, self._sum(weights, rates, i))
-        return self.code.math("add", change, start)
+        change = self.code.math("mul", step, self._sum(start, step, weights, rates, i))
+        return self.code.math("add", change, self.code.load(i, start))
 
     def _stages(
         self,
@@ -124,7 +127,7 @@ class StepEmitter:
             weights = tableau.stages[k]
             arrive(
                 k,
-                [self._advance(code.load(i, start), step, weights, rates, i) for i in read],
+                [self._advance(start, step, weights, rates, i) for i in read],
                 block,
             )
             code.jump(body)
@@ -140,14 +143,14 @@ class StepEmitter:
         squares = [code.literal(0.0)] * 2
         for i in moving:
             old = code.load(i, start)
-            new = self._advance(old, step, tableau.weights, rates, i)
+            new = self._advance(start, step, tableau.weights, rates, i)
             if estimate:
                 size = code.math("add", code.intrinsic("fabs", old), code.intrinsic("fabs", new))
                 weight = code.math(
                     "div", code.literal(2.0), code.math("add", size, code.literal(2.0))
                 )
                 for k, row in enumerate((tableau.fifth_order_error, tableau.third_order_error)):
-                    part = code.math("mul", self._sum(row, rates, i), weight)
+                    part = code.math("mul", self._sum(start, step, row, rates, i), weight)
                     squares[k] = code.math("add", code.math("mul", part, part), squares[k])
             code.store(new, i, trial)
         if estimate and moving:
@@ -180,7 +183,6 @@ class StepEmitter:
 
     def _step_column(self, start: str, step: str) -> list[int]:
         code, model, rates = self.code, self.model, self.tangent_rates
-        self._column = (start, step)
 
         def evaluate(stage: str, _: str, point: Given) -> list[str]:
             row = self._weight_row(stage)

@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 
 from . import elementary
 from .graph import Graph, Loop, Scalar
+from .primitives import CALLS, ELEMENTWISE, LOGICAL, REARRANGEMENTS, REDUCTIONS, named
 
 _LARGEST_UNROLLED = 200_000
 _TABLE_SIZE = 128
@@ -23,90 +24,6 @@ class UnsupportedPrimitiveError(NotImplementedError):
     def __init__(self, primitive: str) -> None:
         super().__init__(f"the native kernel lacks the JAX primitive '{primitive}'")
         self.primitive = primitive
-
-
-def _remainder(x: Scalar, y: Scalar) -> Scalar:
-    return x - y * x.op("div", y).op("trunc")
-
-
-def _named(op: str) -> Callable[..., Scalar]:
-    return lambda x, *others: x.op(op, *others)
-
-
-_DIRECT = ("add", "sub", "mul", "neg", "sqrt", "abs", "floor", "max", "min", "lt", "le", "eq")
-_LOGICAL = ("and", "or", "not", "xor")
-_ELEMENTWISE: dict[str, Any] = {
-    **{op: _named(op) for op in (*_DIRECT, "and", "or", "not")},
-    **elementary.FUNCTIONS,
-    "add_any": _named("add"),
-    "div": lambda x, y: x / y,
-    "rem": _remainder,
-    "gt": lambda x, y: y.op("lt", x),
-    "ge": lambda x, y: y.op("le", x),
-    "ne": lambda x, y: x.op("eq", y).op("not"),
-    "xor": lambda x, y: x.op("eq", y).op("not"),
-    "ceil": lambda x: -(-x).op("floor"),
-    "sign": lambda x: (x > 0).select(1.0, (x < 0).select(-1.0, x)),
-    "square": lambda x: x * x,
-    "rsqrt": lambda x: 1 / x.op("sqrt"),
-    "one_minus_square": lambda x: (1 - x) * (1 + x),
-    "is_finite": lambda x: abs(x) < math.inf,
-    "clamp": lambda low, x, high: x.op("max", low).op("min", high),
-}
-_REDUCTIONS = {
-    "reduce_sum": ("add", 0.0),
-    "reduce_prod": ("mul", 1.0),
-    "reduce_max": ("max", -math.inf),
-    "reduce_min": ("min", math.inf),
-    "reduce_and": ("and", 1.0),
-    "reduce_or": ("or", 0.0),
-}
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"}
-_CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"}
-
-
-def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
-    expanded = [1] * len(shape)
-    for size, axis in zip(x.shape, broadcast_dimensions, strict=True):
-        expanded[axis] = size
-    return np.broadcast_to(x.reshape(expanded), shape)
-
-
-def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
-
-
-def _pad(x: np.ndarray, fill: np.ndarray, padding_config: Any) -> np.ndarray:
-    for axis, (low, high, gap) in enumerate(padding_config):
-        x = np.moveaxis(x, axis, 0)
-        places = low + np.arange(len(x)) * (gap + 1)
-        size = low + high + len(x) + gap * max(len(x) - 1, 0)
-        kept = (places >= 0) & (places < size)
-        padded = np.full((size, *x.shape[1:]), fill)
-        padded[places[kept]] = x[kept]
-        x = np.moveaxis(padded, 0, axis)
-    return x
-
-
-_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "slice": _slice,
-    "pad": _pad,
-    "copy": lambda x: x,
-    "copy_p": lambda x: x,
-    "stop_gradient": lambda x: x,
-    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
-        dimensions or range(x.ndim)
-    ).reshape(new_sizes),
-    "squeeze": lambda x, dimensions: np.squeeze(x, tuple(dimensions)),
-    "transpose": lambda x, permutation: x.transpose(permutation),
-    "rev": lambda x, dimensions: np.flip(x, dimensions),
-    "tile": lambda x, reps: np.tile(x, reps),
-    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
-    "stack": lambda *xs, axis: np.stack(xs, axis),
-    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
-    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
-}
 
 
 class _Table:
@@ -162,23 +79,23 @@ class _Interpreter:
 
     def equation(self, equation: Any, args: list[Any]) -> Any:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in CALLS:
             inner = next(params[k] for k in ("jaxpr", "call_jaxpr", "fun_jaxpr") if k in params)
             return self.call(inner, args)
         if name == "dynamic_slice":
             return self.dynamic_slice(args[0], args[1:], params["slice_sizes"])
         kinds = {np.dtype(var.aval.dtype).kind for var in equation.outvars}
-        if "c" in kinds or (name in _LOGICAL and kinds != {"b"}):
+        if "c" in kinds or (name in LOGICAL and kinds != {"b"}):
             raise UnsupportedPrimitiveError(f"{name} on {equation.outvars[0].aval.dtype}")
         args = [self.nodes(arg) for arg in args]
         if name == "div" and kinds != {"f"}:
             return self.each(lambda x, y: x.op("div", y).op("trunc"), *args)
-        if name in _ELEMENTWISE:
-            return self.each(_ELEMENTWISE[name], *args)
-        if name in _REARRANGEMENTS:
-            return _REARRANGEMENTS[name](*args, **params)
-        if name in _REDUCTIONS:
-            return self.reduce(args[0], params["axes"], *_REDUCTIONS[name])
+        if name in ELEMENTWISE:
+            return self.each(ELEMENTWISE[name], *args)
+        if name in REARRANGEMENTS:
+            return REARRANGEMENTS[name](*args, **params)
+        if name in REDUCTIONS:
+            return self.reduce(args[0], params["axes"], *REDUCTIONS[name])
         rule = getattr(self, "_" + name.replace("-", "_"), None)
         if rule is None:
             raise UnsupportedPrimitiveError(name)
@@ -190,12 +107,12 @@ class _Interpreter:
         rows = x.reshape(math.prod(x.shape[: len(axes)]), *kept)
         if not len(rows):
             return self.constants(np.full(kept, empty))
-        return functools.reduce(lambda a, b: self.each(_named(op), a, b), rows)
+        return functools.reduce(lambda a, b: self.each(named(op), a, b), rows)
 
     def choose(self, index: np.ndarray, cases: Sequence[np.ndarray]) -> np.ndarray:
         chosen = cases[0]
         for number, case in enumerate(cases[1:], start=1):
-            reached = self.each(_ELEMENTWISE["ge"], index, self.constants(number))
+            reached = self.each(ELEMENTWISE["ge"], index, self.constants(number))
             chosen = self.each(Scalar.select, reached, case, chosen)
         return chosen
 
@@ -226,14 +143,14 @@ class _Interpreter:
 
     def _round(self, equation: Any, x: np.ndarray) -> np.ndarray:
         if equation.params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
-            return self.each(_named("rint"), x)
+            return self.each(named("rint"), x)
         return self.each(lambda a: (abs(a) + 0.5).op("floor").op("copysign", a), x)
 
     def _convert_element_type(self, equation: Any, x: np.ndarray) -> np.ndarray:
         old, new = (np.dtype(v.aval.dtype).kind for v in (equation.invars[0], equation.outvars[0]))
         if new == "b" and old != "b":
             return self.each(lambda a: a.op("eq", 0.0).op("not"), x)
-        return self.each(_named("trunc"), x) if old == "f" and new != "f" else x
+        return self.each(named("trunc"), x) if old == "f" and new != "f" else x
 
     def _iota(self, equation: Any) -> np.ndarray:
         return self.constants(np.indices(equation.params["shape"])[equation.params["dimension"]])
@@ -241,7 +158,7 @@ class _Interpreter:
     def _cumsum(self, equation: Any, x: np.ndarray) -> np.ndarray:
         axis, order = equation.params["axis"], -1 if equation.params["reverse"] else 1
         rows = np.moveaxis(x, axis, 0)[::order]
-        sums = itertools.accumulate(rows, lambda a, b: self.each(_named("add"), a, b))
+        sums = itertools.accumulate(rows, lambda a, b: self.each(named("add"), a, b))
         return np.stack(list(sums)[::order], axis)
 
     def _dot_general(self, equation: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -254,7 +171,7 @@ class _Interpreter:
             return x.reshape([math.prod(x.shape[a:b]) for a, b in itertools.pairwise(cuts)])
 
         products = self.each(
-            _named("mul"), arranged(left, 0)[..., None], arranged(right, 1)[:, :, None]
+            named("mul"), arranged(left, 0)[..., None], arranged(right, 1)[:, :, None]
         )
         return self.reduce(products, (0,), "add", 0.0).reshape(equation.outvars[0].aval.shape)
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import jaxtraj as jt
 from grids import BRATU, DAY, bratu_slopes, mars_sweep
 from jaxtraj.explore import moves
-from jaxtraj.explore.family import Sheet
 from jaxtraj.explore.grid import Grid, read_axis
+from jaxtraj.explore.sheet import Sheet
 from jaxtraj.flow.parameters import Layout
 from jaxtraj.solvers.reduction import reducer_for
 

@@ -33,6 +33,8 @@ def test_any_usual_encoding_and_line_end(tmp_path, encoding):
     [
         ('"two-body"', '"Two-Body"'),
         ('"mars"', '"Mars"'),
+        ('"mars"', '"\N{FULLWIDTH LATIN SMALL LETTER M}ars"'),
+        ("mass = ", "mass\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"),
         ("[spacecraft]\nmass", "[Spacecraft]\nMass"),
         ('"1000 kg"', '"1.0D+03 KG"'),
         ('"2028-11-01"', "2028-11-01"),

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...solvers.shooting import Shooter
+from ...solvers.shooting import Shooter, start_and_tangents
 from ...waist import BoundaryValueProblem
 from .bridging import timescale
 from .descent import taken
@@ -30,10 +30,6 @@ class Patched(NamedTuple):
 
     unknowns: np.ndarray
     nodes: np.ndarray  # (extremals, segments, size): the end of each segment.
-
-
-def _start(problem: BoundaryValueProblem, unknowns: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda x: (problem.start(x),) * 2, has_aux=True)(unknowns)
 
 
 def _residual(problem: BoundaryValueProblem, unknowns: Array, end: Array) -> tuple[Array, ...]:
@@ -129,7 +125,7 @@ class Patcher:
     deadline: float
 
     def starts(self, patched: Patched, parameters: np.ndarray) -> np.ndarray:
-        first = self.shooter.apply(_start, parameters, patched.unknowns)[1]
+        first = self.shooter.apply(start_and_tangents, parameters, patched.unknowns)[1].mT
         return np.concatenate([first[:, None], patched.nodes[:, :-1]], axis=1)
 
     def _weights(self, nodes: np.ndarray) -> np.ndarray:
@@ -180,7 +176,7 @@ class Patcher:
             max_steps=600,
         )
         transitions = flown.tangents.reshape(count, segments, size, size).swapaxes(-1, -2)
-        first = shooter.apply(_start, parameters, patched.unknowns)[0]
+        first = shooter.apply(start_and_tangents, parameters, patched.unknowns)[0]
         residual, direct, by_end = shooter.apply(
             _residual, parameters, patched.unknowns, patched.nodes[:, -1]
         )

@@ -20,10 +20,8 @@ from .regularised import SPAN, TIME, regularised
 from .settling import settle
 from .shaping import SMOOTHING, Shaper
 
-_LEAST_CYCLES, _MOST_CYCLES = (
-    0.7,
-    40.0,
-)  # Shooting needs no help below, and paths have no room above.
+# Shooting needs no help below, and paths have no room above.
+_LEAST_CYCLES, _MOST_CYCLES = 0.7, 40.0
 _PIECES_PER_SEGMENT = 4
 _SEGMENTS = (1, 12)
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6

@@ -8,15 +8,15 @@ import numpy as np
 
 from ..flow.parameters import Layout, flatten
 from ..solvers.continuation import Path
-from ..solvers.multiple_shooting import in_segments
-from ..solvers.reduction import reduced, reducer_for
+from ..solvers.family import Family
+from ..solvers.reduction import reducer_for
 from ..solvers.sharpening import with_smoothing
-from ..solvers.shooting import Shooter, shooter_for
+from ..solvers.shooting import Shooter
 from ..waist import Problem
 from .grid import Grid
 
 
-class Family(eqx.Module):
+class GridFamily(eqx.Module):
     """A member is a row of `leaves`: the flattened problem. It pickles without compiled code."""
 
     formulation: Problem
@@ -27,7 +27,7 @@ class Family(eqx.Module):
 
     @property
     def shooter(self) -> Shooter:
-        return shooter_for(in_segments(reduced(self.formulation)[0], self.segments), self.backend)
+        return Family(Layout.of(self.formulation), self.segments).shooter(self.backend)
 
     def parameters(self, leaves: np.ndarray, *, smoothed: bool = False) -> np.ndarray:
         """With the smoothing of the answers, or else with that at which a search starts."""
@@ -66,7 +66,7 @@ class Sheet:
         corners = self.leaves(grid.corners)
         cycles = reducer_for(self._formulation)(corners)[1].cycles
         longest = self.layout.build(corners[np.argmax(cycles)])
-        self.family = Family(longest, segments, backend, goal, float(np.max(cycles)))
+        self.family = GridFamily(longest, segments, backend, goal, float(np.max(cycles)))
 
     def leaves(self, points: Sequence[int]) -> np.ndarray:
         for point in points:

@@ -1,4 +1,4 @@
-"""The options that `pareto` and `sweep` share."""
+"""The options that `search`, `pareto` and `sweep` share."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,8 @@ from ..waist import Problem, warn_of_slips
 from .checkpoint import Checkpoint
 from .chunks import Progress
 from .runner import Runner, require_client
-from .search import MOST_GUESSES
+
+MOST_GUESSES = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -57,4 +58,4 @@ class Options:
             shared = {
                 name: getattr(self, name) for name in ("guesses", "seed", "smoothing", "backend")
             }
-            self.runner.checkpoint = Checkpoint(folder, problem, task | shared)
+            self.runner.checkpoint = Checkpoint(folder, problem, shared | task)

@@ -1,0 +1,94 @@
+"""The JAX primitives that need only a rule: on scalar nodes, or on arrays of node numbers."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from . import elementary
+from .graph import Scalar
+
+
+def _remainder(x: Scalar, y: Scalar) -> Scalar:
+    return x - y * x.op("div", y).op("trunc")
+
+
+def named(op: str) -> Callable[..., Scalar]:
+    return lambda x, *others: x.op(op, *others)
+
+
+_DIRECT = ("add", "sub", "mul", "neg", "sqrt", "abs", "floor", "max", "min", "lt", "le", "eq")
+LOGICAL = ("and", "or", "not", "xor")
+ELEMENTWISE: dict[str, Any] = {
+    **{op: named(op) for op in (*_DIRECT, "and", "or", "not")},
+    **elementary.FUNCTIONS,
+    "add_any": named("add"),
+    "div": lambda x, y: x / y,
+    "rem": _remainder,
+    "gt": lambda x, y: y.op("lt", x),
+    "ge": lambda x, y: y.op("le", x),
+    "ne": lambda x, y: x.op("eq", y).op("not"),
+    "xor": lambda x, y: x.op("eq", y).op("not"),
+    "ceil": lambda x: -(-x).op("floor"),
+    "sign": lambda x: (x > 0).select(1.0, (x < 0).select(-1.0, x)),
+    "square": lambda x: x * x,
+    "rsqrt": lambda x: 1 / x.op("sqrt"),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "is_finite": lambda x: abs(x) < math.inf,
+    "clamp": lambda low, x, high: x.op("max", low).op("min", high),
+}
+REDUCTIONS = {
+    "reduce_sum": ("add", 0.0),
+    "reduce_prod": ("mul", 1.0),
+    "reduce_max": ("max", -math.inf),
+    "reduce_min": ("min", math.inf),
+    "reduce_and": ("and", 1.0),
+    "reduce_or": ("or", 0.0),
+}
+CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"}
+CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"}
+
+
+def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    expanded = [1] * len(shape)
+    for size, axis in zip(x.shape, broadcast_dimensions, strict=True):
+        expanded[axis] = size
+    return np.broadcast_to(x.reshape(expanded), shape)
+
+
+def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _pad(x: np.ndarray, fill: np.ndarray, padding_config: Any) -> np.ndarray:
+    for axis, (low, high, gap) in enumerate(padding_config):
+        x = np.moveaxis(x, axis, 0)
+        places = low + np.arange(len(x)) * (gap + 1)
+        size = low + high + len(x) + gap * max(len(x) - 1, 0)
+        kept = (places >= 0) & (places < size)
+        padded = np.full((size, *x.shape[1:]), fill)
+        padded[places[kept]] = x[kept]
+        x = np.moveaxis(padded, 0, axis)
+    return x
+
+
+REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "pad": _pad,
+    "copy": lambda x: x,
+    "copy_p": lambda x: x,
+    "stop_gradient": lambda x: x,
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
+        dimensions or range(x.ndim)
+    ).reshape(new_sizes),
+    "squeeze": lambda x, dimensions: np.squeeze(x, tuple(dimensions)),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "tile": lambda x, reps: np.tile(x, reps),
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+}
