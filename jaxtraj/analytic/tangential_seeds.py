@@ -19,7 +19,7 @@ from ..astro.vectors import norm
 from ..dynamics.extremal import Phase
 from ..flow.batch import Flights
 from ..flow.parameters import Layout, flatten
-from ..problems.boundaries import Escape
+from ..problems.boundaries import Escape, draw_free_numbers
 from ..problems.transfer_conditions import TransferConditions
 from ..problems.transfer_guesses import reaching_target
 from .batching import over, spread
@@ -57,9 +57,8 @@ def _momentum_for_energy(state: Array, duration: Array, energy: Array) -> Array:
 def _seed(problem: TransferConditions, uniform: Array) -> tuple[Array, Array]:
     """`uniform` holds the kind of arc, the costates' size, then free numbers."""
     flow, arrival, duration = problem.flow, problem.arrival, problem.duration
-    middle = 2 + problem.departure.free_count
-    at_start, at_end = problem.departure.draw(uniform[2:middle]), uniform[middle:]
-    at_end = arrival.draw(at_end) if at_end.size else at_end
+    free = draw_free_numbers(problem.departure, arrival, uniform[2:])
+    at_start = free[: problem.departure.free_count]
     state = flow.chart.to_cartesian(problem.departure.locate(at_start, jnp.zeros(()), flow))
     first = momentum_of(state)
 
@@ -77,7 +76,7 @@ def _seed(problem: TransferConditions, uniform: Array) -> tuple[Array, Array]:
     # A long optimal spiral has constant thrust, so it starts at first / last of this throttle.
     throttle *= (first / last) ** jnp.minimum(3 * uniform[1], 1.0)
     costates = -throttle / first * jnp.append(state[:3] / norm(state[:3]) ** 3, state[3:])
-    unknowns = as_unknowns(problem, costates, jnp.append(at_start, at_end), problem.angle)
+    unknowns = as_unknowns(problem, costates, free, problem.angle)
     return unknowns, problem.start(unknowns)[:14]
 
 

@@ -98,7 +98,8 @@ def search(
     unknowns whose missing last columns are drawn. `sampler` is the name of a built-in one, or a
     function from an array of uniform numbers to one row of unknowns for each of its rows.
     `smoothing` is that of the answers; 0 is exact. If the guesses give no solution the search
-    escalates, for 120 s at most. A `time_budget`, in seconds, bounds the whole search instead.
+    escalates, for 120 s at most, or 16 times that with diffrax on a CPU. A `time_budget`, in
+    seconds, bounds the whole search instead.
     `checkpoint` is a folder that keeps finished chunks, from which the same call resumes.
     `client` is a `dask.distributed.Client` whose workers run the chunks.
     """
@@ -131,7 +132,8 @@ def search(
     chunk_size = chunk_size or default_chunk_size(work, runner)
     tally = run_pass(work, chunk_size, deadline, runner, progress)
 
-    deadline = time.monotonic() + _ESCALATION_SECONDS if time_budget is None else deadline
+    if time_budget is None:
+        deadline = time.monotonic() + _ESCALATION_SECONDS * attempt.slowness
     hunt = Hunt(problem, seed, backend, smoothing, deadline, progress)
     own = callable(work.sampler) or work.given is not None
     what = describe(attempt, "your" if own else str(work.sampler))

@@ -95,12 +95,16 @@ class Attempt:
         return list(self.reduction.samplers())
 
     @property
+    def slowness(self) -> int:
+        """By this factor a search is smaller, and more patient, when XLA runs it on a CPU."""
+        return 16 if self.backend == "diffrax" and device_memory() is None else 1
+
+    @property
     def usual_guesses(self) -> int:
-        """Costly flights get fewer: those of many cycles, and those that XLA runs on a CPU."""
+        """Costly flights get fewer."""
         work = max(self.cycles * self.burden, 1e-3)
         count = int(2 ** np.clip(np.round(np.log2(4096 * 4 / work)), 6, 12))
-        slow = self.backend == "diffrax" and device_memory() is None
-        return max(count // 16, 32) if slow else count
+        return max(count // self.slowness, 32)
 
     @property
     def blind_solver(self) -> Solver | None:

@@ -12,7 +12,7 @@ from jaxtraj_kernels import Ensemble, Integrator, System, UnsupportedPrimitiveEr
 
 from .backends import warn_of_fallback
 from .jax_flight import fly
-from .tiles import in_tiles, tile_size
+from .tiles import MemberLoops
 
 Tangents = Literal["none", "carried", "controlled"]
 
@@ -90,20 +90,17 @@ class Flights:
                 warn_of_fallback(error)
         self.backend = "diffrax" if self._native is None else "native"
 
-        @functools.partial(jax.jit, static_argnums=0)
-        def batched(most_switches: int, tolerance: Array, max_steps: Array, *rows: Any) -> Any:
-            one = functools.partial(
-                fly_with_tangents,
+        def one(most_switches: int, accuracy: dict[str, Array], *row: Any) -> Ensemble:
+            return fly_with_tangents(
                 system,
+                *row,
                 controlled=tangents == "controlled",
-                tolerance=tolerance,
-                max_steps=max_steps,
                 most_switches=most_switches,
-                differentiable=rows[-1].shape[1] > 0,
+                differentiable=len(row[-1]) > 0,
+                **accuracy,
             )
-            return jax.vmap(one)(*rows)
 
-        self._batched = batched
+        self._loops = functools.cache(lambda room: MemberLoops(functools.partial(one, room)))
 
     def __call__(
         self,
@@ -136,9 +133,6 @@ class Flights:
             np.broadcast_to(np.asarray(x, float), (count, *np.shape(x)[np.ndim(x) - rank :]))
             for x, rank in ((initial, 1), (parameters, 1), (start, 0), (times, 1), (seeds, 2))
         ]
-        run = functools.partial(self._batched, most_switches, float(tolerance), float(max_steps))
-        return in_tiles(
-            run,
-            rows,
-            tile_size(count, flight_bytes(size, np.shape(seeds)[-2], np.shape(times)[-1])),
-        )
+        accuracy = {"tolerance": float(tolerance), "max_steps": float(max_steps)}
+        row_bytes = flight_bytes(size, np.shape(seeds)[-2], np.shape(times)[-1])
+        return self._loops(most_switches)(accuracy, rows, row_bytes)

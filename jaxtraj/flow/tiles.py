@@ -1,12 +1,15 @@
 """Runs a jitted function on a batch in pieces of a few fixed sizes that fit the device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-_CPU_TILE = 16  # On a CPU, larger tiles only wait longer for their slowest member.
+from .compiling import loop_options
+
+_CPU_TILE = 16  # A CPU gains nothing from more.
 _LARGEST_TILE, _TILE_RATIO, _TILE_SIZES = 2**16, 8, 3
 _MEMORY_SHARE = 0.5
 
@@ -41,12 +44,16 @@ def tile_size(count: int, row_bytes: int) -> int:
     return tile
 
 
-def _padded(rows: np.ndarray, count: int) -> np.ndarray:
-    return np.concatenate([rows, np.repeat(rows[-1:], count - len(rows), axis=0)])
+def _padded(rows: np.ndarray, count: int, blank: bool) -> np.ndarray:
+    filler = np.full_like(rows[-1:], np.nan) if blank else rows[-1:]
+    return np.concatenate([rows, np.repeat(filler, count - len(rows), axis=0)])
 
 
-def in_tiles(function: Callable[..., Any], batch: Any, tile: int) -> Any:
-    """`function(*batch)` in NumPy. If the device runs out of memory, the tile is halved."""
+def in_tiles(function: Callable[..., Any], batch: Any, tile: int, *, blank: bool = False) -> Any:
+    """`function(*batch)` in NumPy. If the device runs out of memory, the tile is halved.
+
+    A short tile is filled with copies of its last row, or with NaN if `blank`.
+    """
     leaves = jax.tree.leaves(batch)
     count, rows = len(leaves[0]), tuple(np.shape(leaf)[1:] for leaf in leaves)
     if count == 0:
@@ -54,7 +61,7 @@ def in_tiles(function: Callable[..., Any], batch: Any, tile: int) -> Any:
     pieces, done = [], 0
     while done < count:
         tile = min(tile, _ceilings.get(rows, tile))
-        piece = jax.tree.map(lambda x, at=done, size=tile: _padded(x[at : at + size], size), batch)
+        piece = jax.tree.map(lambda x, at=done, n=tile: _padded(x[at : at + n], n, blank), batch)
         try:
             pieces.append(jax.device_get(function(*piece)))
             done += tile
@@ -63,3 +70,23 @@ def in_tiles(function: Callable[..., Any], batch: Any, tile: int) -> Any:
                 raise
             _ceilings[rows] = tile // 2
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+class MemberLoops:
+    """Runs `loop(shared, *row)`, which must end at once on a row of NaN, for each member.
+
+    An accelerator runs a tile's loops in step. A CPU is several times faster taking them in turn,
+    since then none waits for the slowest.
+    """
+
+    def __init__(self, loop: Callable[..., Any]) -> None:
+        self.in_step = jax.jit(lambda shared, *rows: jax.vmap(lambda r: loop(shared, *r))(rows))
+        self._in_turn = jax.jit(
+            lambda shared, *rows: jax.lax.map(lambda r: loop(shared, *r), rows),
+            compiler_options=loop_options(),
+        )
+
+    def __call__(self, shared: Any, batch: Any, row_bytes: int) -> Any:
+        run = self._in_turn if device_memory() is None else self.in_step
+        tile = tile_size(len(jax.tree.leaves(batch)[0]), row_bytes)
+        return in_tiles(functools.partial(run, shared), batch, tile, blank=True)

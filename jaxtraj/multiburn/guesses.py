@@ -15,6 +15,7 @@ from jax import Array
 from ..astro.elements import momentum_and_eccentricity
 from ..astro.vectors import norm, unit
 from ..dynamics.two_body import TwoBody
+from ..problems.boundaries import draw_free_numbers
 from ..waist import Sampler
 from .arcs import TIME, Arcs, EndCoast, Role, phase_of
 
@@ -86,9 +87,7 @@ def _normal(uniform: Array) -> Array:
 
 @jax.jit
 def _free_numbers(arcs: Arcs, uniform: Array) -> Array:
-    at_start, at_end = arcs.free_numbers(uniform[_FREE - 7 :])
-    at_end = arcs.arrival.draw(at_end) if at_end.size else at_end
-    return jnp.concatenate([arcs.departure.draw(at_start), at_end])
+    return draw_free_numbers(arcs.departure, arcs.arrival, uniform[_FREE:])
 
 
 @jax.jit

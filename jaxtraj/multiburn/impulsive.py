@@ -12,6 +12,7 @@ from jax import Array
 
 from ..astro.vectors import norm
 from ..flow.parameters import flatten
+from ..problems.boundaries import draw_free_numbers
 from ..solvers.least_squares import Effort, Evaluation, find_roots
 from .arcs import TIME, Arcs, EndCoast, Role, roles_of
 from .chain import Chain, with_jacobian
@@ -72,9 +73,7 @@ def _residual(arcs: Arcs, vector: Array, count: Array) -> Array:
 
 
 def _draw(arcs: Arcs, uniform: Array) -> Array:
-    at_start, at_end = arcs.free_numbers(jnp.append(jnp.zeros(7), uniform))
-    at_end = arcs.arrival.draw(at_end) if at_end.size else at_end
-    return jnp.concatenate([arcs.departure.draw(at_start), at_end])
+    return draw_free_numbers(arcs.departure, arcs.arrival, uniform)
 
 
 def _first_vectors(chain: Chain, arcs: Arcs, random: np.random.Generator) -> np.ndarray:

@@ -95,6 +95,14 @@ class Boundary(eqx.Module):
         return self.locate(free, phase.t, flow)
 
 
+def draw_free_numbers(departure: Boundary, arrival: Boundary, uniform: Array) -> Array:
+    """A guess of the unknowns of both ends, from the first few of `uniform`."""
+    middle = departure.free_count
+    at_end = uniform[middle : middle + arrival.arrival_free_count]
+    at_end = arrival.draw(at_end) if at_end.size else at_end
+    return jnp.concatenate([departure.draw(uniform[:middle]), at_end])
+
+
 class State(Boundary):
     """A fixed position and velocity."""
 

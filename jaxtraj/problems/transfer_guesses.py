@@ -14,6 +14,7 @@ from jax import Array
 from ..astro.vectors import unit, wrapped
 from ..waist import Sampler
 from .adjoint_control import costates_from_steering
+from .boundaries import draw_free_numbers
 
 if TYPE_CHECKING:
     from .transfer_conditions import TransferConditions
@@ -101,20 +102,17 @@ def reaching_target(problem: "TransferConditions", unknowns: Array) -> Array:
     )
 
 
-def _free_numbers(problem: "TransferConditions", uniform: Array) -> tuple[Array, Array]:
-    middle = _FREE + problem.departure.free_count
-    at_end = uniform[middle:]
-    at_end = problem.arrival.draw(at_end) if at_end.size else at_end
-    return problem.departure.draw(uniform[_FREE:middle]), at_end
+def _free_numbers(problem: "TransferConditions", uniform: Array) -> Array:
+    return draw_free_numbers(problem.departure, problem.arrival, uniform[_FREE:])
 
 
 def _guess(problem: "TransferConditions", costates: _Costates, uniform: Array) -> Array:
-    at_start, at_end = _free_numbers(problem, uniform)
-    x = problem.departure.locate(at_start, jnp.zeros(()), problem.flow)
+    free = _free_numbers(problem, uniform)
+    x = problem.departure.locate(free[: problem.departure.free_count], jnp.zeros(()), problem.flow)
     typical = problem.flow.engine.typical_mass_costate(problem.survey.delta_v)
     mass_costate = typical * jnp.exp(0.3 * _normal(uniform)[7])
     span = _span(problem, uniform)[None] if problem.has_span else jnp.zeros(0)
-    parts = [costates(problem, x, uniform), mass_costate[None], at_start, at_end, span]
+    parts = [costates(problem, x, uniform), mass_costate[None], free, span]
     return reaching_target(problem, jnp.concatenate(parts))
 
 
@@ -142,7 +140,7 @@ def neighbour(problem: "TransferConditions", unknowns: Array, uniform: Array) ->
     size = jnp.sqrt(unknowns[:6] @ unknowns[:6] / 6)
     costates = unknowns[:7] + spread * size * jnp.append(normal[:6], 0.0)
     free = jnp.concatenate(problem.free_numbers(unknowns))
-    redrawn = jnp.concatenate(_free_numbers(problem, uniform))
+    redrawn = _free_numbers(problem, uniform)
     free = jnp.where(uniform[_SPAN_KIND] < 0.5, free, redrawn)
     span = unknowns[free.size + 7 :]
     if problem.has_span:

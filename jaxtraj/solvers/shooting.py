@@ -17,7 +17,7 @@ from ..flow.backends import resolve, rowwise
 from ..flow.batch import Flights, flight_bytes
 from ..flow.parameters import Layout
 from ..flow.statuses import flight_status
-from ..flow.tiles import in_tiles, tile_size
+from ..flow.tiles import MemberLoops
 from ..waist import BoundaryValueProblem, Summary
 from .least_squares import (
     Effort,
@@ -73,11 +73,8 @@ class Shooter:
         self.flights = Flights(self.system, self.size, layout.size, backend, "carried")
         self.backend = self.flights.backend
         self._compiled: dict[Any, Callable[..., Any]] = {}
-        self.newton_block = jax.jit(
-            jax.vmap(
-                lambda effort, now, p: newton_block(build(p), now, effort, _BLOCK_ITERATIONS),
-                in_axes=(None, 0, 0),
-            )
+        self.newton_blocks = MemberLoops(
+            lambda effort, now, p: newton_block(build(p), now, effort, _BLOCK_ITERATIONS)
         )
 
     def apply(self, function: Callable[..., Any], parameters: np.ndarray, *rows: Any) -> Any:
@@ -206,12 +203,10 @@ class Shooter:
         self, guesses: np.ndarray, parameters: np.ndarray, effort: Effort, deadline: float
     ) -> Roots:
         parameters = np.broadcast_to(parameters, (len(guesses), self.layout.size))
-        block = functools.partial(self.newton_block, Effort(*map(float, effort)))
+        shared = Effort(*map(float, effort))
 
         def step(now: Iterate, members: np.ndarray) -> Iterate:
-            return in_tiles(
-                block, (now, parameters[members]), tile_size(members.size, self.row_bytes)
-            )
+            return self.newton_blocks(shared, (now, parameters[members]), self.row_bytes)
 
         return iterate(step, first_iterate(guesses, self.residual_count, effort), deadline)
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtraj as jt
 from jaxtraj.explore.trials import Attempt
-from jaxtraj.flow import tiles
+from jaxtraj.flow import compiling, tiles
 from jaxtraj.solvers import efforts
 from jaxtraj.solvers.least_squares import Effort, first_iterate
 
@@ -37,7 +37,24 @@ def test_the_newton_block_lowers_for_cuda():
         first_iterate(np.ones((16, 7)), 7, effort),
         np.tile(attempt.parameters, (16, 1)),
     )
-    assert_fit_for_cuda(attempt.shooter.newton_block, Effort(*map(float, effort)), now, parameters)
+    block = attempt.shooter.newton_blocks.in_step
+    assert_fit_for_cuda(block, Effort(*map(float, effort)), now, parameters)
+
+
+def test_a_search_in_step_as_on_an_accelerator_finds_the_closed_form(monkeypatch):
+    monkeypatch.setattr(tiles, "device_memory", lambda: 2**19)
+    problem = jt.TwoPointProblem(
+        dynamics=lambda t, y, p: -y * y,
+        conditions=lambda t, start, end, p: end - 0.25,
+        guess=[0.8],
+        duration=2.0,
+    )
+    found = jt.search(problem, guesses=5, backend="diffrax", escalate=False)
+    assert found.best.trajectory(0.0).state[0, 0] == pytest.approx(0.5, abs=1e-9)
+
+
+def test_a_setting_that_xla_does_not_know_is_dropped():
+    assert compiling._known({"xla_no_such_setting": 1}) == {}
 
 
 def test_the_check_notices_a_host_callback():

@@ -7,6 +7,7 @@ import pytest
 import jaxtraj as jt
 from burn_cases import ASCENT, DESCENT, arcs, canonical, descents, orbit, roots
 from jaxtraj import Status, multiburn
+from jaxtraj.methods import Collocation
 from jaxtraj.solvers.optimality import check_optimality
 
 pytestmark = pytest.mark.xdist_group("burns")
@@ -27,6 +28,12 @@ def test_two_burn_descent_matches_the_published_run():
     # The report maximises the mass, so its costates have the other sign.
     printed = [0.0841506495, -0.0700639151, 0, 0.5317586998, 0.7377831735, 0, 0.7821113170 - 1]
     assert -best.costates == pytest.approx(printed, abs=1e-9)
+
+
+def test_collocation_starts_a_pattern_of_burns(hurried):
+    direct = Collocation(tolerance=None).solve(hurried.problem.unpatterned(), starts=2)
+    mass, _ = roots(hurried.problem, multiburn.guesses_from(hurried.problem, direct))[0]
+    assert mass == pytest.approx(hurried.final_mass, abs=1e-9)
 
 
 def test_trajectory_burns_where_the_switching_function_is_negative():

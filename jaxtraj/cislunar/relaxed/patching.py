@@ -125,7 +125,7 @@ class Patcher:
     deadline: float
 
     def starts(self, patched: Patched, parameters: np.ndarray) -> np.ndarray:
-        first = self.shooter.apply(start_and_tangents, parameters, patched.unknowns)[1].mT
+        first = self.shooter.apply(start_and_tangents, parameters, patched.unknowns)[0]
         return np.concatenate([first[:, None], patched.nodes[:, :-1]], axis=1)
 
     def _weights(self, nodes: np.ndarray) -> np.ndarray:
@@ -176,7 +176,7 @@ class Patcher:
             max_steps=600,
         )
         transitions = flown.tangents.reshape(count, segments, size, size).swapaxes(-1, -2)
-        first = shooter.apply(start_and_tangents, parameters, patched.unknowns)[0]
+        first = shooter.apply(start_and_tangents, parameters, patched.unknowns)[1].mT
         residual, direct, by_end = shooter.apply(
             _residual, parameters, patched.unknowns, patched.nodes[:, -1]
         )

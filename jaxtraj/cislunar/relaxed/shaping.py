@@ -10,6 +10,7 @@ from jax import Array
 
 from ...dynamics.engines import ConstantIsp, MinimumEnergy, MinimumFuel, PowerLimited
 from ...flow.parameters import flatten
+from ...problems.boundaries import draw_free_numbers
 from ...problems.transfer_conditions import TransferConditions
 from ...solvers.shooting import Shooter
 from .. import equations
@@ -62,8 +63,7 @@ def _ends(problem: TransferConditions, free: Array) -> tuple[Array, Array]:
 
 
 def _draw(problem: TransferConditions, uniform: Array) -> Array:
-    first, last = problem.free_numbers(jnp.append(jnp.zeros(7), uniform))
-    return jnp.append(problem.departure.draw(first), problem.arrival.draw(last))
+    return draw_free_numbers(problem.departure, problem.arrival, uniform)
 
 
 def _summed(parts: np.ndarray) -> np.ndarray:
