@@ -59,6 +59,16 @@ class ControlForm(eqx.Module):
         """How many of the controls, the last ones, form a unit vector."""
         return 0
 
+    @property
+    def pieces(self) -> int:
+        """The number of equal parts of s, between which the rates jump."""
+        return 1
+
+    @property
+    def stacked(self) -> int:
+        """How many segments of `conditions` the state holds side by side."""
+        return 1
+
     def control_units(self) -> Array:
         return jnp.ones(self.bounds().control.shape[1])
 
@@ -88,6 +98,14 @@ class ControlForm(eqx.Module):
 
     @abc.abstractmethod
     def point(self, s: Array, z: Array) -> Point: ...
+
+    def carrying(self, numbers: Array, state: Array) -> Array:
+        """The state from `point`, with any numbers that it carries and `z` lacks."""
+        return state
+
+    def ends(self, last: Array) -> Array:
+        """The `end` of `conditions`, as far as its summary needs, from the last `z`."""
+        return last
 
     @abc.abstractmethod
     def extremal(self, s: Array, point: Point, cost: Array) -> Array:

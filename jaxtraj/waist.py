@@ -121,6 +121,10 @@ class BoundaryValueProblem(eqx.Module):
         """A subclass of `Shooter` that uses this problem's structure, or None."""
         return None
 
+    def control_form(self) -> Any:
+        """A `ControlForm` of the problem's own, or None."""
+        return None
+
     def with_smoothing(self, smoothing: Any) -> Self:
         return eqx.tree_at(lambda problem: problem.smoothing, self, smoothing)
 

@@ -18,8 +18,8 @@ from ..solvers.shooting import Shooter, rows_of
 from ..status import Status
 from ..waist import Problem
 from .direct_solution import DirectSolution, judged, rank
-from .history import History, Outcome, facts_of, flown, shooting_unknowns
-from .mesh import refined, segment_errors
+from .history import Facts, History, Outcome, facts_of, flown, shooting_unknowns
+from .mesh import largest_error, refined
 from .polynomials import FAMILIES, Scheme, scheme_of
 from .starts import Setting, deadline_of, fine_mesh, openings
 from .transcription import ControlLimits, Transcription
@@ -83,13 +83,16 @@ class Collocation(Solver):
     def _scheme(self) -> Scheme:
         return scheme_of(self.scheme, 2 if self.scheme == "trapezoid" else self.degree)
 
-    def _first_mesh(self, cycles: float) -> np.ndarray:
-        count = math.ceil((_LEAST_POINTS + _POINTS_PER_CYCLE * cycles) / self._scheme.points.size)
-        return np.linspace(0, 1, (self.segments or min(count, self.max_segments)) + 1)
+    def _first_mesh(self, facts: Facts) -> np.ndarray:
+        """The same number of segments in each piece, and two if errors are to be estimated."""
+        points = _LEAST_POINTS + _POINTS_PER_CYCLE * facts.cycles
+        count = self.segments or min(points / self._scheme.points.size, self.max_segments)
+        each = max(math.ceil(count / facts.pieces), 1 + bool(self.tolerance))
+        return np.linspace(0, 1, each * facts.pieces + 1)
 
-    def _error(self, outcome: Outcome) -> float:
-        with np.errstate(all="ignore"):
-            return float(segment_errors(outcome.history.states, self._scheme).max())
+    def _judged(self, setting: Setting, outcome: Outcome) -> DirectSolution:
+        error = largest_error(outcome.history.states, self._scheme, facts_of(*setting[1:]).pieces)
+        return judged(*setting, outcome, error)
 
     def _refine(
         self,
@@ -100,13 +103,12 @@ class Collocation(Solver):
         tolerance: float,
         deadline: float,
     ) -> Outcome:
+        scheme, pieces = self._scheme, facts_of(shooter, parameters).pieces
         for rounds in itertools.count():
-            if outcome.status != Status.SUCCESS or self._error(outcome) <= tolerance:
+            states, settled = outcome.history.states, rounds >= _REDISTRIBUTIONS
+            if outcome.status or largest_error(states, scheme, pieces) <= tolerance:
                 break
-            states = outcome.history.states
-            mesh = refined(
-                states, self._scheme, tolerance, self.max_segments, rounds >= _REDISTRIBUTIONS
-            )
+            mesh = refined(states, scheme, tolerance, self.max_segments, settled, pieces)
             full = mesh.size == states.mesh.size > self.max_segments
             if rounds == _MOST_REFINEMENTS or (full and rounds):
                 return outcome._replace(status=Status.STEP_LIMIT)
@@ -138,7 +140,7 @@ class Collocation(Solver):
             outcome = program.solve(history, warm, self.iterations, deadline)
             if warm and outcome.status != Status.SUCCESS:
                 outcome = program.solve(history, False, self.iterations, deadline)
-            found.append((judged(*setting, outcome, self._error(outcome)), outcome))
+            found.append((self._judged(setting, outcome), outcome))
             enough = len(found) >= starts and any(solution.converged for solution, _ in found)
             if enough or time.monotonic() > deadline:
                 break
@@ -165,14 +167,14 @@ class Collocation(Solver):
         warm, failures = bool(getattr(guess, "converged", False)), []
         for setting, histories in openings(problem, guess, seed, resolve(backend)):
             limits = _control_limits(control_bounds, max_control, setting)
-            mesh = self._first_mesh(facts_of(*setting[1:]).cycles)
+            mesh = self._first_mesh(facts_of(*setting[1:]))
             if isinstance(guess, DirectSolution) and self.segments is None:
                 mesh = guess.mesh
             found = self._candidates(setting, histories, limits, mesh, starts, warm, deadline)
             for solution, outcome in found[:starts]:
                 if self.tolerance is not None and outcome.status == Status.SUCCESS:
                     outcome = self._refine(*setting[1:], limits, outcome, self.tolerance, deadline)
-                    solution = judged(*setting, outcome, self._error(outcome))
+                    solution = self._judged(setting, outcome)
                 if solution.status in (Status.SUCCESS, Status.STEP_LIMIT, Status.OUT_OF_TIME):
                     return solution
                 failures.append(solution)
@@ -194,9 +196,14 @@ class Collocation(Solver):
             if time.monotonic() > deadline:
                 break
             own = rows_of(parameters, member)
-            cycles = facts_of(shooter, own).cycles
-            program = Transcription(shooter, own, self._scheme, self._first_mesh(cycles), limits)
-            history = flown(shooter, own, found.x[member], fine_mesh(cycles))
+            facts = facts_of(shooter, own)
+            program = Transcription(shooter, own, self._scheme, self._first_mesh(facts), limits)
+            history = flown(
+                shooter,
+                own,
+                shooter.connected(found.x[member, None], own)[0],
+                fine_mesh(facts.cycles),
+            )
             outcome = program.solve(history, False, self.iterations, deadline)
             if self.tolerance is not None:
                 tolerance = max(self.tolerance, _SEEDING_TOLERANCE)

@@ -26,8 +26,8 @@ def _sample(problem: BoundaryValueProblem, s: Array, *point: Array) -> Trajector
 
 
 def _limits(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
-    strict = form_of(problem).conditions.strict()
-    count = strict.segments
+    form = form_of(problem)
+    strict, count = form.conditions.strict(), form.stacked
     return jax.vmap(strict.limits)((jnp.arange(count) + s) / count, z.reshape(count, -1)).min(0)
 
 
@@ -36,7 +36,7 @@ def _assess(
 ) -> tuple[Summary, Array, Array]:
     form = form_of(problem)
     conditions = form.conditions
-    unknowns = unknowns[: conditions.unknown_count]
+    unknowns, end = unknowns[: conditions.unknown_count], form.ends(end)
     cost, miss = form.finish(form.numbers(unknowns), state)
     squared = 2 * cost if isinstance(form, ConditionsForm) else miss @ miss
     objection = conditions.objection(unknowns, end).astype(float)
@@ -76,7 +76,7 @@ class DirectSolution:
 
     @property
     def _stacked(self) -> int:
-        return form_of(self._shooter.layout.build(self._parameters)).conditions.segments
+        return form_of(self._shooter.layout.build(self._parameters)).stacked
 
     def _at(self, s: np.ndarray) -> Trajectory:
         within = s * self._stacked - np.minimum(np.floor(s * self._stacked), self._stacked - 1)

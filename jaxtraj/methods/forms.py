@@ -26,6 +26,10 @@ class ConditionsForm(ControlForm):
 
     conditions: BoundaryValueProblem
 
+    @property
+    def stacked(self) -> int:
+        return self.conditions.segments
+
     def _rows(self, state: Array) -> Array:
         count = self.conditions.segments
         return state if count == 1 else state.reshape(count, -1)
@@ -79,4 +83,4 @@ def form_of(problem: BoundaryValueProblem) -> ControlForm:
         return TransferForm(problem)
     if type(problem) is ControlConditions and not isinstance(problem.problem.control, Minimizer):
         return CustomForm(problem)
-    return ConditionsForm(problem)
+    return problem.control_form() or ConditionsForm(problem)

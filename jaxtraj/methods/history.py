@@ -45,6 +45,7 @@ class Facts(NamedTuple):
     control_units: np.ndarray
     angles: np.ndarray  # Marks the controls in which the problem has a period of 2 pi.
     directions: int
+    pieces: int
 
     @property
     def direction(self) -> slice:
@@ -82,8 +83,10 @@ def _facts(problem: BoundaryValueProblem) -> tuple[Bounds, Array, Array, Array, 
 def facts_of(shooter: Shooter, parameters: np.ndarray) -> Facts:
     found = jax.tree.map(lambda x: x[0], shooter.apply(_facts, parameters))
     bounds, cost, cycles, units, angles = found
-    directions = form_of(shooter.layout.build(parameters)).directions
-    return Facts(bounds, float(cost), float(cycles), units, angles > 0, directions)
+    form = form_of(shooter.layout.build(parameters))
+    return Facts(
+        bounds, float(cost), float(cycles), units, angles > 0, form.directions, form.pieces
+    )
 
 
 def _begin(problem: BoundaryValueProblem, unknowns: Array) -> tuple[Array, Array]:
@@ -91,8 +94,10 @@ def _begin(problem: BoundaryValueProblem, unknowns: Array) -> tuple[Array, Array
     return problem.start(unknowns), form.numbers(unknowns[: form.conditions.unknown_count])
 
 
-def _point(problem: BoundaryValueProblem, s: Array, z: Array) -> Point:
-    return form_of(problem).point(s, z)
+def _point(problem: BoundaryValueProblem, s: Array, z: Array, numbers: Array) -> Point:
+    form = form_of(problem)
+    point = form.point(s, z)
+    return point._replace(state=form.carrying(numbers, point.state))
 
 
 def _sketch(problem: BoundaryValueProblem, s: Array, numbers: Array) -> Point | None:
@@ -138,13 +143,13 @@ def flown(
     """The extremal that leaves with these unknowns, whether or not it arrives."""
     starts, numbers = shooter.apply(_begin, parameters, unknowns[None])
     s = places(mesh, _NODES).ravel()
-    cut = shooter.segments // form_of(shooter.layout.build(parameters)).conditions.segments
+    cut = shooter.segments // form_of(shooter.layout.build(parameters)).stacked
     index = np.minimum(s * cut, cut - 1).astype(int)
     within, order = np.unique(np.clip(s * cut - index, 0, 1).round(14), return_inverse=True)
     facts = facts_of(shooter, parameters)
     z = fly_through(shooter, parameters, starts, within, facts.cycles)[0]
     z = z[index, order] if cut == shooter.segments else z[:, order].swapaxes(0, 1)
-    points = shooter.apply(_point, parameters, s, z)
+    points = shooter.apply(_point, parameters, s, z, np.repeat(numbers, s.size, axis=0))
     return _history(numbers[0], mesh, points._replace(control=facts.unwrapped(points.control)))
 
 
@@ -185,7 +190,8 @@ def shooting_unknowns(shooter: Shooter, parameters: np.ndarray, outcome: Outcome
     if own.size == shooter.unknown_count:
         return own
     cuts = np.arange(1, shooter.segments) / shooter.segments
-    return np.append(own, extremals(shooter, parameters, outcome, cuts))
+    node_size = (shooter.unknown_count - own.size) // cuts.size
+    return np.append(own, extremals(shooter, parameters, outcome, cuts)[:, :node_size])
 
 
 def _best_control(problem: BoundaryValueProblem, s: Array, *point: Array) -> Array:

@@ -1,10 +1,12 @@
 """De Boor's error estimate, and the mesh that spreads it evenly."""
 
+import itertools
+
 import numpy as np
 
 from .polynomials import Piecewise, Scheme, basis
 
-_MOST_GROWTH, _MOST_PIECES = 4, 6
+_MOST_GROWTH, _MOST_CUTS = 4, 6
 _GRADING = 2.0
 _LEAST_DENSITY = 0.05  # Of the mean, so that a quiet stretch keeps some segments.
 
@@ -32,7 +34,7 @@ def segment_errors(states: Piecewise, scheme: Scheme) -> np.ndarray:
     return scheme.error_constant * widths**states.nodes.size * _next_derivative(states)
 
 
-def refined(
+def _refined(
     states: Piecewise, scheme: Scheme, tolerance: float, most: int, settled: bool
 ) -> np.ndarray:
     """A mesh with level errors, and with more segments if moving them is not enough.
@@ -42,17 +44,39 @@ def refined(
     """
     order, count = states.nodes.size, len(states.values)
     density, widths = _next_derivative(states) ** (1 / order), np.diff(states.mesh)
-    density = np.maximum(density, _LEAST_DENSITY * density @ widths)
+    density = np.maximum(density, _LEAST_DENSITY * density @ widths / widths.sum() + 1e-30)
     measure = np.append(0.0, np.cumsum(density * widths))
     level = scheme.error_constant * (measure[-1] / count) ** order
     if settled and level <= tolerance:
         excess = segment_errors(states, scheme) / tolerance
-        pieces = np.where(excess > 1, np.minimum(np.ceil(2 * excess), _MOST_PIECES), 1).astype(int)
-        if pieces.sum() <= most:
-            return np.interp(
-                np.arange(pieces.sum() + 1), np.append(0, pieces.cumsum()), states.mesh
-            )
+        cuts = np.where(excess > 1, np.minimum(np.ceil(2 * excess), _MOST_CUTS), 1).astype(int)
+        if cuts.sum() <= most:
+            return np.interp(np.arange(cuts.sum() + 1), np.append(0, cuts.cumsum()), states.mesh)
     if 10 * level > tolerance:
         wanted = round(count * (10 * level / tolerance) ** (1 / order) + 5)
         count = min(wanted, _MOST_GROWTH * count, max(most, count))
     return np.interp(np.linspace(0, measure[-1], count + 1), measure, states.mesh)
+
+
+def _split(states: Piecewise, pieces: int) -> list[Piecewise]:
+    """The equal parts of the flight, each of which is smooth."""
+    joins = np.searchsorted(states.mesh, np.arange(pieces + 1) / pieces - 1e-14)
+    return [
+        Piecewise(states.mesh[first : last + 1], states.nodes, states.values[first:last])
+        for first, last in itertools.pairwise(joins)
+    ]
+
+
+def largest_error(states: Piecewise, scheme: Scheme, pieces: int) -> float:
+    with np.errstate(all="ignore"):
+        errors = [segment_errors(part, scheme) for part in _split(states, pieces)]
+    return float(np.concatenate(errors).max())
+
+
+def refined(
+    states: Piecewise, scheme: Scheme, tolerance: float, most: int, settled: bool, pieces: int
+) -> np.ndarray:
+    """Each piece is refined alone, so the joins stay where they are."""
+    parts = _split(states, pieces)
+    meshes = [_refined(part, scheme, tolerance, most // pieces, settled) for part in parts]
+    return np.concatenate([states.mesh[:1], *(mesh[1:] for mesh in meshes)])

@@ -49,6 +49,7 @@ def _blind(attempt: Attempt, seed: int, sketches: bool) -> Iterator[History]:
     if not attempt.samplers:
         raise InputError("guess", "is needed, since this problem cannot draw one")
     drawn = attempt.draw(attempt.samplers[0], attempt.uniform(seed, 0, np.arange(_DRAWS)))
+    drawn = shooter.connected(drawn, parameters)
     residual = shooter.evaluate(drawn, parameters, efforts.wide(attempt.cycles)).residual
     seen: list[np.ndarray] = []
     for unknowns in drawn[np.argsort(np.hypot.reduce(residual, axis=1))]:

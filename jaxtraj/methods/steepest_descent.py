@@ -81,6 +81,8 @@ class SteepestDescent(Solver):
         if not facts.control_units.size:
             advice = "needs a control to vary, and this problem names none; use another solver"
             raise InputError("solver", advice)
+        if facts.pieces > 1:
+            raise InputError("solver", "cannot hold a pattern of burns; use Collocation")
         usual = min(_LEAST_NODES + math.ceil(_NODES_PER_CYCLE * facts.cycles), _CHUNK_NODES)
         return ControlledFlights(shooter, parameters, facts), np.linspace(0, 1, self.nodes or usual)
 

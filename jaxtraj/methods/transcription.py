@@ -86,7 +86,7 @@ class Transcription:
         n, m, k = sizes = tuple(rows.shape[1] for rows in facts.bounds)
         if n + m > _MOST_VARIABLES:
             advice = f"has {n + m} states and controls, and collocation takes {_MOST_VARIABLES}"
-            raise InputError("problem", f"{advice}; for a transfer, leave the number of burns free")
+            raise InputError("problem", f"{advice}; use fewer, or fewer burns")
         limited = limits.box is not None or limits.norm is not None
         self._inside, ends = _elements(shooter.layout, sizes, limited, shooter.backend == "native")
         count, degree = mesh.size - 1, scheme.points.size
@@ -138,7 +138,9 @@ class Transcription:
         rows[:, n + 1 + np.flatnonzero(kept)] = self._paths.reshape(count, -1)
         weights = np.hstack([np.tile(shares, n + 1), np.tile(kept / self._path_units, (count, 1))])
         columns = np.concatenate([self._states[:, :-1], self._controls], axis=2).reshape(count, -1)
-        s = places(self._mesh, self._scheme.points).ravel()
+        # A point on the end of its segment must not count in the next, where the rates may jump.
+        inside = np.minimum(self._scheme.points, 1 - 1e-5 * (self._facts.pieces > 1))
+        s = places(self._mesh, inside).ravel()
         facts, damping = self._facts, np.zeros(columns.shape)
         if np.isfinite(facts.bounds.control).any():
             damping[:, n:][:, facts.direction] = _DIRECTION_DAMPING * facts.typical_cost * shares

@@ -19,6 +19,7 @@ from ..status import Status
 from ..waist import BoundaryValueProblem, Hints, Sampler, Summary, Trajectory
 from . import guesses
 from .arcs import MASS, NODE, ROLE, SPAN, TIME, Arcs, Role, phase_of, roles_of, spans_beside
+from .control_form import BurnForm
 from .shooting import BurnShooter, are_admissible
 
 EMPTY = 1e-9  # The span of an end coast that is not flown.
@@ -163,6 +164,9 @@ class BurnConditions(BoundaryValueProblem):
 
     def shooter_type(self) -> type[BurnShooter]:
         return BurnShooter
+
+    def control_form(self) -> BurnForm:
+        return BurnForm(self)
 
     @property
     def guess_dimension(self) -> int:

@@ -135,6 +135,9 @@ class BurnShooter(Shooter):
     def _starts(self, unknowns: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return self.apply(start_of, parameters, unknowns)
 
+    def connected(self, guesses: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return self.chain.unknowns(parameters, guesses[:, : self.example.plan_count])
+
     def solve(
         self,
         guesses: np.ndarray,

@@ -142,6 +142,10 @@ class Shooter:
         """With the tangents, since `evaluate` has compiled that already."""
         return self.apply(start_and_tangents, parameters, unknowns)[0]
 
+    def connected(self, guesses: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Guesses with any unknowns that a sampler leaves rough made to fit the others."""
+        return guesses
+
     def assess(self, unknowns: np.ndarray, parameters: np.ndarray, effort: Effort) -> Assessment:
         starts = self._starts(unknowns, parameters)
         flown, status = self._fly(starts, parameters, np.zeros((0, self.size)), effort, None)

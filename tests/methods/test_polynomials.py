@@ -47,7 +47,7 @@ def test_a_refined_mesh_levels_the_error_below_the_tolerance():
 
     before = segment_errors(sampled(mesh), scheme)
     for _ in range(3):
-        mesh = refined(sampled(mesh), scheme, 1e-8, 1000, False)
+        mesh = refined(sampled(mesh), scheme, 1e-8, 1000, False, 1)
     after = segment_errors(sampled(mesh), scheme)
     assert before.max() > 1e-5 and after.max() < 1e-8
     assert np.median(after) == pytest.approx(after.max(), rel=0.5)

@@ -36,6 +36,13 @@ def test_collocation_starts_a_pattern_of_burns(hurried):
     assert mass == pytest.approx(hurried.final_mass, abs=1e-9)
 
 
+def test_collocation_holds_a_pattern_of_burns(hurried):
+    direct = Collocation(scheme="radau", segments=20).solve(hurried.problem, descents().best)
+    assert direct.converged and direct.final_mass == pytest.approx(hurried.final_mass, abs=1e-9)
+    assert direct.costates == pytest.approx(hurried.costates, abs=1e-5)
+    assert list(direct.trajectory([1.0, hurried.switch_times.mean(), 16.0]).throttle) == [1, 0, 1]
+
+
 def test_trajectory_burns_where_the_switching_function_is_negative():
     flight = descents().best.trajectory()
     clear = np.abs(flight.switching_function) > 1e-7

@@ -1,0 +1,143 @@
+"""A pattern of burns in terms of states and controls. Each arc takes an equal part of s.
+
+numbers:  the free numbers of each boundary, each arc's span, and a slack
+state:    6 coordinates, mass before any jettison, time over the expected duration, each arc's
+          span, and the time spent in each stage
+control:  the direction of thrust
+"""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..control_form import Bounds, ControlForm, Point, unbounded
+from ..dynamics.extremal import EMPTY_FRACTION
+from ..waist import Trajectory
+from .arcs import MASS, ROLE, SPAN, TIME, EndCoast, Role, orbital_rate, phase_of
+
+if TYPE_CHECKING:
+    from .conditions import BurnConditions
+
+_CLOCK, _SPANS = 7, 8
+_LEAST_SEMILATUS_RECTUM = 1e-3
+
+
+class BurnForm(ControlForm):
+    conditions: "BurnConditions"
+
+    @property
+    def pieces(self) -> int:
+        return self.conditions.segments
+
+    @property
+    def directions(self) -> int:
+        return 3
+
+    def typical_cost(self) -> Array:
+        return self.conditions.arcs.survey.delta_v
+
+    def _arc(self, s: Array) -> Array:
+        """Marks the arc that holds `s`. A join belongs to the arc after it."""
+        index = jnp.minimum(jnp.floor(s * self.pieces + 1e-11), self.pieces - 1)
+        return (np.arange(self.pieces) == index).astype(float)
+
+    def _dropped(self, arc: Array) -> Array:
+        jettison = self.conditions.arcs.stages.jettison
+        return arc @ np.tri(self.pieces, jettison.size, -1) @ jettison
+
+    def _head(self, numbers: Array) -> Array:
+        return jnp.append(jnp.zeros(7), numbers[: -self.pieces - 1])
+
+    def carrying(self, numbers: Array, state: Array) -> Array:
+        return state.at[_SPANS : _SPANS + self.pieces].set(numbers[-self.pieces - 1 : -1])
+
+    def start(self, numbers: Array) -> Array:
+        arcs = self.conditions.arcs
+        rest = jnp.zeros(1 + self.pieces + arcs.stage_count)
+        return self.carrying(numbers, jnp.append(arcs.depart(self._head(numbers))[:7], rest))
+
+    def _extremal(self, s: Array, state: Array, costate: Array) -> Array:
+        arc, time = self._arc(s), state[_CLOCK] * self.conditions.arcs.duration
+        span = arc @ state[_SPANS : _SPANS + self.pieces]
+        x = state[:7].at[MASS].add(-self._dropped(arc))
+        return jnp.concatenate(
+            [x, costate[:7], jnp.stack([time, span, arc @ self.conditions.roles])]
+        )
+
+    def extremal(self, s: Array, point: Point, cost: Array) -> Array:
+        return self._extremal(s, point.state, point.costate)
+
+    def ends(self, last: Array) -> Array:
+        return jnp.tile(last, (self.pieces, 1))
+
+    def rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        arcs, z = self.conditions.arcs, self._extremal(s, state, jnp.zeros(7))
+        (flow, on), x, mass = arcs.powered(z[ROLE]), z[:6], z[MASS]
+        effect = flow.engine.effect(control, on[0], mass)
+        motion = flow.chart.drift(x, mass, flow.epoch_at(z[TIME]), flow.dynamics, flow.scales)
+        motion += flow.chart.response(x, effect.acceleration)
+        pace = self.pieces * z[SPAN] / (orbital_rate(x, x[5]) if arcs.by_longitude else 1.0)
+        others = jnp.stack([effect.mass_rate, 1 / arcs.duration])
+        staged = self._arc(s)[: arcs.stage_count] / arcs.duration
+        rates = jnp.concatenate([motion, others, jnp.zeros(self.pieces), staged])
+        return pace * rates, pace * effect.cost_rate
+
+    def finish(self, numbers: Array, state: Array) -> tuple[Array, Array]:
+        arcs, head = self.conditions.arcs, self._head(numbers)
+        miss = arcs.arrive(head, self._extremal(jnp.ones(()), state, jnp.zeros(7))).miss
+        # Whether the time is free is known only at run time, so its condition must always exist.
+        lateness = jnp.where(arcs.free_time > 0, numbers[-1], state[_CLOCK] - 1)
+        stages = jnp.diff(arcs.stages.end_time, prepend=0.0) / arcs.duration
+        at_start, at_end = arcs.free_numbers(head)
+        slack = arcs.departure.gauge(at_start)
+        if at_end.size:
+            slack = jnp.append(slack, arcs.arrival.gauge(at_end))
+        cost = 0.5 * self.typical_cost() * (slack @ slack + numbers[-1] ** 2)
+        return cost, jnp.concatenate([miss, lateness[None], state[_SPANS + self.pieces :] - stages])
+
+    def bounds(self) -> Bounds:
+        arcs, roles = self.conditions.arcs, self.conditions.roles
+        state = unbounded(_SPANS + self.pieces + arcs.stage_count)
+        state = state.at[0, MASS].set(EMPTY_FRACTION)
+        if arcs.by_longitude:
+            state = state.at[0, 0].set(_LEAST_SEMILATUS_RECTUM)
+        idle = (roles < Role.BURN) & (arcs.periodic * arcs.by_longitude > 0)
+        longest = jnp.where(idle, 2 * jnp.pi, jnp.inf)
+        for role, rule in zip(
+            (Role.LEADING_COAST, Role.TRAILING_COAST), arcs.end_coasts, strict=True
+        ):
+            longest = jnp.where((roles == role) & (rule == EndCoast.NEVER.value), 0.0, longest)
+        spans = jnp.stack([jnp.zeros(self.pieces), longest])
+        numbers = jnp.hstack([unbounded(arcs.head_count - 7), spans, unbounded(1)])
+        return Bounds(state, unbounded(3), numbers)
+
+    def numbers(self, unknowns: Array) -> Array:
+        return jnp.append(unknowns[7 : self.conditions.plan_count], 0.0)
+
+    def unknowns(self, numbers: Array, costate: Array) -> Array:
+        return jnp.append(costate[:7], numbers[:-1])
+
+    def point(self, s: Array, z: Array) -> Point:
+        arcs = self.conditions.arcs
+        direction = arcs.engine.control(arcs.flow.drive(phase_of(z)), jnp.ones(1))[0]
+        ends = arcs.stages.end_time
+        begins = jnp.append(0.0, ends)[:-1]
+        staged = (jnp.clip(z[TIME], begins, ends) - begins) / arcs.duration
+        earlier = (z[ROLE] < Role.STAGE.value) | (Role.STAGE + np.arange(ends.size) < z[ROLE])
+        x = z[:7].at[MASS].add(jnp.sum(earlier * arcs.stages.jettison))
+        state = jnp.concatenate([x, z[TIME, None] / arcs.duration, jnp.zeros(self.pieces), staged])
+        return Point(state, direction, jnp.append(z[7:14], jnp.zeros(state.size - 7)))
+
+    def sample(self, s: Array, point: Point) -> Trajectory:
+        z = self._extremal(s, point.state, point.costate)
+        row = self.conditions.sample(s, z, jnp.zeros(0))
+        axes = self.conditions.arcs.flow.chart.axes(z[:6])
+        return row._replace(control=jnp.linalg.norm(row.control) * point.control @ axes)
+
+    def shown(self, state: Array, control: Array) -> Array:
+        """With the main engine on."""
+        flow = self.conditions.arcs.flow
+        thrust = self.conditions.arcs.engine.thrust * flow.scales.mass * flow.scales.acceleration
+        return thrust * control @ flow.chart.axes(state[:6])
