@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS: tuple[str, ...] = (
+SCRIPTS = (
     "propagation",
     "peak",
     "searching",
@@ -12,8 +12,9 @@ SCRIPTS: tuple[str, ...] = (
     "device_path",
     "gradient",
     "scaling",
+    "solvers",
+    "collocation_scaling",
 )
-SCRIPTS += ("solvers", "collocation_scaling")
 
 if __name__ == "__main__":
     for name in SCRIPTS:

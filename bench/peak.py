@@ -4,6 +4,8 @@ python bench/peak.py
 """
 
 import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,7 @@ CHAINS, ROUNDS = 12, 5_000_000
 ARITHMETIC = {"add", "sub", "mul", "div", "sqrt"}
 
 
-def peak_rate() -> float:
+def bare_arithmetic() -> Callable[[], None]:
     """Independent chains of fused multiply-adds, all in registers."""
     width = host_width()
     code = Function(Graph(), width, {"rounds": "i64"})
@@ -41,8 +43,23 @@ def peak_rate() -> float:
     for slot, last in enumerate(lasts):
         code.store(last, slot)
     routine = Routine(code.finish(), {"rounds": "i64"}, np.zeros(1))
-    (seconds,) = best_times([lambda: routine(CHAINS + 1, width, {"rounds": ROUNDS})])
-    return 2 * CHAINS * ROUNDS * width / seconds
+    return lambda: routine(CHAINS + 1, width, {"rounds": ROUNDS})
+
+
+def peak_rate() -> float:
+    return 2 * CHAINS * ROUNDS * host_width() / best_times([bare_arithmetic()])[0]
+
+
+def gain_of_two_threads() -> float:
+    """What the machine allows. It is under 2 where two virtual cores share one real one."""
+    work = bare_arithmetic()
+
+    def run(threads: int) -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda _: work(), range(64)))
+
+    one, two = best_times([functools.partial(run, threads) for threads in (1, 2)])
+    return one / two
 
 
 def operations_per_step(work: Workload) -> int:

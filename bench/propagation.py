@@ -22,7 +22,8 @@ from workloads import COUNT, WORKLOADS, Workload
 GOALS = {"earth-mars": (1e-8, 1e-10, 1e-12)}
 TOLERANCES = 10 ** -np.arange(5, 15.6, 0.25)
 SAMPLE = 128  # Members on which settings are chosen.
-DIFFRAX_TILES = (256, COUNT)
+DIFFRAX_TILES = (1, 16, 256, COUNT)
+LONG_COMPILE = 30.0  # Seconds. Such code is far beyond the instruction cache, at any width.
 
 
 def error(ends: np.ndarray, truth: np.ndarray) -> float:
@@ -58,16 +59,17 @@ def best_peer(
         order += direction
     built = [
         timed(functools.partial(make, order, compact=compact, lanes=lanes))
-        for compact in (True, False)
-        for lanes in (4, 8)
+        for compact, lanes in ((True, 4), (True, 8), (False, 4))
     ]
+    if built[-1][1] < LONG_COMPILE:
+        built.append(timed(functools.partial(make, order, compact=False, lanes=8)))
     seconds = best_times([functools.partial(peer, SAMPLE) for peer, _ in built], 3)
     return built[int(np.argmin(seconds))]
 
 
 def against_heyoka(name: str, work: Workload, exact: np.ndarray, sensitivities: bool) -> None:
     flights, our_compile = timed(lambda: work.flights(sensitivities))
-    size, truth = work.compared, exact[:, : work.compared]
+    count, size, truth = len(exact), work.compared, exact[:, : work.compared]
     for goal in GOALS.get(name, (1e-8, 1e-12)):
         peer, their_compile = best_peer(work, sensitivities, goal, truth)
         theirs, ours = peer(), functools.partial(fly, work, flights, sensitivities)
@@ -78,7 +80,7 @@ def against_heyoka(name: str, work: Workload, exact: np.ndarray, sensitivities: 
         flown = ours(tolerance)
         errors = [f"{error(x, truth):.0e}" for x in (flown.states[:, 0], theirs)]
         if sensitivities:
-            tangents = flown.tangents[:, 0, :, :size].swapaxes(1, 2).reshape(COUNT, -1)
+            tangents = flown.tangents[:, 0, :, :size].swapaxes(1, 2).reshape(count, -1)
             for i, values in enumerate((tangents, theirs[:, size:])):
                 errors[i] += f" ({error(values, exact[:, size:]):.0e})"
         mine, other = best_times([functools.partial(ours, tolerance), peer])
@@ -86,7 +88,7 @@ def against_heyoka(name: str, work: Workload, exact: np.ndarray, sensitivities: 
             work.name,
             "yes" if sensitivities else "no",
             *errors,
-            *(f"{1e6 * seconds / COUNT:.1f}" for seconds in (mine, other)),
+            *(f"{1e6 * seconds / count:.1f}" for seconds in (mine, other)),
             f"**{other / mine:.1f}x**",
             f"{our_compile:.1f}, {their_compile:.1f}",
             peer.description,
@@ -115,20 +117,21 @@ def against_diffrax(work: Workload, truth: np.ndarray) -> None:
 
     batched = jax.jit(jax.vmap(jax.jacfwd(end, 2, has_aux=True), (None, 0, None)))
 
-    def theirs(count: int) -> np.ndarray:
-        return np.asarray(batched(1e-10, work.initial[:count], np.zeros(len(work.varied)))[1])
+    def theirs(tile: int) -> np.ndarray:
+        tiles = work.initial[: max(tile, SAMPLE)].reshape(-1, tile, work.initial.shape[1])
+        return np.concatenate([batched(1e-10, x, np.zeros(len(work.varied)))[1] for x in tiles])
 
     ours = functools.partial(fly, work, work.flights(True), True)
-    for count in DIFFRAX_TILES:
-        their_error = error(theirs(count), truth)
+    for tile in (tile for tile in DIFFRAX_TILES if tile <= len(truth)):
+        their_error = error(theirs(tile), truth)
         matched = loosest(lambda value: error(ours(value).states[:, 0], truth), their_error)
         mine, other = best_times(
-            [functools.partial(ours, matched), functools.partial(theirs, count)], 3
+            [functools.partial(ours, matched), functools.partial(theirs, tile)], 2
         )
-        mine, other = mine / COUNT, other / count
+        mine, other = mine / len(truth), other / max(tile, SAMPLE)
         errors = (f"{x:.0e}" for x in (error(ours(matched).states[:, 0], truth), their_error))
         times = (f"{1e6 * seconds:.1f}" for seconds in (mine, other))
-        print_row(work.name, str(count), *errors, *times, f"**{other / mine:.0f}x**")
+        print_row(work.name, str(tile), *errors, *times, f"**{other / mine:.0f}x**")
 
 
 def main() -> None:

@@ -17,6 +17,7 @@ from heyoka_peer import tolerance_of
 from jaxtraj.explore.trials import Attempt
 from jaxtraj.solvers import efforts
 from jaxtraj_kernels.machine import Routine
+from peak import gain_of_two_threads
 from propagation import error
 from timing import best_times, print_header, print_row, threads, timed
 from workloads import attempt_at, box_guesses, cartesian_equations, earth_mars
@@ -122,6 +123,7 @@ def main() -> None:
     print_row("Seconds on one thread, and on two", f"{one:.1f}, {two:.1f}")
     print_row("Two threads against one", f"**{one / two:.2f}x**")
     print_row("The same for propagation alone", f"**{flights[0] / flights[1]:.2f}x**")
+    print_row("The same for bare arithmetic", f"{gain_of_two_threads():.2f}x")
     print_row("Share outside the integrator", f"**{outside[1]:.0%}**")
     print_row("Share outside all generated code", f"{outside[0]:.0%}")
 

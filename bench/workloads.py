@@ -132,14 +132,15 @@ def earth_mars() -> Workload:
 def earth_dionysus() -> Workload:
     """A search's own guesses, over five turns. Those that cannot be flown that far are left out."""
     attempt, span = attempt_at("earth-dionysus"), 10 * np.pi
-    guesses = attempt.draw("random", attempt.uniform(0, 0, np.arange(2 * COUNT)))
+    count = COUNT // 4  # Each flight is ten times as long as the others.
+    guesses = attempt.draw("random", attempt.uniform(0, 0, np.arange(2 * count)))
     initial = attempt.shooter.apply(start_of, attempt.parameters, guesses)
     initial[:, -1] = span
     flown = attempt.shooter.flights(
         initial, attempt.parameters, 0, [1], seeds=initial[:0], tolerance=1e-10, max_steps=2000
     )
     equations = functools.partial(_equinoctial_equations, attempt, span)
-    return _transfer("Earth-Dionysus", attempt, initial[flown.status == 0][:COUNT], equations)
+    return _transfer("Earth-Dionysus", attempt, initial[flown.status == 0][:count], equations)
 
 
 def three_body() -> Workload:

@@ -3,8 +3,8 @@
     python experiments/tops_cr3bp.py cr3bp.json [NAME ...] [--guesses N] [--at FRACTION ...]
 
 The file comes with pykep. Each problem is searched at some fractions of its range of durations.
-The best solution's duration then moves uphill for a few steps. Flights must clear the surfaces
-of the Earth and the Moon, unless `--point-masses` is given.
+The best solution's duration then moves uphill on its own branch. Flights must clear the
+surfaces of the Earth and the Moon, unless `--point-masses` is given.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import numpy as np
 import jaxtraj as jt
 from jaxtraj.cislunar import CR3BP
 
-UPHILL_STEPS = 3
+UPHILL_STEPS = 16
 
 
 def transfer(entry: dict[str, Any], fraction: float, point_masses: bool) -> jt.Transfer:
@@ -48,10 +48,12 @@ def uphill(best: jt.Solution, bounds: list[float]) -> jt.Solution:
             break
         moved = jt.solve(best.problem.replace(duration=duration), best)
         if not moved.converged:
-            break
+            step /= 4
+            continue
         curvature = (moved.mass_slope - best.mass_slope) / (duration - best.duration)
         best = max(best, moved, key=lambda solution: solution.final_mass)
-        step = np.clip(best.mass_slope / max(-curvature, 1e-9), -0.2, 0.2)
+        reach = min(2 * abs(step), 0.2)
+        step = np.clip(best.mass_slope / max(-curvature, 1e-9), -reach, reach)
     return best
 
 
