@@ -261,6 +261,13 @@ class Problem(eqx.Module):
         """A relative that is easier for `amount` above 0 and this one at 0, or None."""
         return None
 
+    def with_longer_burns(self, duty: float) -> tuple[tuple[Self, float], ...]:
+        """Relatives in steps towards this problem, each with how many times longer it burns.
+
+        The first burns for about `duty` of its flight. There are none if this one is as gentle.
+        """
+        return ()
+
 
 def warn_of_slips(problem: Problem) -> None:
     for slip in problem.slips():

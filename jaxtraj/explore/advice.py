@@ -30,7 +30,7 @@ def advice_for(hunt: Hunt, commonest: Status | None) -> str:
         return f"Roots were found and refused: the best {reason.explanation}. {cure}"
     if hunt.late:
         return "The time budget ran out. Raise it, or check that the transfer is possible."
-    if commonest == Status.NOT_SHARPENED:
+    if hunt.unsharpened:
         return "Only smoothed controls converged. Set a smoothing such as 1e-4 to accept one."
     if commonest == Status.EMPTY_TANK:
         return "Most guesses ran out of mass. Check the thrust, the Isp and their units."

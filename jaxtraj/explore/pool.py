@@ -69,6 +69,24 @@ class Pool:
             goal=goal,
             deadline=deadline,
         )
+        return self._verified(chosen, roots, scheduled, goal)
+
+    @classmethod
+    def solutions_from(cls, attempt: Attempt, found: list[Scheduled]) -> list[Solution]:
+        """Polish and verify roots of the exact problem that came with their schedules."""
+        if not found:
+            return []
+        exact = attempt.smoothed(0.0)
+        x, effort = np.array([root.x for root in found]), efforts.polish(attempt.cycles)
+        roots = exact.shooter.solve(x, exact.parameters, effort)
+        roots.status[~roots.converged] = Status.NOT_SHARPENED
+        return cls(attempt)._verified(list(range(len(x))), roots, dict(enumerate(found)), 0.0)
+
+    def _verified(
+        self, chosen: list[int], roots: Roots, scheduled: dict[int, Scheduled], goal: float
+    ) -> list[Solution]:
+        """`roots` has a row for each index in `chosen`, and `scheduled` is by row."""
+        attempt, shooter = self.attempt, self.attempt.shooter
         self.fates |= {
             index: Status(code) for index, code in zip(chosen, roots.status, strict=True)
         }

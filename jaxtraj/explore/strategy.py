@@ -1,5 +1,6 @@
 """What a search does after its first pass: hop between roots, refine them, and escalate."""
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from ..solvers import efforts
 from ..solvers.continuation import arclength, natural
 from ..solvers.multiple_shooting import split
 from ..solvers.reduction import reducer_for
+from ..solvers.scheduled_shooting import applies_to, with_shorter_burns
 from ..solvers.sharpening import with_smoothing
 from ..solvers.solution import Solution
 from ..status import Status
@@ -23,6 +25,7 @@ from .trials import Attempt, Trials, neighbour_of
 _REFINED = 24
 _HOP_PARENTS, _MOST_HOP_ROUNDS, _IDLE_HOP_ROUNDS = 8, 16, 2
 _SEGMENTS, _SEGMENTED_GUESSES = 6, 64
+_DUTIES, _SHORTENED = (0.08, 0.2), 8
 _LADDER_ROUNDS, _FEW_CYCLES = 2, 3.0
 
 
@@ -56,6 +59,12 @@ class Hunt:
     @property
     def late(self) -> bool:
         return time.monotonic() > self.deadline
+
+    @property
+    def unsharpened(self) -> bool:
+        """Whether some root was lost on its way to the exact control."""
+        fates = (fate for pool in self._pools.values() for fate in pool.fates.values())
+        return any(fate is Status.NOT_SHARPENED for fate in fates)
 
     def index_of(self, solution: Solution) -> int:
         return next(i for i, kept in enumerate(self.solutions) if _same(kept, solution))
@@ -164,6 +173,29 @@ class Hunt:
             )
         return attempt, attempt.run(np.concatenate(ends), self.deadline)
 
+    def _from_longer_burns(self, formulation: Problem, duty: float) -> None:
+        """Nearly impulsive burns are hard to find and to sharpen, but easy to shorten."""
+        steps = formulation.with_longer_burns(duty)
+        if not steps or self.goal > 0:
+            return
+        attempt = Attempt.of(formulation, self.backend)
+        if not (attempt.reduction.smoothing > 0 and applies_to(attempt.shooter, attempt.cycles)):
+            return
+        problems, lengths = zip(*steps, (formulation, 1.0), strict=True)
+        what = f"continuation from 1/{lengths[0]:.0f} of the mass flow in {formulation.describe()}"
+        self.progress(what, 0, 1)
+        gentle = Hunt(problems[0], self.seed, self.backend, 0.0, self.deadline, self.progress)
+        start = Attempt.of(problems[0], self.backend)
+        gentle.harvest(start, gentle._try(start, start.samplers[0]), what)
+        whole = [each.unknowns for each in gentle.solutions if each.segments == 1][:_SHORTENED]
+        x = np.reshape(whole, (-1, attempt.shooter.unknown_count))
+        rungs, _ = reducer_for(formulation)(np.array(list(map(flatten, problems))))
+        found = with_shorter_burns(
+            attempt.shooter, x, rungs, np.array(lengths), attempt.cycles, self.deadline
+        )
+        self.log.append(f"{what}: {len(found)} of {len(x)} root(s) arrived")
+        self._keep(Pool.solutions_from(attempt, found))
+
     def _in_segments(self, attempt: Attempt, nearest: Trials) -> tuple[Attempt, Trials]:
         """Multiple shooting, from the guesses that came nearest."""
         x = nearest.x[np.argsort(nearest.residual)[:_SEGMENTED_GUESSES]]
@@ -220,6 +252,9 @@ class Hunt:
                     break
         if self.solutions and doubtful and not self.late:
             self._second_opinion(first)
+        for duty, formulation in itertools.product(_DUTIES, self.problem.formulations()):
+            if not (self.solutions or self.late):
+                self._from_longer_burns(formulation, duty)
         if self.solutions or self.late:
             return
         rungs = (rung for _ in range(_LADDER_ROUNDS) for rung in self._ladder(first, trials))

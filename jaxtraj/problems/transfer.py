@@ -20,6 +20,7 @@ from ..errors import InputError, choice, suggestion, whole_number
 from ..tracers import is_traced
 from ..waist import MOST_CYCLES, BoundaryValueProblem, Problem
 from .boundaries import Boundary, Constrained, Orbit
+from .gentler_engines import gentler_engines
 from .slips import slips_in
 from .transfer_conditions import reduce_transfer
 from .transfer_setting import setting_of
@@ -208,6 +209,11 @@ class Transfer(Problem):
         if self.spacecraft.thrust is None:
             return None
         return self.replace(thrust=self.spacecraft.thrust * 4.0**amount)
+
+    def with_longer_burns(self, duty: float) -> tuple[tuple[Self, float], ...]:
+        if self.spacecraft.thrust is None or self.minimize != "fuel" or self.duration is None:
+            return ()
+        return gentler_engines(self, duty)
 
 
 @jax.jit

@@ -37,7 +37,7 @@ class Scheduled(NamedTuple):
 
 
 def _throttle(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
-    return problem.sample(s, z, jnp.zeros(1)).throttle
+    return problem.sample(s, z, jnp.where(problem.switches(s, z) < 0, 1.0, 0.0)).throttle
 
 
 def _at_edge(problem: BoundaryValueProblem, s: Array, z: Array) -> Any:
@@ -204,6 +204,37 @@ def through_schedules(
 ) -> dict[int, Scheduled]:
     """Roots for the parameters `exact`, by row, from `roots` for those `smoothed`."""
     burns = dict(enumerate(_first_schedules(shooter, roots, smoothed, cycles)))
+    return _settled(shooter, roots, burns, exact, cycles, deadline)
+
+
+def with_shorter_burns(
+    shooter: Shooter,
+    roots: np.ndarray,
+    rungs: np.ndarray,
+    lengths: np.ndarray,
+    cycles: float,
+    deadline: float,
+) -> list[Scheduled]:
+    """Carries exact roots down rows of parameters, whose burns have these relative `lengths`."""
+    first = np.tile(rungs[0], (len(roots), 1))
+    found = list(map(Scheduled, roots, _first_schedules(shooter, roots, first, cycles)))
+    for parameters, factor in zip(rungs[1:], lengths[1:] / lengths[:-1], strict=True):
+        x = np.reshape([root.x for root in found], (-1, shooter.unknown_count))
+        burns = dict(enumerate(schedules.scaled(root.burns, factor) for root in found))
+        exact = np.tile(parameters, (len(x), 1))
+        found = list(_settled(shooter, x, burns, exact, cycles, deadline).values())
+    return found
+
+
+def _settled(
+    shooter: Shooter,
+    roots: np.ndarray,
+    burns: dict[int, np.ndarray],
+    exact: np.ndarray,
+    cycles: float,
+    deadline: float,
+) -> dict[int, Scheduled]:
+    """Solves, and changes the schedules until they obey the switching law."""
     x, own = roots.copy(), shooter.unknown_count
     found: dict[int, Scheduled] = {}
     for _ in range(_ROUNDS):

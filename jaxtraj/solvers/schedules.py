@@ -10,14 +10,29 @@ _NEGLIGIBLE = 1e-9
 
 
 def tidied(schedule: np.ndarray) -> np.ndarray:
-    """Without the burns and coasts whose length is negative."""
+    """Without the burns and coasts whose length is negative.
+
+    A burn that has left the flight is put back at that end, since its impulse may be needed.
+    """
+    starts, ends = schedule.T
+    late, early = (starts >= 1) & (ends > starts), (ends <= 0) & (ends > starts)
+    inside = np.column_stack(
+        [np.where(late, 1 - (ends - starts), starts), np.where(early, ends - starts, ends)]
+    )
     burns: list[list[float]] = []
-    for start, end in sorted(np.clip(schedule, 0, 1).tolist()):
+    for start, end in sorted(np.clip(inside, 0, 1).tolist()):
         if burns and start <= burns[-1][1]:
             burns[-1][1] = max(burns[-1][1], end)
         elif end > start:
             burns.append([start, end])
     return np.reshape(burns, (-1, 2))
+
+
+def scaled(schedule: np.ndarray, factor: float) -> np.ndarray:
+    """Each burn is scaled about its middle, or about the end of the flight that it touches."""
+    starts, ends = schedule.T
+    fixed = np.where(starts == 0, 0.0, np.where(ends == 1, 1.0, (starts + ends) / 2))
+    return fixed[:, None] + factor * (schedule - fixed[:, None])
 
 
 def from_throttle(throttle: np.ndarray) -> np.ndarray:
@@ -50,7 +65,10 @@ def amended(schedule: np.ndarray, s: np.ndarray, switching: np.ndarray) -> np.nd
     # A fault at an end often explains the others, so it is mended first.
     at_an_end = (sizes > _NEGLIGIBLE) & ((places == 0) | (places == 1))
     edges = schedule.ravel().tolist()
+    burning = np.sum(schedule[:, 1] - schedule[:, 0])
     for arc in np.flatnonzero(at_an_end if at_an_end.any() else faulty):
         first, last = s[arc, [0, -1]]
-        edges += list(np.clip(places[arc] + np.array([-1e-3, 1e-3]) * (last - first), first, last))
+        # The new arc must be slight beside the burns too, which may be far shorter than a coast.
+        reach = min(1e-3 * (last - first), 1e-2 * burning)
+        edges += list(np.clip(places[arc] + np.array([-reach, reach]), first, last))
     return tidied(np.reshape(sorted(edges), (-1, 2))) if len(edges) > schedule.size else None
