@@ -100,7 +100,7 @@ class ConstantIsp(Engine):
     def impulse(self, delta_v: Array) -> Array:
         return -self.exhaust_velocity * jnp.expm1(-delta_v / self.exhaust_velocity)
 
-    def duty(self, delta_v: Array, duration: Array) -> Array:
+    def burning_share(self, delta_v: Array, duration: Array) -> Array:
         """The share of the flight spent burning."""
         return self.impulse(delta_v) / (self.thrust * duration)
 
@@ -137,7 +137,7 @@ class MinimumFuel(ConstantIsp):
 
     def first_smoothing(self, delta_v: Array, duration: Array) -> Array:
         # The barrier keeps the throttle above about the smoothing, so that must be below the duty.
-        return jnp.clip(0.3 * self.duty(delta_v, duration), 1e-5, 0.1)
+        return jnp.clip(0.3 * self.burning_share(delta_v, duration), 1e-5, 0.1)
 
 
 class MinimumTime(ConstantIsp):

@@ -27,7 +27,7 @@ def _expected(transfer: "Transfer") -> tuple[Array, Array]:
     setting = setting_of(transfer)
     engine, delta_v = setting.engine, setting.survey.delta_v
     assert isinstance(engine, ConstantIsp)
-    return delta_v / engine.exhaust_velocity, engine.duty(delta_v, setting.duration)
+    return delta_v / engine.exhaust_velocity, engine.burning_share(delta_v, setting.duration)
 
 
 def gentler_engines(transfer: _Transfer, duty: float) -> tuple[tuple[_Transfer, float], ...]:
