@@ -110,9 +110,13 @@ def main() -> None:
         against_minpack()
         outside = share_outside_the_kernel(problem)
 
+    busy = {}
+
     def search_on(count: int) -> None:
+        started = time.process_time()
         with threads(count):
-            jt.search(problem, guesses=LARGE)
+            seconds = timed(lambda: jt.search(problem, guesses=LARGE))[1]
+        busy[count] = (time.process_time() - started) / seconds
 
     one, two = best_times([functools.partial(search_on, count) for count in (1, 2)], 2)
     work = earth_mars()
@@ -122,7 +126,8 @@ def main() -> None:
     print_header(f"A search of {LARGE} guesses", "Quantity", "Value")
     print_row("Seconds on one thread, and on two", f"{one:.1f}, {two:.1f}")
     print_row("Two threads against one", f"**{one / two:.2f}x**")
-    print_row("The same for propagation alone", f"**{flights[0] / flights[1]:.2f}x**")
+    print_row("Cores kept busy by two threads", f"{busy[2]:.2f}")
+    print_row("Two threads against one, for propagation alone", f"**{flights[0] / flights[1]:.2f}x**")
     print_row("The same for bare arithmetic", f"{gain_of_two_threads():.2f}x")
     print_row("Share outside the integrator", f"**{outside[1]:.0%}**")
     print_row("Share outside all generated code", f"{outside[0]:.0%}")

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtraj_kernels import default_threads
+
 from ..flow.tiles import device_memory, largest_tile
 from .checkpoint import Columns
 from .pool import Pool
@@ -19,6 +21,7 @@ Progress = Callable[[str, int, int], None]
 # Roots are merged this many guesses at a time whatever the chunks, so their labels never vary.
 _BLOCK = 16384
 _NEAREST = 256
+_LARGEST_CHUNK = 65536
 
 
 class Tally(NamedTuple):
@@ -36,7 +39,9 @@ class Tally(NamedTuple):
 def default_chunk_size(work: Pass, runner: Runner) -> int:
     """Small enough to show progress, and large enough that stragglers cost little."""
     count, shooter = work.count, work.attempt.shooter
-    size = int(np.clip(count // 4, 512, 4096))
+    # Threads wait for the slowest at the end of each chunk, so each needs a long run of its own.
+    threads = default_threads() if shooter.backend == "native" and runner.is_plain else 1
+    size = int(np.clip(count // 4, 512 * threads, min(4096 * threads, _LARGEST_CHUNK)))
     if shooter.backend == "diffrax" and device_memory() is not None:
         size = largest_tile(shooter.row_bytes)  # An accelerator needs all that it can hold.
     # A resumed run must cut the same chunks, however many workers it has.

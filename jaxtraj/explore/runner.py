@@ -44,6 +44,11 @@ class Runner:
         self._devices = jax.local_devices() if backend == "diffrax" else []
 
     @property
+    def is_plain(self) -> bool:
+        """Whether chunks run on this host and are not kept, so that their size is free."""
+        return self.checkpoint is None and self._client is None
+
+    @property
     def width(self) -> int:
         """How many chunks can run at once. A cluster may grow or shrink during a run."""
         if self._client is not None:
