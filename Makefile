@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Most modules are never imported, and compiling them all doubles the time to install.
+INSTALL := $(BIN)/pip install --quiet --no-compile
 
 .PHONY: demo test lint wheel bench
 
@@ -29,14 +31,14 @@ bench: $(VENV)/.installed-bench
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(INSTALL) --editable ".[dev]"
 	touch $@
 
 # The newest heyoka may have no wheel, and building it needs a C++ toolchain.
 $(VENV)/.installed-bench: $(VENV)/.installed
-	$(BIN)/pip install --quiet --only-binary heyoka --editable ".[cluster]" heyoka
+	$(INSTALL) --only-binary heyoka --editable ".[cluster]" heyoka
 	touch $@

@@ -127,8 +127,8 @@ def main() -> None:
     print_row("Seconds on one thread, and on two", f"{one:.1f}, {two:.1f}")
     print_row("Two threads against one", f"**{one / two:.2f}x**")
     print_row("Cores kept busy by two threads", f"{busy[2]:.2f}")
-    print_row("Two threads against one, for propagation alone", f"**{flights[0] / flights[1]:.2f}x**")
-    print_row("The same for bare arithmetic", f"{gain_of_two_threads():.2f}x")
+    print_row("Their gain for propagation alone", f"**{flights[0] / flights[1]:.2f}x**")
+    print_row("Their gain for bare arithmetic", f"{gain_of_two_threads():.2f}x")
     print_row("Share outside the integrator", f"**{outside[1]:.0%}**")
     print_row("Share outside all generated code", f"{outside[0]:.0%}")
 
