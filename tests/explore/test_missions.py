@@ -1,5 +1,6 @@
 """Published optima, from the problem file alone. `experiments/missions.py` has the long ones."""
 
+import erfa
 import pytest
 
 import jaxtraj as jt
@@ -40,3 +41,13 @@ def test_minimum_time_to_the_orbit_of_mars(searched):
 
 def test_planets_from_the_built_in_ephemeris(searched):
     assert searched("mars-launch-window").best.final_mass == pytest.approx(743.92, abs=0.3)
+
+
+def test_the_reference_mass_comes_from_erfas_own_velocities():
+    launch = erfa.cal2jd(2028, 11, 1)
+    earth, mars = (
+        jt.State(position=pv["p"] * erfa.DAU, velocity=pv["v"] * erfa.DAU / erfa.DAYSEC)
+        for pv in (erfa.epv00(*launch)[0], erfa.plan94(launch[0], launch[1] + 350, 4))
+    )
+    problem = jt.load("earth-mars").replace(departure=earth, arrival=mars, duration="350 day")
+    assert jt.search(problem, guesses=256).best.final_mass == pytest.approx(743.92, abs=0.005)
