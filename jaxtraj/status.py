@@ -1,6 +1,7 @@
 """How a flight or a solve ended."""
 
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -22,6 +23,11 @@ class Status(IntEnum):
     SWITCHING_LAW = 13
     NEGATIVE_ARC = 14
     OUTRANKED = 15
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        # One member's status is an array with no axes, which Python 3.13's enum does not match.
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
 
     @property
     def explanation(self) -> str:

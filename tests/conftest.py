@@ -8,11 +8,13 @@ from hypothesis import settings
 import jaxtraj as jt
 from jaxtraj import cli
 
-# Tests spend their time compiling, which these make three times faster. XLA aborts on a flag that
-# it does not know, so they are kept to the release that has them.
-if version("jaxlib").startswith("0.10."):
-    _HASTY = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] = f"{_HASTY} {os.environ.get('XLA_FLAGS', '')}"
+# Tests spend their time compiling, which these make up to three times faster. XLA aborts on a flag
+# that it does not know, so they are kept to the releases that have them.
+_HASTY = {
+    "0.10": "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
+    "0.12": "--xla_backend_optimization_level=0",
+}.get(".".join(version("jaxlib").split(".")[:2]), "")
+os.environ["XLA_FLAGS"] = f"{_HASTY} {os.environ.get('XLA_FLAGS', '')}".strip()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
