@@ -59,7 +59,7 @@ def solution_json(solution: "Solution", optimality: bool = False) -> dict[str, A
 def solve_json(solution: "Solution", optimality: bool = False) -> dict[str, Any]:
     if solution.converged:
         return {"status": "converged", "solutions": [solution_json(solution, optimality)]}
-    return {"status": Status(int(solution.status)).name.lower(), "solutions": []}
+    return {"status": Status(solution.status).name.lower(), "solutions": []}
 
 
 def search_json(found: "SearchResult", optimality: bool = False) -> dict[str, Any]:
@@ -124,7 +124,7 @@ def print_solution(solution: "Solution", optimality: bool = False) -> None:
     if solution.converged:
         print_solutions([solution], optimality)
     else:
-        print(f"No solution: the solve {Status(int(solution.status)).explanation}")
+        print(f"No solution: the solve {Status(solution.status).explanation}")
 
 
 def print_seconds(seconds: tuple[float, float], backend: str) -> None:

@@ -103,7 +103,7 @@ def check_optimality(solution: Any, *, backend: str = "auto") -> Optimality:
     backend = resolve(backend)
     try:
         if not solution.converged:
-            raise NotApplicableError(f"it {Status(int(solution.status)).explanation}")
+            raise NotApplicableError(f"it {Status(solution.status).explanation}")
         with np.errstate(all="ignore"):
             return _swept(Variations(solution, backend))
     except (NotApplicableError, np.linalg.LinAlgError) as error:
