@@ -13,7 +13,7 @@ import pytest
 
 import jaxtraj as jt
 from grids import BRATU, bratu_slopes
-from jaxtraj.explore import moves
+from jaxtraj.explore import moves, runner
 from jaxtraj.explore.checkpoint import Checkpoint
 from jaxtraj.explore.trials import Pass
 
@@ -137,7 +137,9 @@ def test_equations_that_differ_under_one_name_are_told_apart(tmp_path):
 
 
 def test_the_sample_of_format_1_resumes_and_a_newer_format_is_refused(tmp_path, chunks_run):
-    folder = shutil.copytree(Path(__file__).parent / "checkpoint_format_1", tmp_path / "kept")
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "saved/format_1/own-checkpoint", tmp_path / "kept"
+    )
     manifest = folder / "jaxtraj-checkpoint.json"
     older = json.loads(manifest.read_text()) | {"releases": ["0", "0"], "equations": "other"}
     manifest.write_text(json.dumps(older))
@@ -145,7 +147,7 @@ def test_the_sample_of_format_1_resumes_and_a_newer_format_is_refused(tmp_path, 
     assert chunks_run == [16]
     assert found.best.cost == pytest.approx(bratu_slopes(1.0)[0])
     assert (found.outcomes.solution[:16] == 0).any()
-    manifest.write_text(json.dumps(older | {"format": 2}))
+    manifest.write_text(json.dumps(older | {"format": 3}))
     with pytest.raises(jt.InputError, match="newer"):
         jt.search(BRATU, guesses=32, checkpoint=folder)
 
@@ -222,3 +224,9 @@ def test_the_command_runs_on_a_scheduler(client, command, chunks_run):
     assert status == 0
     assert "603.9402 kg" in out
     assert not chunks_run
+
+
+def test_a_worker_of_another_release_is_refused(client, monkeypatch):
+    monkeypatch.setattr(runner, "_release", lambda: "jaxtraj 0.0.1+0")
+    with pytest.raises(jt.InputError, match=r"worker at .* this is jaxtraj 0\.0\.1"):
+        jt.search(BRATU, client=client)

@@ -19,7 +19,7 @@ from jaxtraj.io.result_file import save_result
 
 pytestmark = pytest.mark.xdist_group("fronts")
 
-SAMPLES = Path(__file__).parent / "format_1"
+SAMPLES = Path(__file__).parents[1] / "saved" / "format_1"
 
 
 def assert_same(loaded, saved):
@@ -60,7 +60,7 @@ def test_xarray_alone_reads_a_labelled_grid(tmp_path):
     assert point.final_mass == pytest.approx(674.3524, abs=0.002)
     assert point.status == "converged"
     assert (dataset.final_mass.units, dataset.thrust.units) == ("kg", "N")
-    assert (dataset.jaxtraj_format, dataset.jaxtraj_version, dataset.seed) == (1, jt.__version__, 0)
+    assert (dataset.jaxtraj_format, dataset.jaxtraj_version, dataset.seed) == (2, jt.__version__, 0)
 
 
 def test_results_without_a_solution_are_kept_too(tmp_path):
@@ -136,7 +136,7 @@ def test_a_changed_digit_is_reported(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda attrs: attrs.update(jaxtraj_format=2), "format 2.*upgrade"),
+        (lambda attrs: attrs.update(jaxtraj_format=3), "format 3.*upgrade"),
         (lambda attrs: attrs.clear(), "not written by jaxtraj"),
         (lambda attrs: attrs.update(problem='{"class": "pathlib.Path", "fields": {}}'), "lacks"),
         (lambda attrs: attrs.update(problem='{"class": "jaxtraj.__main__.main"}'), "lacks"),
