@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Most modules are never imported, and compiling them all doubles the time to install.
 INSTALL := $(BIN)/pip install --quiet --no-compile
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test lint wheel lowest bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtraj search earth-mars
@@ -25,6 +25,20 @@ wheel: $(VENV)/.installed
 	venv/bin/pip install --quiet --no-compile jaxtraj-*.whl; \
 	test -f venv/lib/*/site-packages/jaxtraj/py.typed; \
 	venv/bin/jaxtraj search earth-mars | grep "603.9402 kg"
+
+# Runs the demo, a dated search and their files on the lowest versions that are allowed.
+lowest:
+	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
+	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p; s/^spk = \["\(.*\)>=\(.*\)"\]/\1==\2/p' \
+	    pyproject.toml > "$$work/lowest.txt"; \
+	$(PYTHON) -m venv "$$work/venv"; \
+	"$$work/venv/bin/pip" install --quiet --no-compile --constraint "$$work/lowest.txt" ".[spk]"; \
+	cd "$$work"; \
+	venv/bin/jaxtraj search earth-mars --output demo.nc --plot demo.png | grep "603.9402 kg"; \
+	venv/bin/jaxtraj show demo.nc | grep "603.9402 kg"; \
+	venv/bin/jaxtraj search mars-launch-window --guesses 64 --output dated.nc | grep "744.01"; \
+	venv/bin/jaxtraj export dated.nc --output dated.oem; \
+	venv/bin/python -c "import jaxtraj as jt; [getattr(jt, name) for name in jt.__all__]"
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python bench/all.py

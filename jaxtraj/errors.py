@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 import unicodedata
 from collections.abc import Collection
 from typing import Any
@@ -30,9 +31,46 @@ class FallbackWarning(UserWarning):
     """A function could not be compiled natively, so it runs on the slower diffrax backend."""
 
 
+_SAME_WORD = 0.85  # "semiminor axis" is 0.846 like "semimajor axis".
+_SYNONYMS = {
+    word: key
+    for key, words in {
+        "semimajor_axis": "a sma",
+        "eccentricity": "e ec ecc",
+        "inclination": "i in inc incl",
+        "raan": "node om raofascnode longitudeofascendingnode",
+        "argument_of_periapsis": "aop argp argofpericenter argumentofperigee argumentofperihelion",
+        "true_anomaly": "ta nu",
+        "mean_anomaly": "ma",
+        "duration": "tof timeofflight",
+        "epoch": "date",
+        "excess_speed": "vinf vinfinity",
+        "isp": "specificimpulse",
+        "mass": "initialmass wetmass",
+        "mu": "gm",
+    }.items()
+    for word in words.split()
+}
+
+
+def _likeness(letters: str, option: str) -> float:
+    own = re.sub(r"[\W_]", "", option.lower())
+    changed = sum(a != b for a, b in zip(letters, own, strict=False))
+    swapped = changed == 2 and sorted(letters) == sorted(own)
+    if len(letters) == len(own) and (swapped or (changed == 1 and len(own) > 4)):
+        return 1.0
+    if any((part in letters) != (part in own) for part in ("apo", "min", "max")):
+        return 0.0
+    return difflib.SequenceMatcher(None, letters, own).ratio()
+
+
 def suggestion(word: str, options: Collection[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), list(options), n=1)
-    return f"did you mean '{close[0]}'?" if close else f"use one of: {', '.join(options)}"
+    """Only a slip of the keyboard or another name for the same thing: a near word may be wrong."""
+    letters = re.sub(r"[\W_]", "", word[:100].lower())
+    for option in sorted(options, key=lambda option: -_likeness(letters, option)):
+        if _SYNONYMS.get(letters) == option or _likeness(letters, option) >= _SAME_WORD:
+            return f"did you mean '{option}'?"
+    return f"use one of: {', '.join(options)}"
 
 
 def choice(value: Any, options: Collection[str], field: str) -> str:

@@ -23,6 +23,7 @@ class Status(IntEnum):
     SWITCHING_LAW = 13
     NEGATIVE_ARC = 14
     OUTRANKED = 15
+    OUT_OF_EPHEMERIS = 16
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -51,4 +52,5 @@ _EXPLANATIONS = {
     Status.SWITCHING_LAW: "breaks the switching law",
     Status.NEGATIVE_ARC: "has an arc of negative length",
     Status.OUTRANKED: "reached a root too costly to be among those refined",
+    Status.OUT_OF_EPHEMERIS: "flew past the end of the ephemeris",
 }

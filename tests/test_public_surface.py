@@ -1,4 +1,4 @@
-"""Pins the public names, arguments and options. A line may be added, but never changed or removed.
+"""Pins the public names, arguments and options. They may gain options, but lose nothing.
 
 python tests/test_public_surface.py > tests/public_surface.txt
 """
@@ -9,6 +9,7 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
 import typer
 
 import jaxtraj as jt
@@ -56,8 +57,62 @@ def surface():
     return [*described("jaxtraj", jt), *options()]
 
 
-def test_the_public_surface_is_the_pinned_one():
-    assert surface() == (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
+def parts(line):
+    """What a line describes, and its arguments, fields or options."""
+    if line.startswith("$"):
+        return " ".join(line.split()[:3]), line.split()[3:]
+    name, mark, rest = re.fullmatch(r"([\w.]+)(\(|: | = |)(.*?)\)?", line).groups()
+    return name + mark, rest.split(", ") if rest else []
+
+
+def in_order(items):
+    """The arguments that may be given by position."""
+    ends = [item.startswith("*") for item in items]
+    return [item.removesuffix("=...") for item in items[: [*ends, True].index(True)]]
+
+
+def breaks(old_lines, new_lines):
+    """The old lines whose callers would no longer work."""
+    new = dict(map(parts, new_lines))
+    for line in old_lines:
+        name, old = parts(line)
+        now = new.get(name)
+        if now is None or any(x not in now and f"{x}=..." not in now for x in old if x != "*"):
+            yield line
+        elif name.endswith("("):
+            required = {x for x in now if not x.endswith("=...") and not x.startswith("*")}
+            if required - set(old) or in_order(now)[: len(in_order(old))] != in_order(old):
+                yield line
+        elif name.endswith(": ") and f"{name[:-2]}(" not in new and now != old:
+            yield line  # A named tuple is unpacked, so even a new field is a break.
+
+
+PINNED = (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
+
+
+def test_nothing_pinned_is_lost():
+    assert not list(breaks(PINNED, surface()))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "broken"),
+    [
+        ("f(a, *, b=...)", "f(a, *, c=..., b=...)", False),
+        ("f(a, *, b)", "f(a, c=..., *, b=...)", False),
+        ("$ jaxtraj x file --a", "$ jaxtraj x file --b --a", False),
+        ("f(a, *, b=...)", "f(a)", True),
+        ("f(a, *, b=...)", "f(a, *, b)", True),
+        ("f(a)", "f(a, *, b)", True),
+        ("f(a, b=...)", "f(a, c=..., b=...)", True),
+        ("f(a, b=...)", "f(a, *, b=...)", True),
+        ("f(a)", "g(a)", True),
+        ("T: a, b", "T: a, b, c", True),
+        ("S.A = 1", "S.A = 2", True),
+        ("$ jaxtraj x file --a", "$ jaxtraj x file", True),
+    ],
+)
+def test_only_additions_are_allowed(old, new, broken):
+    assert bool(list(breaks([old], [new]))) == broken
 
 
 def test_every_public_name_and_option_is_in_the_docs():

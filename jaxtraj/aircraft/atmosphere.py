@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..astro.units import STANDARD_GRAVITY
+from ..units import STANDARD_GRAVITY, numbers
 
 _GAS_CONSTANT, _HEAT_RATIO, _GEOPOTENTIAL_RADIUS = 287.0531, 1.4, 6_356_766.0
 _BASES = np.array([0.0, 11e3, 20e3, 32e3, 47e3, 51e3, 71e3, 84_852.0])
@@ -28,7 +28,7 @@ _DROPS = np.append(0.0, np.cumsum(_log_pressure_drop(np.arange(7), np.diff(_BASE
 
 def standard_atmosphere(altitude: Any) -> Air:
     """At a geometric altitude in metres. Above 86 km it is continued at constant temperature."""
-    altitude = np.asarray(altitude, dtype=float)
+    altitude = numbers(altitude, "length", "altitude")
     height = altitude / (1 + altitude / _GEOPOTENTIAL_RADIUS)
     layer = np.searchsorted(_BASES[1:], height)
     rise = height - _BASES[layer]

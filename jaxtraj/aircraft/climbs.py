@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from ..astro.units import STANDARD_GRAVITY, quantity
 from ..errors import InputError, choice
+from ..units import STANDARD_GRAVITY, quantity
 from .level_flight import SPEEDS, Cruise, LevelFlight, cruise
 from .minimum import minimum
 from .vehicle import Aircraft

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..astro.units import STANDARD_GRAVITY
 from ..errors import InputError, choice
+from ..units import STANDARD_GRAVITY
 from .minimum import minimum
 from .vehicle import Aircraft
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import InputError, number_between
+from ..units import quantity
 from .atmosphere import standard_atmosphere, standard_density
 
 

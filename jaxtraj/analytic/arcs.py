@@ -12,11 +12,11 @@ from jax import Array
 
 from ..astro.elements import momentum_and_eccentricity
 from ..astro.kepler import propagate_kepler
-from ..astro.units import quantity
 from ..astro.vectors import norm
 from ..dynamics.spacecraft import Spacecraft
 from ..errors import common_shape
-from .batching import namespace, numbers, over, require_function, spread
+from ..units import numbers, quantity
+from .batching import namespace, over, require_function, spread
 from .conic import Conic, momentum_of, scaled, scaled_time, unscaled
 from .tally import tally
 
@@ -39,7 +39,7 @@ def gravitational_parameter(mu: Any, shape: tuple[int, ...] | None = None) -> An
 
 
 def times_of(value: Any, field: str) -> Any:
-    return quantity(value, "time", field) if isinstance(value, str) else numbers(value, field)
+    return numbers(value, "time", field)
 
 
 class Arc(eqx.Module):
@@ -151,8 +151,8 @@ class TangentialArc(Arc):
 
     def __init__(self, state: Any, throttle: Any, duration: Any, *, mu: Any = 1.0) -> None:
         self._fill(
-            state=(numbers(state, "state", 6), 1),
-            throttle=(numbers(throttle, "throttle"), 0),
+            state=(numbers(state, "state", "state", 6), 1),
+            throttle=(numbers(throttle, "number", "throttle"), 0),
             duration=(times_of(duration, "duration"), 0),
             mu=(gravitational_parameter(mu), 0),
         )
@@ -160,7 +160,7 @@ class TangentialArc(Arc):
     @classmethod
     def through_angle(cls, state: Any, throttle: Any, angle: Any, *, mu: Any = 1.0) -> Self:
         """The arc that sweeps `angle` radians. Its duration is NaN if it never gets that far."""
-        angle = numbers(angle, "angle")
+        angle = numbers(angle, "angle", "angle")
         common_shape(arc=cls(state, throttle, 0.0, mu=mu).shape, angle=angle.shape)
         draft = cls(state, throttle, angle, mu=mu)
         return cls(state, throttle, over(_time_to, draft.shape, draft, draft.duration), mu=mu)
@@ -232,17 +232,17 @@ class KeplerianArc(Arc):
         tilt: Any = (0.0, 0.0, 0.0),
         program: Callable[[Array, Array], Array] = polynomial,
     ) -> None:
-        throttle = namespace(throttle).atleast_1d(numbers(throttle, "throttle"))
+        throttle = namespace(throttle).atleast_1d(numbers(throttle, "number", "throttle"))
         if program is not polynomial:
             example = (np.zeros(()), np.zeros(throttle.shape[-1]))
             require_function(program, example, (), "program", "t, throttle")
         self.program = program
         self._fill(
-            state=(numbers(state, "state", 6), 1),
+            state=(numbers(state, "state", "state", 6), 1),
             throttle=(throttle, 1),
             duration=(times_of(duration, "duration"), 0),
             mu=(gravitational_parameter(mu), 0),
-            tilt=(numbers(tilt, "tilt", 3), 1),
+            tilt=(numbers(tilt, "number", "tilt", 3), 1),
         )
 
     def _throttle(self, t: Array) -> Array:
@@ -288,8 +288,11 @@ def tangential_feedback(
     The law is singular at the end, so in the last `freeze` of time the throttle is `held`, its
     latest value. It corrects the angular momentum only.
     """
-    state, time_left = numbers(state, "state", 6), times_of(time_left, "time_left")
-    momentum, held = numbers(momentum, "momentum"), numbers(held, "held")
+    state, time_left = numbers(state, "state", "state", 6), times_of(time_left, "time_left")
+    momentum, held = (
+        numbers(momentum, "angular momentum", "momentum"),
+        numbers(held, "number", "held"),
+    )
     xp = namespace(state, momentum, time_left, held, freeze)
     now = xp.linalg.norm(xp.cross(state[..., :3], state[..., 3:]), axis=-1)
     live = time_left > quantity(freeze, "time", "freeze", shape=None, non_negative=True)

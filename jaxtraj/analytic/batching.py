@@ -20,18 +20,6 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
-def numbers(value: Any, field: str, width: int | None = None) -> Any:
-    """Members of a batch may be NaN: they give NaN, and the rest are unaffected."""
-    try:
-        array = namespace(value).asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(field, f"got {value!r:.60}; give numbers") from None
-    if value is None or (width is not None and array.shape[-1:] != (width,)):
-        wanted = "numbers" if width is None else f"an array whose last axis is {width}"
-        raise InputError(field, f"got {value!r:.60}; give {wanted}")
-    return array
-
-
 def require_function(
     function: Any, arguments: tuple[Any, ...], shape: tuple[int, ...], field: str, names: str
 ) -> None:

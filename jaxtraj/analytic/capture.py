@@ -15,11 +15,11 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from ..astro.units import quantity
 from ..errors import InputError, choice, require_float64
 from ..flow.jax_flight import fly
 from ..flow.statuses import flight_status
 from ..tracers import is_traced
+from ..units import numbers, quantity
 from .batching import require_function
 
 Law = Callable[[Array, Array], Array]
@@ -215,7 +215,9 @@ class SurfaceLaw(eqx.Module):
     def planned(self, t: Any) -> Array:
         """The value of the surface that the law aims for at `t`, unless it restarts."""
         first = self.problem.surface(self.problem.start)
-        return first * jnp.vectorize(self._profile)(self._alpha(jnp.asarray(t, dtype=float)))
+        return first * jnp.vectorize(self._profile)(
+            self._alpha(jnp.asarray(numbers(t, "time", "t")))
+        )
 
     def _wanted_rate(self, t: Array, value: Array) -> Array:
         rate, first = self.problem.rate, self.problem.surface(self.problem.start)
@@ -238,7 +240,11 @@ class SurfaceLaw(eqx.Module):
 
     def __call__(self, t: Any, state: Any) -> Array:
         """NaN where no control gives the surface the rate that the plan asks for."""
-        problem, t, state = self.problem, jnp.asarray(t, float), jnp.asarray(state, float)
+        problem, t, state = (
+            self.problem,
+            jnp.asarray(numbers(t, "time", "t")),
+            jnp.asarray(numbers(state, "number", "state")),
+        )
         wanted = self._wanted_rate(t, problem.surface(state))
         guess = jnp.asarray(problem.control_guess)
         return _implicit(lambda u: problem.surface_rate(t, state, u) - wanted, guess, _newton)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import InputError, NoSolutionError
 from ..problems.boundaries import Orbit
+from ..units import quantity
 from .arcs import Costs, TangentialArc, times_of
 from .batching import namespace
 from .ends import planar_ends, require_concrete

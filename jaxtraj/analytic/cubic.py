@@ -12,8 +12,9 @@ from ..astro.vectors import norm
 from ..errors import InputError, common_shape
 from ..problems.transfer import MOST_REVOLUTIONS
 from ..tracers import is_traced
+from ..units import numbers
 from .arcs import KeplerianArc, gravitational_parameter, times_of
-from .batching import numbers, over, spread
+from .batching import over, spread
 from .conic import NODES, WEIGHTS, Conic, mean_inverse_cube, momentum_of, scaled
 
 _BUMP = np.array([0.0, 0.0, 1.0, -2.0, 1.0])  # u^2 (1 - u)^2 leaves both ends as they are.
@@ -99,7 +100,7 @@ def _guarded_cubic(start: Array, target: Array, duration: Array, turns: Array, m
 
 
 def whole_turns(revolutions: Any) -> Any:
-    turns = numbers(revolutions, "revolutions")
+    turns = numbers(revolutions, "number", "revolutions")
     if not is_traced(turns) and not np.all(
         (turns == np.round(turns)) & (turns >= 0) & (turns <= MOST_REVOLUTIONS)
     ):
@@ -116,8 +117,8 @@ def rendezvous(
     `revolutions` is the number of whole turns. All arguments broadcast.
     """
     given = {
-        "start": numbers(start, "start", 6),
-        "target": numbers(target, "target", 6),
+        "start": numbers(start, "state", "start", 6),
+        "target": numbers(target, "state", "target", 6),
         "duration": times_of(duration, "duration"),
         "revolutions": whole_turns(revolutions),
         "mu": gravitational_parameter(mu),

@@ -84,6 +84,8 @@ def planar_ends(
         if not isinstance(value, allowed):
             names = " or ".join(kind.__name__ for kind in allowed)
             raise InputError(field, f"got {type(value).__name__}; give an {names}")
+        if isinstance(value, Orbit):
+            value.require_complete(field)
     plane, ends, twist = over(_reduce, (), departure, arrival, gravitational_parameter(mu, ()))
     if is_traced(twist):
         return plane._replace(axes=jnp.where(twist > _COPLANAR, jnp.nan, plane.axes)), ends

@@ -15,11 +15,11 @@ from scipy.stats import qmc
 
 from ..astro.elements import momentum_and_eccentricity
 from ..astro.kepler import propagate_kepler
-from ..astro.units import quantity
 from ..astro.vectors import angle_of, wrapped
 from ..errors import InputError, whole_number
 from ..problems.boundaries import Escape, Orbit
 from ..solvers.least_squares import RUNNING, Effort, Evaluation, Iterate, advance, first_iterate
+from ..units import quantity
 from .arcs import KeplerianArc, TangentialArc, polynomial
 from .batching import namespace, over, spread
 from .conic import mean_inverse_cube, scaled, unscaled

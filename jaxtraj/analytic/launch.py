@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.epochs import parse_epoch
-from ..astro.units import quantity
+from ..astro.epochs import parse_epochs
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError
 from ..problems.boundaries import Boundary
 from ..problems.transfer import MOST_REVOLUTIONS, Transfer
+from ..units import quantity
 from .batching import over, spread
 from .cubic import rendezvous, whole_turns
 
@@ -31,12 +31,16 @@ def _points(boundary: Boundary, dynamics: TwoBody, epochs: np.ndarray) -> np.nda
 
 def _axis(values: Any, nominal: Any, field: str) -> np.ndarray:
     values = nominal if values is None else values
-    items = [values] if np.ndim(values) == 0 else list(values)
-    if values is None or not items or np.ndim(values) > 1:
+    if values is not None:
+        read = parse_epochs if field == "epoch" else _durations
+        values = np.atleast_1d(read(values, field))
+    if values is None or not values.size or values.ndim > 1:
         raise InputError(field, "give one value or a list of them")
-    if field == "epoch":
-        return np.array([float(parse_epoch(item)) for item in items])
-    return np.array([quantity(item, "time", field, positive=True) for item in items])
+    return values
+
+
+def _durations(values: object, field: str) -> np.ndarray:
+    return quantity(values, "time", field, shape=None, positive=True)
 
 
 def launch_grid(
@@ -61,7 +65,9 @@ def launch_grid(
     durations = _axis(duration, transfer.duration, "duration")
     _require_small(epochs.size * durations.size)
     bodies = (*transfer.departure.bodies, *transfer.arrival.bodies)
-    dynamics = transfer.dynamics.during(epochs.min(), epochs.max() + durations.max(), bodies)
+    dynamics = transfer.dynamics.during(
+        epochs.min(), epochs.max() + durations.max(), bodies, needed=True
+    )
     starts = _points(transfer.departure, dynamics, epochs)[:, None]
     targets = _points(transfer.arrival, dynamics, epochs[:, None] + durations)
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.units import quantity
 from ..errors import InputError, whole_number
 from ..flow.parameters import Layout, flatten
 from ..status import Status
+from ..units import quantity
 from .capture import (
     MOST_TIMES,
     Capture,

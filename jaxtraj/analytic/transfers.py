@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..astro.units import quantity
 from ..errors import InputError
 from ..problems.boundaries import Orbit
+from ..units import quantity
 from .arcs import TangentialArc
 from .batching import namespace, over
 from .conic import scaled, scaled_time, swept_angle

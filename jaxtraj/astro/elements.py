@@ -13,22 +13,31 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..units import numbers
 from .vectors import angle_of, norm
 
 _NEGLIGIBLE = 1e-14
 
 
 def _batched(convert: Callable[..., Array]) -> Callable[..., Array]:
+    source = convert.__name__.partition("_")[0]
+    field, kind = (
+        ("state", "state") if source == "cartesian" else ("elements", f"{source} elements")
+    )
+
     @functools.wraps(convert)
-    def wrapper(values: Any, *others: Any, **options: Any) -> Array:
-        values = jnp.asarray(values, dtype=float)
+    def wrapper(*given: object, **options: object) -> Array:
+        values, *mu = (options.pop(field), *given) if field in options else given
+        mu += [options.pop("mu")] if "mu" in options else []
+        arrays = [jnp.asarray(numbers(values, kind, field, 6))]
+        arrays += [numbers(one, "gravitational parameter", "mu") for one in mu]
         single = functools.partial(convert, **options)
-        if values.ndim == 1:
-            return single(values, *others)
-        signature = "(6)" + ",()" * len(others) + "->(6)"
-        return jnp.vectorize(single, signature=signature)(values, *others)
+        if all(np.ndim(array) == rank for array, rank in zip(arrays, (1, 0), strict=False)):
+            return single(*arrays)
+        return jnp.vectorize(single, signature="(6)" + ",()" * len(mu) + "->(6)")(*arrays)
 
     return wrapper
 

@@ -3,10 +3,8 @@
 ERFA's series or a JPL SPK file are sampled once, and fitted by Chebyshev pieces that join.
 """
 
-import contextlib
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError, choice
+from ..units import ASTRONOMICAL_UNIT, DAY
+from . import spk
 from .bodies import BODIES
-from .epochs import J2000_JULIAN_DATE, format_epoch, parse_epoch
-from .units import ASTRONOMICAL_UNIT, DAY
+from .epochs import J2000_JULIAN_DATE, Parsed, format_epoch, parse_epoch
+from .frames import read_frame, turned
 
-FRAMES = ("icrf", "ecliptic")
-_OBLIQUITY = math.radians(84381.448 / 3600)
 _DEGREE = 13
-_ERFA_SPAN = (-36525 * DAY, 36525 * DAY)  # 1900 to 2100, where epv00 holds.
+_ERFA_SPAN = (-36525 * DAY, 36525 * DAY)  # To 2100-01-01 12:00, where epv00 ends.
 
 
 def _erfa_position(body: str, days: np.ndarray) -> np.ndarray:
@@ -39,61 +37,14 @@ def _erfa_position(body: str, days: np.ndarray) -> np.ndarray:
     return ASTRONOMICAL_UNIT * (earth + moon)
 
 
-@contextlib.contextmanager
-def _open_kernel(path: str) -> Iterator[Any]:
-    try:
-        from jplephem.spk import SPK
-    except ImportError:
-        raise InputError(
-            "ephemeris", 'SPK files need jplephem; pip install "jaxtraj[spk]"'
-        ) from None
-    try:
-        kernel = SPK.open(path)
-    except Exception as error:  # jplephem raises many kinds on a damaged file.
-        raise InputError(
-            "ephemeris", f"cannot read {path} ({error}); name a JPL .bsp file"
-        ) from None
-    with contextlib.closing(kernel):
-        yield kernel
+def _relative_position(body: str, center: str, path: str | None, times: np.ndarray) -> np.ndarray:
+    if path is not None:
+        return spk.positions(path, body, center, times)
+    if (body, center) == ("moon", "earth"):  # Directly, without the rounding of 1 au.
+        import erfa
 
-
-def _chain(kernel: Any, body: str) -> list[Any]:
-    """The segments that lead from the solar system's barycentre to the body."""
-    by_target = {segment.target: segment for segment in kernel.segments}
-    chain: list[Any] = []
-    target = BODIES[body].naif_id
-    while target != 0:
-        if target not in by_target or len(chain) > 8:
-            raise InputError("ephemeris", f"the file does not hold {body}; name one that does")
-        chain.append(by_target[target])
-        target = chain[-1].center
-    return chain
-
-
-@functools.lru_cache(maxsize=64)
-def _span(path: str | None, bodies: tuple[str, ...]) -> tuple[float, float]:
-    if path is None:
-        return _ERFA_SPAN
-    with _open_kernel(path) as kernel:
-        segments = [segment for body in bodies for segment in _chain(kernel, body)]
-    return max(s.start_second for s in segments), min(s.end_second for s in segments)
-
-
-def _relative_position(body: str, center: str, path: str | None, days: np.ndarray) -> np.ndarray:
-    if path is None:
-        if (body, center) == ("moon", "earth"):  # Directly, without the rounding of 1 au.
-            import erfa
-
-            return ASTRONOMICAL_UNIT * erfa.moon98(J2000_JULIAN_DATE, days)["p"]
-        return _erfa_position(body, days) - _erfa_position(center, days)
-    with _open_kernel(path) as kernel:
-        plus, minus = _chain(kernel, body), _chain(kernel, center)
-        total = np.zeros((3, days.size))
-        for sign, segments, others in ((1e3, plus, minus), (-1e3, minus, plus)):
-            for segment in segments:
-                if segment not in others:
-                    total += sign * segment.compute(J2000_JULIAN_DATE, days.ravel())[:3]
-    return total.T.reshape(*days.shape, 3)
+        return ASTRONOMICAL_UNIT * erfa.moon98(J2000_JULIAN_DATE, times / DAY)["p"]
+    return _erfa_position(body, times / DAY) - _erfa_position(center, times / DAY)
 
 
 @functools.lru_cache(maxsize=32)
@@ -104,11 +55,9 @@ def _fit(ephemeris: "Ephemeris") -> np.ndarray:
     pieces = math.ceil(length / ((4 if fast else 12) * DAY))
     nodes = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)  # With both ends, so pieces join.
     times = ephemeris.start + length / pieces * (np.arange(pieces)[:, None] + (nodes + 1) / 2)
-    days = np.clip(times, ephemeris.start, ephemeris.end) / DAY
-    positions = _relative_position(ephemeris.body, ephemeris.center, ephemeris.path, days)
-    if ephemeris.frame == "ecliptic":
-        cos, sin = math.cos(_OBLIQUITY), math.sin(_OBLIQUITY)
-        positions = positions @ np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+    times = np.clip(times, ephemeris.start, ephemeris.end)
+    positions = _relative_position(ephemeris.body, ephemeris.center, ephemeris.path, times)
+    positions = turned(positions, "icrf", ephemeris.frame, ephemeris.center)
     return np.linalg.solve(np.polynomial.chebyshev.chebvander(nodes, _DEGREE), positions)
 
 
@@ -143,14 +92,18 @@ def _next_derivative(ephemeris: "Ephemeris", order: int, epochs: Any, changes: A
     return value, rate * changes[0]
 
 
-def covered_span(path: str | None, *bodies: str) -> tuple[float, float]:
-    """The first and last epochs for which the source has all these bodies."""
-    return _span(path, bodies)
+def covered_span(path: str | None, bodies: tuple[str, ...], epoch: float, field: str) -> spk.Span:
+    """The unbroken stretch of time around `epoch` for which the source has all these bodies."""
+    spans = [_ERFA_SPAN] if path is None else spk.covered_spans(path, bodies)
+    span = min(spans, key=lambda span: max(span[0] - epoch, epoch - span[1]))
+    require_covered(epoch, span, field)
+    return span
 
 
-def require_covered(epoch: float, span: tuple[float, float], field: str) -> None:
+def require_covered(epoch: float, span: spk.Span, field: str) -> None:
     if not span[0] <= epoch <= span[1]:
-        first, last = (format_epoch(end)[:10] for end in span)
+        # DE441 reaches beyond the years that a date can show.
+        first, last = (format_epoch(np.clip(end, -6e10, 2e11))[:10] for end in span)
         raise InputError(
             field,
             f"the date is outside the ephemeris, which covers {first} to {last}; "
@@ -185,11 +138,10 @@ class Ephemeris:
         body, center = choice(body, BODIES, "body"), choice(center, BODIES, "center")
         start, end = float(parse_epoch(start, "start")), float(parse_epoch(end, "end"))
         path = None if path is None else str(path)
-        for field, epoch in (("start", start), ("end", end)):
-            require_covered(epoch, covered_span(path, body, center), field)
+        require_covered(end, covered_span(path, (body, center), start, "start"), "end")
         if end <= start:
             raise InputError("end", "the window is empty; give an end after the start")
-        values = (body, center, start, end, choice(frame, FRAMES, "frame"), path)
+        values = (body, center, start, end, read_frame(frame), path)
         for name, value in zip(self.__dataclass_fields__, values, strict=True):
             object.__setattr__(self, name, value)
 
@@ -201,7 +153,7 @@ class Ephemeris:
         return jnp.concatenate([_derivative(self, order, self._checked(epoch)) for order in (0, 1)])
 
     def _checked(self, epoch: Any) -> Array:
-        epoch = parse_epoch(epoch)
+        epoch = parse_epoch(Parsed(epoch) if isinstance(epoch, jax.Array) else epoch)
         if isinstance(epoch, np.ndarray) and not self.start <= epoch <= self.end:
             raise InputError("epoch", "it is outside this ephemeris's window; widen start and end")
         return jnp.asarray(epoch, dtype=float)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..units import numbers
 from .vectors import norm
 
 
@@ -79,8 +80,10 @@ def _propagate(state: Array, time: Array, mu: Array) -> Array:
     return jnp.concatenate([length * new_position, speed * new_velocity])
 
 
-@jax.jit
+_propagate_all = jax.jit(jnp.vectorize(_propagate, signature="(6),(),()->(6)"))
+
+
 def propagate_kepler(state: Any, time: Any, mu: Any = 1.0) -> Array:
     """The Cartesian state, (..., 6), after coasting for `time`, which may be negative."""
-    arguments = (jnp.asarray(x, dtype=float) for x in (state, time, mu))
-    return jnp.vectorize(_propagate, signature="(6),(),()->(6)")(*arguments)
+    state, time = numbers(state, "state", "state", 6), numbers(time, "time", "time")
+    return _propagate_all(state, time, numbers(mu, "gravitational parameter", "mu"))

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import InputError, choice, whole_number
 from ..solvers.least_squares import Effort, Evaluation, Roots, find_roots
 from ..status import Status
+from ..units import numbers, quantity
 from . import arcs, equations
-from .cr3bp import CR3BP, require_system, vectors
+from .cr3bp import CR3BP, require_system
 
 MOST_SEGMENTS = 100
 _MOST_ENTRIES = 200_000_000  # Of all the Jacobians in a batch.
@@ -102,7 +102,7 @@ def correct_orbit(
     Jacobi constant. More `segments` make it multiple shooting, which suits unstable orbits.
     """
     system, segments = require_system(system), whole_number(segments, "segments", 1, MOST_SEGMENTS)
-    model, states = arcs.Model.of(system), vectors(states, 6, "states") / system.state_unit
+    model, states = arcs.Model.of(system), system.read_states(states)
     period = system.read(period, "time", "period", shape=None, positive=True)
     wanted = quantity(0.0 if jacobi is None else jacobi, "number", "jacobi", shape=None)
     names = [hold] if isinstance(hold, str) else hold
@@ -168,10 +168,12 @@ def correct_path(
     """
     system = require_system(system)
     model = arcs.Model.of(system)
-    states = np.atleast_2d(vectors(states, 6, "states")) / system.state_unit
+    states = np.atleast_2d(system.read_states(states))
     segments = whole_number(states.shape[-2], "states", 1, MOST_SEGMENTS)
     durations = np.atleast_1d(system.read(durations, "time", "durations", shape=None))
-    position = vectors(system.read(position, "length", "position", shape=None), 3, "position")
+    position = numbers(
+        system.read(position, "length", "position", shape=None), "length", "position", 3
+    )
     shapes = (states.shape[:-1], durations.shape, (*position.shape[:-1], 1))
     *batch, count = _broadcast("durations", *shapes, segments=segments)
     if count != segments:

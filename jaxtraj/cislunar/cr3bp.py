@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.units import quantity
 from ..dynamics.base import Dynamics, Scales, Survey
 from ..errors import InputError, choice
 from ..tracers import is_traced
+from ..units import numbers, quantity, require_bare
 from . import equations
 from .survey import survey
 from .systems import SYSTEMS
@@ -19,17 +19,6 @@ from .systems import SYSTEMS
 _LEAST_MASS_RATIO = 1e-12
 _POINT_MASS_RADIUS = 1e-3  # Times the root of the body's share of the mass.
 _CENTRES = ("barycenter", "primary", "secondary")
-
-
-def vectors(value: Any, width: int, field: str) -> Any:
-    """An array whose last axis has this width. It may hold NaN, as a failed member does."""
-    try:
-        array = (jnp if is_traced(value) else np).asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(field, f"got {value!r:.60}; give an array of numbers") from None
-    if array.shape[-1:] != (width,):
-        raise InputError(field, f"has shape {array.shape}; give one whose last axis is {width}")
-    return array
 
 
 class CR3BP(Dynamics):
@@ -75,8 +64,8 @@ class CR3BP(Dynamics):
 
         def read(name: str, kind: str, default: float) -> Any:
             value = values.get(name, default)
-            if missing and kind == "length" and isinstance(value, str):
-                raise InputError(name, "has a unit, and the model has none; give a bare number")
+            if missing and kind == "length":
+                require_bare(value, name)
             return quantity(value, kind, name, shape=None, positive=default > 0, non_negative=True)
 
         self.mass_ratio = mu = read("mass_ratio", "number", 1.0)
@@ -114,7 +103,7 @@ class CR3BP(Dynamics):
 
     def jacobi(self, states: Any) -> Any:
         """The Jacobi constant, 2U - v^2, which is always in the frame's own units."""
-        return equations.jacobi(vectors(states, 6, "states") / self.state_unit, self.mass_ratio)
+        return equations.jacobi(self.read_states(states), self.mass_ratio)
 
     def to_inertial(self, states: Any, times: Any, *, center: str = "barycenter") -> Any:
         """States on fixed axes, which are the rotating ones at time 0, relative to `center`."""
@@ -129,7 +118,7 @@ class CR3BP(Dynamics):
         return (states - _spin(states, xp) + origin) * self.state_unit
 
     def _frame(self, states: Any, times: Any, center: str) -> tuple[Any, Any, Any, Any]:
-        states = vectors(states, 6, "states") / self.state_unit
+        states = self.read_states(states)
         angle = self.read(times, "time", "times", shape=None)
         try:
             np.broadcast_shapes(states.shape[:-1], angle.shape)
@@ -144,10 +133,15 @@ class CR3BP(Dynamics):
 
     def read(self, value: Any, kind: str, field: str, **checks: Any) -> Any:
         """A "length" or a "time" of the user's."""
-        if self.canonical and isinstance(value, str):
-            raise InputError(field, "has a unit, and the model has none; give a bare number")
+        if self.canonical:
+            require_bare(value, field)
         unit = self.length_unit if kind == "length" else self.time_unit
         return quantity(value, kind, field, **checks) / unit
+
+    def read_states(self, states: object) -> Any:
+        if self.canonical:
+            require_bare(states, "states")
+        return numbers(states, "state", "states", 6) / self.state_unit
 
     def collision_radii(self, fraction: Any = 1.0) -> Any:
         xp = equations.namespace(self.mass_ratio, self.length_unit, self.primary_radius, fraction)

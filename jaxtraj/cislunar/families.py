@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..astro.units import DAY, quantity
 from ..errors import InputError, choice, whole_number
 from ..status import Status
+from ..units import DAY, quantity
 from . import arcs, equations, family_file, measures
 from .arcs import Model
 from .cr3bp import CR3BP, require_system

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import whole_number
+from ..units import quantity
 from . import equations
 from .cr3bp import CR3BP, require_system
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -99,11 +99,7 @@ class Manifold(Boundary):
         return side * np.copysign(1.0, vector[0]) * vector
 
     def _read_coast(self, value: Any) -> Any:
-        read = functools.partial(
-            self.orbit.system.read, kind="time", field="coast", shape=None, non_negative=True
-        )
-        parts = isinstance(value, list | tuple) and any(isinstance(part, str) for part in value)
-        times = np.hstack([read(part) for part in value]) if parts else read(value)
+        times = self.orbit.system.read(value, "time", "coast", shape=None, non_negative=True)
         if times.shape not in ((), (2,)) or not (
             is_traced(times) or np.all(np.diff(np.ravel(times)) > 0)
         ):
@@ -171,8 +167,9 @@ class Manifold(Boundary):
     def fixes_longitude(self) -> bool:
         return not self.free_count
 
-    def check(self, dynamics: Any) -> None:
-        self.orbit.check(dynamics)
+    def about(self, dynamics: Any) -> Self:
+        self.orbit.about(dynamics)
+        return self
 
     def draw(self, uniform: Array) -> Array:
         phases = uniform[: self.orbit.free_count] * self._cycle / self.orbit.system.time_unit

@@ -10,14 +10,13 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from ..astro.units import quantity
 from ..errors import InputError, number_between, require_float64, whole_number
 from ..flow.backends import resolve
 from ..flow.batch import Flights
 from ..flow.statuses import flight_status
 from ..status import Status
 from ..tracers import is_traced
-from .cr3bp import vectors
+from ..units import numbers, quantity
 from .equations import namespace
 
 MOST_BODIES = 20
@@ -84,7 +83,7 @@ class NBody(eqx.Module):
         self.radii = quantity(radii, "length", "radii", shape=self.mu.shape, non_negative=True)
 
     def _bodies(self, states: Any) -> Any:
-        states = vectors(states, 6, "states")
+        states = numbers(states, "state", "states", 6)
         if states.shape[-2:-1] != self.mu.shape:
             advice = f"has shape {states.shape}; give one that ends in ({self.mu.size}, 6)"
             raise InputError("states", advice)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.units import quantity
 from ..errors import InputError, whole_number
 from ..problems.boundaries import Boundary
 from ..propagation import propagate
+from ..units import quantity
 from . import arcs, measures
 from .coasting import ballistic, coast
 from .cr3bp import CR3BP, require_system
@@ -41,7 +41,7 @@ class PeriodicOrbit(Boundary):
 
     def __init__(self, system: CR3BP | str, state: Any, period: Any) -> None:
         self.system, self.phase = require_system(system), None
-        self.state = quantity(state, "number", "state", shape=(6,))
+        self.state = quantity(state, "state", "state", shape=(6,))
         self.period = np.asarray(
             self.system.read(period, "time", "period", positive=True) * self.system.time_unit
         )
@@ -120,8 +120,9 @@ class PeriodicOrbit(Boundary):
     def fixes_longitude(self) -> bool:
         return self.phase is not None
 
-    def check(self, dynamics: Any) -> None:
+    def about(self, dynamics: Any) -> Self:
         require_same_system(self.system, dynamics)
+        return self
 
     def draw(self, uniform: Array) -> Array:
         return uniform * self.period / self.system.time_unit

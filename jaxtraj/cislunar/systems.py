@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..astro.bodies import BODIES
-from ..astro.units import ASTRONOMICAL_UNIT
+from ..units import ASTRONOMICAL_UNIT
 
 
 class Pair(NamedTuple):

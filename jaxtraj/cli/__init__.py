@@ -3,6 +3,7 @@
 import importlib
 import os
 import pkgutil
+import re
 import sys
 from typing import Annotated
 
@@ -14,6 +15,12 @@ from .. import __version__
 from ..errors import InputError
 from . import commands
 from .terminal import BAD_INPUT, plain_warnings, printable
+
+_NO_MEMORY = re.compile(
+    "RESOURCE_EXHAUSTED|out of memory|cannot allocate memory|bad_alloc|failed to map segment"
+    "|can't start new thread",
+    re.IGNORECASE,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -53,6 +60,11 @@ def _keep_compiled_programs() -> None:
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    """Under a tight limit it is a library or a thread that first finds no room."""
+    return isinstance(error, MemoryError) or bool(_NO_MEMORY.search(str(error)))
+
+
 def main() -> None:
     _keep_compiled_programs()
     try:
@@ -60,4 +72,10 @@ def main() -> None:
             app(prog_name="jaxtraj")
     except InputError as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except Exception as error:
+        if not _is_out_of_memory(error):
+            raise
+        advice = "use fewer guesses, states or samples, or a machine with more"
+        print(f"error: there is not enough memory; {advice}", file=sys.stderr)
         sys.exit(BAD_INPUT)

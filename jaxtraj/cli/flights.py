@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..dynamics.two_body import TwoBody
+from ..dynamics.two_body import TwoBody, surface_of
 from ..errors import InputError, InputWarning, whole_number
 from ..io.flight_file import write_flights
+from ..io.frames import Setting
 from ..io.member_files import STATE, States, read_states
 from ..io.problem_file import ProblemFile
-from ..problems.slips import surface_of
+from ..problems.boundaries import State
 from ..problems.transfer import Transfer
 from ..propagation import Propagation
 from ..status import Status
@@ -25,7 +26,7 @@ def _departure(problem: Transfer) -> States:
     if problem.departure.free_count:
         raise InputError("departure", "is not one point; fix its phase, or give --states FILE.csv")
     state = problem.departure.point(np.zeros(0), problem.epoch, problem.dynamics)  # type: ignore[arg-type]
-    return States(np.asarray(state)[None], None, None, None)
+    return States(np.asarray(state)[None])
 
 
 def _duration(source: ProblemFile, text: str | None, members: States) -> Any:
@@ -53,13 +54,32 @@ def _warn_of_buried_states(problem: Transfer, states: np.ndarray) -> None:
             warnings.warn(message, InputWarning, stacklevel=2)
 
 
+def members_of(source: ProblemFile, path: str | None) -> States:
+    problem = source.problem
+    assert isinstance(problem, Transfer)
+    return (
+        _departure(problem) if path is None else read_states(path, source.reader, problem.dynamics)
+    )
+
+
+def setting_of(problem: Problem, members: States, from_file: bool) -> Setting:
+    """What the flown states refer to."""
+    assert isinstance(problem, Transfer)
+    if from_file and isinstance(problem.dynamics, TwoBody) and not problem.departure.bodies:
+        # The problem's own ends say nothing of the axes of other states.
+        problem = problem.replace(departure=State(position=[1, 0, 0], velocity=[0, 1, 0]))
+    setting = Setting.of(problem)
+    if members.epochs is not None:
+        setting = setting._replace(epoch=None if np.ptp(members.epochs) else members.epochs[0])
+    return setting._replace(frame=members.frame or setting.frame)
+
+
 def arguments(
-    source: ProblemFile, path: str | None, duration: str | None, samples: int, stm: bool
+    source: ProblemFile, members: States, duration: str | None, samples: int, stm: bool
 ) -> dict[str, Any]:
     """Those of `jaxtraj.propagate`."""
     problem = source.problem
     assert isinstance(problem, Transfer)
-    members = _departure(problem) if path is None else read_states(path, source.reader)
     count, spacecraft = len(members.states), problem.spacecraft
     whole_number(samples, "samples", 1, _MOST_NUMBERS // (count * (210 if stm else 14)))
     _warn_of_buried_states(problem, members.states)
@@ -71,7 +91,7 @@ def arguments(
         "spacecraft": spacecraft if members.mass is None else spacecraft.replace(mass=members.mass),
         "costates": members.costates,
         "minimize": problem.minimize,
-        "epoch": problem.epoch,
+        "epoch": problem.epoch if members.epochs is None else members.epochs,
         "stm": stm,
     }
 
@@ -110,11 +130,16 @@ def _print_ends(problem: Problem, flown: Propagation) -> None:
 
 
 def deliver(
-    problem: Problem, times: np.ndarray, flown: Propagation, output: str | None, as_json: bool
+    problem: Problem,
+    setting: Setting,
+    times: np.ndarray,
+    flown: Propagation,
+    output: str | None,
+    as_json: bool,
 ) -> None:
     try:
         if output is not None:
-            write_flights(output, problem, times, flown)
+            write_flights(output, problem, setting, times, flown)
     finally:
         if as_json:
             print_json({"members": [_member_json(times, flown, i) for i in range(len(times))]})

@@ -3,10 +3,14 @@
 import contextlib
 import json
 import math
+import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+
+from jaxtraj_kernels import cache
 
 NOTHING_FOUND, BAD_INPUT = 1, 2
 
@@ -42,8 +46,21 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         print("  ".join(cells).rstrip())
 
 
+def _healed(warning: str) -> bool:
+    """JAX warns of a damaged entry in its cache for ever, as it never writes over one."""
+    found = re.match(r"Error reading persistent compilation cache entry for '([^']*)'", warning)
+    folder = cache.directory("xla") if found else None
+    if not found or folder is None or str(folder) != os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return False
+    for entry in folder.iterdir():
+        if entry.name.startswith(f"{found[1]}-"):
+            entry.unlink(missing_ok=True)
+    return True
+
+
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"warning: {printable(str(message))}", file=sys.stderr)
+    if not _healed(str(message)):
+        print(f"warning: {printable(str(message))}", file=sys.stderr)
 
 
 @contextlib.contextmanager

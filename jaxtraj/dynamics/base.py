@@ -8,6 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..units import DAY
+
+# Ephemerides are fitted over whole blocks, so that nearby dates share compiled code.
+WINDOW_BLOCK = 1461 * DAY
+LEAST_REACH = 3 * WINDOW_BLOCK  # How far ahead they go if the end of the flight is not known.
+
 
 class Scales(NamedTuple):
     """The user's units in one scaled unit."""
@@ -70,9 +76,17 @@ class Dynamics(eqx.Module):
     def needs_mass(self) -> bool:
         return False
 
-    def during(self, first: float, last: float | None, bodies: tuple[str, ...] = ()) -> Self:
-        """The same model, with its ephemerides and those of `bodies` ready for these epochs."""
+    def during(self, first: float, last: float, bodies: tuple[str, ...], *, needed: bool) -> Self:
+        """The same model, with its ephemerides and those of `bodies` ready for these epochs.
+
+        Unless `last` is `needed`, they may end before it.
+        """
         return self
+
+    @property
+    def last_epoch(self) -> float | None:
+        """Where its ephemerides end, if it has any."""
+        return None
 
     def joined(self, other: Self) -> Self:
         """The same model, ready for its own epochs, those of `other` and all between."""
@@ -83,7 +97,3 @@ class Dynamics(eqx.Module):
     ) -> Iterator[tuple[str, list[Any]]]:
         """See `Problem.own_solutions`."""
         return iter(())
-
-    def frame_description(self) -> dict[str, Any]:
-        """The centre and axes that states refer to; None for what the model does not know."""
-        return {"center": None, "frame": None}

@@ -13,6 +13,7 @@ from .charts import Chart
 from .engines import Drive, Engine
 
 EMPTY_FRACTION = 1e-3
+_EPHEMERIS_MARGIN = 3600.0  # Seconds. A flight must stop while its planets are still known.
 
 
 class Phase(NamedTuple):
@@ -81,6 +82,13 @@ class ExtremalFlow(eqx.Module):
         position = self.chart.to_cartesian(x[:6])[:3]
         clearance = self.dynamics.clearance(position, self.scales, fraction)
         return jnp.concatenate([x[6:] - EMPTY_FRACTION, clearance])
+
+    def time_left(self, t: Array) -> Array:
+        """Scaled, until the ephemerides end. Empty if there are none."""
+        last = self.dynamics.last_epoch
+        if last is None:
+            return jnp.zeros(0)
+        return ((last - _EPHEMERIS_MARGIN - self.epoch_at(t)) / self.scales.time)[None]
 
     @property
     def costate_units(self) -> Array:

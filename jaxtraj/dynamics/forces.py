@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..astro.bodies import BODIES
-from ..astro.units import quantity
 from ..astro.vectors import norm
 from ..errors import InputError, choice
+from ..units import quantity
 
 if TYPE_CHECKING:
     from .two_body import TwoBody
@@ -42,7 +43,7 @@ class Force(eqx.Module):
 
 
 class J2(Force):
-    """Oblateness about the z axis. Both values default to those of the central body."""
+    """Oblateness about the body's pole. Both values default to those of the central body."""
 
     scalar_fields: ClassVar[bool] = True
     coefficient: Any
@@ -58,16 +59,20 @@ class J2(Force):
             return self
         if body is None:
             raise InputError("j2", "give its coefficient and radius, or name the central body")
+        known = BODIES[body]
+        radius = known.radius if self.radius is None else self.radius
+        own = known.j2 * (known.radius / radius) ** 2
         return type(self)(
-            coefficient=BODIES[body].j2 if self.coefficient is None else self.coefficient,
-            radius=BODIES[body].radius if self.radius is None else self.radius,
+            coefficient=own if self.coefficient is None else self.coefficient, radius=radius
         )
 
     def acceleration(self, epoch: Array, state: Array, mass: Array, dynamics: "TwoBody") -> Array:
         position = state[:3] / self.radius
         square = position @ position
         strength = 1.5 * self.coefficient * dynamics.mu / self.radius**2 * square**-2.5
-        return strength * position * (5 * position[2] ** 2 / square - jnp.array([1.0, 1.0, 3.0]))
+        pole = np.array(dynamics.pole)
+        height = position @ pole
+        return strength * (position * (5 * height**2 / square - 1) - 2 * height * pole)
 
 
 class Drag(Force):

@@ -5,8 +5,8 @@ from typing import Any, Self
 import equinox as eqx
 from jax import Array
 
-from ..astro.units import STANDARD_GRAVITY, quantity
 from ..errors import InputError
+from ..units import STANDARD_GRAVITY, quantity
 
 SPACECRAFT_KINDS = {
     "mass": "mass",

@@ -2,24 +2,27 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..astro.bodies import BODIES
+from ..astro.bodies import BODIES, body_with
 from ..astro.elements import momentum_and_eccentricity
-from ..astro.ephemeris import FRAMES, Ephemeris, covered_span, require_covered
-from ..astro.units import DAY, quantity
+from ..astro.ephemeris import Ephemeris, covered_span, require_covered
+from ..astro.epochs import Parsed
+from ..astro.frames import read_frame, turned
 from ..astro.vectors import norm, unit
-from ..errors import InputError, choice
-from .base import Dynamics, Scales, Survey
-from .forces import Force
+from ..errors import InputError, InputWarning, choice
+from ..tracers import is_traced
+from ..units import quantity
+from .base import WINDOW_BLOCK, Dynamics, Scales, Survey
+from .forces import J2, Force
 
-_WINDOW_BLOCK = 1461 * DAY  # Windows are whole blocks, so nearby dates share compiled code.
-_FREE_DURATION = 3 * _WINDOW_BLOCK
 _POINT_MASS_RADIUS = 1e-3
 
 
@@ -38,6 +41,8 @@ class TwoBody(Dynamics):
     ephemeris: str | None = eqx.field(static=True)
     _canonical: bool = eqx.field(static=True)
     _window: tuple[float, float] | None = eqx.field(static=True)
+    _frame_stated: bool = eqx.field(static=True, default=False)
+    _pole: tuple[float, float, float] | None = eqx.field(static=True, default=None)  # None is z.
 
     def __init__(
         self,
@@ -66,9 +71,43 @@ class TwoBody(Dynamics):
             raise InputError("forces", "give a list of forces, such as [J2(), ThirdBody('moon')]")
         self.forces = tuple(force.about(self.body) for force in forces)
         default_frame = "ecliptic" if self.body == "sun" else "icrf"
-        self.frame = choice(frame or default_frame, FRAMES, "frame")
+        self.frame, self._frame_stated = read_frame(frame or default_frame), bool(frame)
         self.ephemeris = None if ephemeris is None else str(ephemeris)
         self._canonical, self._window = canonical, None
+        self._pole = self._real_pole() if self.axes_are_fixed else None
+
+    @property
+    def axes_are_fixed(self) -> bool:
+        """If not, states are on whichever axes the user had, and z is the body's pole."""
+        return self._frame_stated or self.needs_epoch or self._window is not None
+
+    @property
+    def is_oblate(self) -> bool:
+        return any(isinstance(force, J2) for force in self.forces)
+
+    @property
+    def known_body(self) -> str | None:
+        """The body that is named, or else the one that has this `mu`."""
+        if self.body or self.canonical or is_traced(self.mu) or np.ndim(self.mu):
+            return self.body
+        return body_with(float(self.mu))
+
+    def _real_pole(self) -> tuple[float, float, float] | None:
+        body = self.known_body
+        if not self.is_oblate or self.frame == "equator":
+            return None
+        if body is None:
+            advice = 'name the body, or set frame = "equator"'
+            message = f"j2: the pole is not known in the {self.frame} frame, so it is z; {advice}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+            return None
+        x, y, z = turned(np.eye(3)[2], "equator", self.frame, body).tolist()
+        return None if z == 1 else (x, y, z)
+
+    @property
+    def pole(self) -> tuple[float, float, float]:
+        """The axis of J2."""
+        return self._pole or (0.0, 0.0, 1.0)
 
     @property
     def canonical(self) -> bool:
@@ -82,22 +121,21 @@ class TwoBody(Dynamics):
     def needs_mass(self) -> bool:
         return any(force.needs_mass for force in self.forces)
 
-    def frame_description(self) -> dict[str, Any]:
-        return {"center": self.body, "frame": self.frame if self.body else None}
-
-    def during(self, first: float, last: float | None, bodies: tuple[str, ...] = ()) -> Self:
+    def during(self, first: float, last: float, bodies: tuple[str, ...], *, needed: bool) -> Self:
         bodies = (*bodies, *(name for force in self.forces for name in force.bodies))
         if not bodies:
             return self
         if self.body is None:
             raise InputError("dynamics.body", f'{bodies[0]} needs a centre; add body = "sun"')
-        span = covered_span(self.ephemeris, self.body, *bodies)
-        require_covered(first, span, "epoch")
-        require_covered(first if last is None else last, span, "duration")
-        last = first + _FREE_DURATION if last is None else last
-        start = math.floor(first / _WINDOW_BLOCK - 0.5) * _WINDOW_BLOCK
-        end = math.ceil(last / _WINDOW_BLOCK + 0.5) * _WINDOW_BLOCK
+        span = covered_span(self.ephemeris, (self.body, *bodies), first, "epoch")
+        require_covered(last if needed else first, span, "duration")
+        start = math.floor(first / WINDOW_BLOCK - 0.5) * WINDOW_BLOCK
+        end = math.ceil(last / WINDOW_BLOCK + 0.5) * WINDOW_BLOCK
         return self._with_window(max(start, span[0]), min(end, span[1]))
+
+    @property
+    def last_epoch(self) -> float | None:
+        return self._window and self._window[1]
 
     def joined(self, other: Self) -> Self:
         ends = (*(self._window or ()), *(getattr(other, "_window", None) or ()))
@@ -106,6 +144,7 @@ class TwoBody(Dynamics):
     def _with_window(self, start: float, end: float) -> Self:
         ready = copy.copy(self)
         object.__setattr__(ready, "_window", (start, end))
+        object.__setattr__(ready, "_pole", self._real_pole())
         return ready
 
     def ephemeris_of(self, body: str) -> Ephemeris:
@@ -113,7 +152,12 @@ class TwoBody(Dynamics):
             raise InputError("epoch", f"is needed to place {body}; give a date that is not traced")
         start, end = self._window
         return Ephemeris(
-            body, center=self.body, start=start, end=end, frame=self.frame, path=self.ephemeris
+            body,
+            center=self.body,
+            start=Parsed(start),
+            end=Parsed(end),
+            frame=self.frame,
+            path=self.ephemeris,
         )
 
     def scales(self, state: Array, mass: Array) -> Scales:
@@ -160,3 +204,9 @@ def _circular_equivalent(state: Array) -> tuple[Array, Array, Array]:
     floor = 0.02 / (momentum @ momentum + 1e-2)
     closed = jnp.sqrt(jnp.maximum(inverse_axis, floor))
     return closed, unit(momentum), eccentricity
+
+
+def surface_of(dynamics: TwoBody) -> float:
+    """The radius given, or else that of the body whose mu it has."""
+    body = dynamics.known_body
+    return float(dynamics.radius) or (BODIES[body].radius if body else 0.0)

@@ -1,5 +1,12 @@
 """What to tell a user whose search found nothing."""
 
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..astro.epochs import format_epoch
+from ..errors import InputWarning
 from ..status import Status
 from .strategy import Hunt
 
@@ -9,6 +16,11 @@ _CURES = {
 }
 
 
+def _past_the_ephemeris(problem: Any) -> str:
+    date = format_epoch(problem.dynamics.last_epoch)[:10]
+    return f"Many guesses flew past the end of the ephemeris, on {date}."
+
+
 def is_infeasible(hunt: Hunt) -> bool:
     duration, least = hunt.problem.fixed_duration(), hunt.least_duration
     return (
@@ -16,14 +28,27 @@ def is_infeasible(hunt: Hunt) -> bool:
     )
 
 
-def advice_for(hunt: Hunt, commonest: Status | None) -> str:
+def advice_for(hunt: Hunt, statuses: np.ndarray) -> str:
+    counts = np.bincount(statuses.ravel(), minlength=len(Status))
+    commonest, out_of_ephemeris = (
+        counts.argmax(),
+        counts[Status.OUT_OF_EPHEMERIS] > 0.1 * counts.sum(),
+    )
     if hunt.solutions:
+        # A flight that is longer still cannot be the fastest.
+        if out_of_ephemeris and getattr(hunt.problem, "minimize", "time") != "time":
+            cure = "A later arrival may be better; name a longer SPK file to find out."
+            message = f"duration: {_past_the_ephemeris(hunt.problem)} {cure}"
+            warnings.warn(message, InputWarning, stacklevel=3)
         return ""
     if is_infeasible(hunt):
         assert hunt.least_duration is not None
         least = hunt.problem.format_time(hunt.least_duration)
         cause = f"The duration is too short: the fastest transfer found takes {least}."
         return f"{cause} Lengthen it or add thrust."
+    if out_of_ephemeris:
+        cure = "Leave earlier, add thrust, or name a longer SPK file."
+        return f"{_past_the_ephemeris(hunt.problem)} {cure}"
     if hunt.rejected:
         reason = Status(hunt.rejected[0].status)
         cure = _CURES.get(reason, "Try another seed.")

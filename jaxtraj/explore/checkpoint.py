@@ -17,23 +17,25 @@ from ..errors import InputError
 from ..solvers.reduction import reduced
 from ..waist import BoundaryValueProblem, Problem
 from .files import DRAFT_SUFFIX, as_path, replacing, writing
-from .problem_record import record, restore
+from .problem_record import identity, record, restore
 
 Columns = dict[str, np.ndarray]
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST = "jaxtraj-checkpoint.json"
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
-def digest(tree: Any) -> str:
-    """Equal for equal pytrees, in any process."""
-    leaves, structure = jax.tree.flatten(tree)
+def digest(tree: object) -> str:
+    """Equal for equal pytrees, in any process and wherever an ephemeris file lies."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Problem))
     hashed = hashlib.sha256(_ADDRESS.sub("", str(structure)).encode())
     for leaf in leaves:
         if isinstance(leaf, np.ndarray | np.generic | jax.Array):
             hashed.update(f"{leaf.dtype}{leaf.shape}".encode())
             hashed.update(np.ascontiguousarray(leaf).tobytes())
+        elif isinstance(leaf, Problem):
+            hashed.update(json.dumps(identity(record(leaf))).encode())
         else:
             hashed.update(_ADDRESS.sub("", repr(leaf)).encode() + b"\0")
     return hashed.hexdigest()[:32]
@@ -57,6 +59,17 @@ def _option(value: Any) -> Any:
         content = np.ascontiguousarray(value, "<f8").tobytes()
         return {"shape": value.shape, "sha256": hashlib.sha256(content).hexdigest()}
     return record(value)
+
+
+def _upgraded(entry: Any) -> Any:
+    """A record as this release writes it, with any field that its class has gained since."""
+    if not (isinstance(entry, dict) and "fields" in entry):
+        return entry
+    fresh = record(restore(entry))
+    # The ephemeris file may no longer be where it was, so its mark is the one that was kept.
+    if mark := entry["fields"].get("dynamics", {}).get("spk"):
+        fresh["fields"]["dynamics"]["spk"] = mark
+    return fresh
 
 
 class Checkpoint:
@@ -89,17 +102,20 @@ class Checkpoint:
     def _require(self, manifest: Path, wanted: dict[str, Any]) -> None:
         try:
             found = json.loads(manifest.read_bytes())
-            if found["format"] != FORMAT:
+            if found["format"] not in range(1, FORMAT + 1):
                 raise InputError("format", "is newer")
-            # Restoring fills in any field that a problem has gained since.
-            found["problem"] = record(restore(found["problem"]))
+            current = found["format"] == FORMAT
+            found["problem"] = _upgraded(found["problem"])
+            found["options"] = [[name, _upgraded(value)] for name, value in found["options"]]
+
+            def stated(run: dict[str, Any]) -> list[str]:
+                parts = [identity(run["problem"], by_content=current), *run["options"]]
+                return sorted(map(json.dumps, parts))
+
             # Other releases trace the same equations differently.
-            traced_alike = found["releases"] == wanted["releases"]
-            compared = ["problem", *["equations"] * traced_alike]
-            same = all(json.dumps(found[key]) == json.dumps(wanted[key]) for key in compared)
-            same &= set(map(json.dumps, found["options"])) == set(
-                map(json.dumps, wanted["options"])
-            )
+            traced_alike = current and found["releases"] == wanted["releases"]
+            same = stated(found) == stated(wanted)
+            same &= not traced_alike or found["equations"] == wanted["equations"]
         except InputError:
             raise self._refusal("was written by a newer jaxtraj") from None
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError):

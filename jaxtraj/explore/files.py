@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -63,3 +64,15 @@ def replacing(path: Any, field: str) -> Iterator[Path]:
         if target.exists():
             draft.chmod(target.stat().st_mode)
         os.replace(draft, target)
+
+
+def rescue(content: bytes, suffix: str) -> Path | None:
+    """Keeps what could not be written where it was wanted, in any folder that will take it."""
+    for folder in (tempfile.gettempdir, Path.home, Path.cwd):
+        with contextlib.suppress(OSError, RuntimeError, InputError):
+            path = Path(folder()) / f"jaxtraj-{secrets.token_hex(4)}{suffix}"
+            with replacing(path, "output") as draft:
+                draft.chmod(0o600)
+                draft.write_bytes(content)
+            return path
+    return None

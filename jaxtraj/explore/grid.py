@@ -2,15 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from typing import Any
 
 import numpy as np
 
-from ..astro.epochs import parse_epoch
-from ..astro.units import quantity
+from ..astro.epochs import parse_epochs
 from ..dynamics.spacecraft import SPACECRAFT_KINDS
 from ..errors import InputError, whole_number
+from ..units import quantity
 
 MOST_POINTS = 250_000
 AXIS_KINDS = {**SPACECRAFT_KINDS, "duration": "time"}
@@ -29,20 +29,21 @@ def require_few_points(count: int, field: str) -> None:
         raise InputError(field, f"has {count} points; the limit is {MOST_POINTS}, so use fewer")
 
 
-def _values(given: Any, name: str) -> np.ndarray:
-    def read(value: Any) -> np.ndarray:
-        if name == "epoch":
-            return parse_epoch(value)
+def _values(given: object, name: str) -> np.ndarray:
+    if (
+        isinstance(given, Sized)
+        and not isinstance(given, str)
+        and getattr(given, "shape", None) != ()
+    ):
+        require_few_points(len(given), name)
+    if name == "epoch":
+        values = parse_epochs(given)
+    else:
         kind = AXIS_KINDS.get(name, "number")
-        return quantity(value, kind, name, shape=None, positive=name in AXIS_KINDS)
-
-    if isinstance(given, str) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) == 0:
-        return np.atleast_1d(read(given))
-    require_few_points(len(given), name)
-    values = [read(item) for item in (np.asarray(given) if hasattr(given, "dtype") else given)]
-    if any(np.ndim(value) for value in values):
+        values = quantity(given, kind, name, shape=None, positive=name in AXIS_KINDS)
+    if values.ndim > 1:
         raise InputError(name, "holds a list within a list; give a flat list")
-    return np.array(values, dtype=float)
+    return np.atleast_1d(values)
 
 
 def read_axis(given: Any, name: str) -> np.ndarray:

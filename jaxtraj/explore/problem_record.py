@@ -1,22 +1,66 @@
-"""Problems as JSON, whatever their class.
+"""Problems as JSON, under the public names of their classes and fields, which never change.
 
 Reading builds only the package's own data classes, and runs none of their code. A user's function
 or class is recorded by name alone, and must be given again.
 """
 
 import dataclasses
-import importlib
+import functools
 import inspect
-import re
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..errors import InputError
+import jaxtraj
 
-_OWN_MODULE = re.compile(r"jaxtraj(\.[a-z][a-z0-9_]*)+")
+from ..astro.spk import fingerprint, relocated
+from ..errors import InputError
+from ..flow.parameters import Layout, flatten
+from ..problems.custom.survey import Sizes
+
+# Each tag, which is a name under `jaxtraj`, with the module that format 1 recorded in its place.
+_TAGS = {
+    "Body": "problems.boundaries",
+    "Drag": "dynamics.forces",
+    "Escape": "problems.boundaries",
+    "ExcessSpeed": "problems.boundaries",
+    "J2": "dynamics.forces",
+    "OptimalControl": "problems.custom.optimal_control",
+    "Orbit": "problems.boundaries",
+    "Sizes": "problems.custom.survey",
+    "Spacecraft": "dynamics.spacecraft",
+    "State": "problems.boundaries",
+    "ThirdBody": "dynamics.forces",
+    "Transfer": "problems.transfer",
+    "TwoBody": "dynamics.two_body",
+    "TwoPointProblem": "problems.custom.two_point",
+    "cislunar.CR3BP": "cislunar.cr3bp",
+    "cislunar.Manifold": "cislunar.manifold",
+    "cislunar.PeriodicOrbit": "cislunar.orbit",
+    "controls.Box": "problems.controls",
+    "controls.Direction": "problems.controls",
+    "controls.Minimizer": "problems.controls",
+    "controls.Throttle": "problems.controls",
+    "controls.Unbounded": "problems.controls",
+    "methods.Collocation": "methods.collocation",
+    "methods.Hybrid": "methods.hybrid",
+    "methods.Newton": "methods.newton",
+    "methods.Quasilinearization": "methods.quasilinearization",
+    "methods.SteepestDescent": "methods.steepest_descent",
+    "multiburn.MatchedBurns": "multiburn.patched",
+    "multiburn.Multiburn": "multiburn.problem",
+    "multiburn.OrbitFamily": "multiburn.targets",
+    "multiburn.PatchedBurns": "multiburn.patched",
+    "multiburn.Rendezvous": "multiburn.targets",
+    "multiburn.Stage": "multiburn.problem",
+}
+_BY_NAME = {tag.rpartition(".")[2]: tag for tag in _TAGS}
+_BY_OLD_PATH = {f"jaxtraj.{_TAGS[tag]}.{name}": tag for name, tag in _BY_NAME.items()}
 
 
 class Absent(eqx.Module):
@@ -25,7 +69,7 @@ class Absent(eqx.Module):
     leaves: tuple[Any, ...]
     stands_for: str = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any, **options: Any) -> NoReturn:
+    def __call__(self, *arguments: object, **options: object) -> NoReturn:
         raise InputError(
             "problem",
             f"uses {self.stands_for!r:.80}, which is code and so is not in the file; "
@@ -38,26 +82,29 @@ class Absent(eqx.Module):
         self()
 
 
-def _field_names(kind: type) -> list[str] | None:
-    """None unless `kind` is one of the package's records."""
-    if not _OWN_MODULE.fullmatch(kind.__module__) or kind is Absent:
-        return None
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(kind._fields) if issubclass(kind, tuple) and hasattr(kind, "_fields") else None
+def _class_of(tag: str) -> Any:
+    if tag not in _TAGS:
+        raise InputError("file", f"holds a {tag!r:.80}, which this jaxtraj lacks; upgrade jaxtraj")
+    return Sizes if tag == "Sizes" else functools.reduce(getattr, tag.split("."), jaxtraj)
 
 
-def _name_of(part: Any) -> str:
+def _attributes(kind: Any) -> dict[str, str]:
+    """The attribute behind each recorded name."""
+    names = getattr(kind, "_fields", None) or [each.name for each in dataclasses.fields(kind)]
+    return {name.lstrip("_"): name for name in names}
+
+
+def _name_of(part: object) -> str:
     if isinstance(part, Absent):
         return part.stands_for
     return getattr(part, "__name__", type(part).__name__)
 
 
-def _is_numbers(value: Any) -> bool:
+def _is_numbers(value: object) -> bool:
     return isinstance(value, np.ndarray | np.number | jax.Array | int | float)
 
 
-def record(value: Any) -> Any:
+def record(value: object) -> Any:
     if isinstance(value, np.bool_):
         return bool(value)
     if isinstance(value, np.ndarray | np.number | jax.Array):
@@ -65,58 +112,56 @@ def record(value: Any) -> Any:
         return {"array": array.ravel().tolist(), "shape": array.shape}
     if value is None or isinstance(value, str | int | float):
         return value
-    kind = type(value)
-    if (names := _field_names(kind)) is not None:
-        fields = {name: record(getattr(value, name)) for name in names}
-        return {"class": f"{kind.__module__}.{kind.__name__}", "fields": fields}
-    if kind in (tuple, list):
-        return {kind.__name__: [record(item) for item in value]}
-    if kind is dict and all(isinstance(key, str) for key in value):
+    tag = _BY_NAME.get(type(value).__name__)
+    if tag is not None and _class_of(tag) is type(value):
+        fields = {key: record(getattr(value, own)) for key, own in _attributes(type(value)).items()}
+        path = fields.get("ephemeris")
+        return {"kind": tag, "fields": fields} | ({"spk": fingerprint(path)} if path else {})
+    if isinstance(value, tuple | list) and type(value) in (tuple, list):
+        return {type(value).__name__: [record(item) for item in value]}
+    if type(value) is dict and all(isinstance(key, str) for key in value):
         return {"dict": {key: record(item) for key, item in value.items()}}
     leaves = [record(leaf) for leaf in jax.tree.leaves(value) if _is_numbers(leaf)]
     return {"code": _name_of(value), "leaves": leaves}
 
 
-def _class_named(path: str) -> tuple[type, list[str]]:
-    module, _, name = path.rpartition(".")
-    if _OWN_MODULE.fullmatch(module):
-        try:
-            kind = getattr(importlib.import_module(module), name, None)
-        except ModuleNotFoundError:
-            kind = None
-        if isinstance(kind, type) and (names := _field_names(kind)) is not None:
-            return kind, names
-    raise InputError("file", f"holds a {path!r:.80}, which this jaxtraj lacks; upgrade jaxtraj")
-
-
-def _default(kind: Any, name: str) -> Any:
+def _default(kind: Any, attribute: str) -> object:
     """For a field that was added after the file was written."""
-    parameter = inspect.signature(kind.__init__).parameters.get(name)
-    if parameter is None or parameter.default is parameter.empty:
-        raise KeyError(name)
-    return parameter.default
+    for base in kind.__mro__:
+        parameter = inspect.signature(base.__init__).parameters.get(attribute)
+        if parameter is not None and parameter.default is not parameter.empty:
+            return parameter.default
+    default = kind.__dataclass_fields__[attribute].default
+    if default is dataclasses.MISSING:
+        raise KeyError(attribute)
+    return default
 
 
-def _instance(entry: dict[str, Any], source: Any) -> Any:
-    kind, names = _class_named(entry["class"])
-    stored = entry["fields"]
-    for name in stored.keys() - set(names):
+def _instance(entry: dict[str, Any], source: object, folder: Path | None) -> object:
+    tag = entry.get("kind") or _BY_OLD_PATH.get(entry["class"], entry["class"])
+    kind = _class_of(tag)
+    attributes = _attributes(kind)
+    stored = {name.lstrip("_"): item for name, item in entry["fields"].items()}
+    for name in stored.keys() - attributes.keys():
         raise InputError("file", f"sets {name!r:.60}, which this jaxtraj lacks; upgrade jaxtraj")
     values = {
-        name: restore(stored[name], getattr(source, name, None))
+        own: restore(stored[name], getattr(source, own, None), folder)
         if name in stored
-        else _default(kind, name)
-        for name in names
+        else _default(kind, own)
+        for name, own in attributes.items()
     }
+    if values.get("ephemeris") and folder is not None:
+        given = getattr(source, "ephemeris", None)
+        values["ephemeris"] = relocated(str(values["ephemeris"]), entry.get("spk"), folder, given)
     if issubclass(kind, tuple):
         return kind(**values)
-    instance: Any = object.__new__(kind)
+    instance = object.__new__(kind)
     for name, value in values.items():
         object.__setattr__(instance, name, value)
     return instance
 
 
-def _users_part(entry: dict[str, Any], source: Any) -> Any:
+def _users_part(entry: dict[str, Any], source: object) -> object:
     name, leaves = str(entry["code"]), tuple(restore(leaf) for leaf in entry["leaves"])
     if source is None:
         return Absent(leaves, name)
@@ -127,20 +172,75 @@ def _users_part(entry: dict[str, Any], source: Any) -> Any:
     return jax.tree.unflatten(structure, leaves) if leaves else source
 
 
-def restore(entry: Any, source: Any = None) -> Any:
-    """The inverse of `record`. The user's own parts come from the same place in `source`."""
+def restore(entry: Any, source: object = None, folder: Path | None = None) -> Any:
+    """The inverse of `record`. The user's own parts come from the same place in `source`.
+
+    An ephemeris file that has moved is looked for around `folder`.
+    """
     if not isinstance(entry, dict):
         return entry
     if "array" in entry:
         return np.array(entry["array"], dtype=float).reshape(entry["shape"])
-    if "class" in entry:
-        return _instance(entry, source)
+    if "kind" in entry or "class" in entry:
+        return _instance(entry, source, folder)
     if "code" in entry:
         return _users_part(entry, source)
     if "dict" in entry:
-        known = source if isinstance(source, dict) else {}
-        return {key: restore(item, known.get(key)) for key, item in entry["dict"].items()}
+        named = source if isinstance(source, dict) else {}
+        return {key: restore(item, named.get(key), folder) for key, item in entry["dict"].items()}
     ((kind, items),) = entry.items()
     known = dict(enumerate(source)) if isinstance(source, tuple | list) else {}
-    restored = (restore(item, known.get(index)) for index, item in enumerate(items))
+    restored = (restore(item, known.get(index), folder) for index, item in enumerate(items))
     return {"tuple": tuple, "list": list}[kind](restored)
+
+
+def _numbered(entry: Any, numbers: Iterator[int]) -> Any:
+    """The record with `numbers` in place of its own, which run in the order of its leaves."""
+    if isinstance(entry, list):
+        return [_numbered(item, numbers) for item in entry]
+    if not isinstance(entry, dict):
+        return entry
+    if "array" in entry:
+        return entry | {"array": [next(numbers) for _ in range(math.prod(entry["shape"]))]}
+    if "code" in entry:
+        leaves = [
+            x if isinstance(x, dict) else {"array": [x], "shape": []} for x in entry["leaves"]
+        ]
+        return entry | {"leaves": _numbered(leaves, numbers)}
+    key = "dict" if "dict" in entry else "fields" if "fields" in entry else next(iter(entry))
+    if key in ("tuple", "list"):
+        return {key: _numbered(entry[key], numbers)}
+    names = sorted(entry[key]) if key == "dict" else entry[key]
+    return entry | {key: {name: _numbered(entry[key][name], numbers) for name in names}}
+
+
+def restorer(entry: Any, source: object, folder: Path) -> Callable[[np.ndarray], Any]:
+    """Makes the recorded problem with another row of numbers, in the order of the record.
+
+    The class may have gained or reordered fields since, so two numberings show where each goes.
+    """
+    first, second = (
+        restore(_numbered(entry, iter(range(start, 2**62))), source, folder) for start in (0, 1)
+    )
+    layout, numbers = Layout.of(first), flatten(first)
+    stored = flatten(second) - numbers == 1
+    places = np.where(stored, numbers, 0).astype(int)
+    return lambda row: layout.build(np.where(stored, row[places], numbers))
+
+
+def identity(entry: Any, *, by_content: bool = True) -> Any:
+    """A record without what may differ between two statements of one problem.
+
+    An ephemeris file counts by its content, or else by its name, and never by its folder.
+    """
+    if isinstance(entry, list | tuple):
+        return [identity(item, by_content=by_content) for item in entry]
+    if not isinstance(entry, dict):
+        return entry
+    entry = {key: identity(item, by_content=by_content) for key, item in entry.items()}
+    if entry.get("kind") == "TwoBody":
+        mark, fields = entry.pop("spk", None), entry["fields"]
+        path = fields["ephemeris"]
+        fields["ephemeris"] = path and (mark if by_content else Path(path).name)
+        del fields["window"], fields["frame_stated"]  # The pole shows where that matters.
+    return entry

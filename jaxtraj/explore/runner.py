@@ -32,6 +32,49 @@ def _itself(value: Any) -> Any:
 def require_client(client: Any) -> None:
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise InputError("client", f"got {client!r:.60}; give a dask.distributed.Client")
+    if client is not None:
+        for address, theirs in client.run(_release_reader()).items():
+            _require_release(theirs, f"the worker at {address}")
+
+
+def _release_reader() -> Callable[[], str]:
+    """A local function is sent whole, so it also runs where jaxtraj is older or missing."""
+
+    def read() -> str:
+        import hashlib
+        import importlib.util
+        import pathlib
+
+        hashed = hashlib.sha256()
+        for name in ("jaxtraj", "jaxtraj_kernels"):
+            found = importlib.util.find_spec(name)
+            if found is None or found.origin is None:
+                return "no jaxtraj"
+            for path in sorted(pathlib.Path(found.origin).parent.rglob("*.py")):
+                hashed.update(path.read_bytes().replace(b"\r\n", b"\n"))
+        return f"jaxtraj {importlib.import_module('jaxtraj').__version__}+{hashed.hexdigest()[:8]}"
+
+    return read
+
+
+@functools.cache
+def _release() -> str:
+    """The version with a hash of the source, since installs from git share a version."""
+    return _release_reader()()
+
+
+def _require_release(theirs: str, worker: str) -> None:
+    if theirs != _release():
+        advice = f"has {theirs}, and this is {_release()}; install the same on every worker"
+        raise InputError("client", f"{worker} {advice}")
+
+
+def _checked(release: str, run: Callable[[Any], Columns], shared: object) -> Columns:
+    """A worker may join after the run has begun."""
+    if release != _release():
+        advice = f"has {_release()}, and the client {release}; install the same on every worker"
+        raise InputError("client", f"a worker {advice}")
+    return run(shared)
 
 
 class Runner:
@@ -61,7 +104,8 @@ class Runner:
         if id(chunk.shared) not in self._sent:
             future = self._client.submit(functools.partial(_itself, chunk.shared), pure=False)
             self._sent[id(chunk.shared)] = (chunk.shared, future)
-        return self._client.submit(chunk.run, self._sent[id(chunk.shared)][1], pure=False)
+        run = functools.partial(_checked, _release(), chunk.run)
+        return self._client.submit(run, self._sent[id(chunk.shared)][1], pure=False)
 
     @contextlib.contextmanager
     def _submitter(self) -> Iterator[Callable[..., Any] | None]:

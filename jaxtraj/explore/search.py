@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import InputError, choice, whole_number
 from ..flow.stopwatch import Stopwatch
 from ..solvers.base import Solver, require_solver
 from ..solvers.solution import Solution
 from ..status import Status
+from ..units import numbers, quantity
 from ..waist import Problem
 from .advice import advice_for, is_infeasible
 from .chunks import Progress, Tally, default_chunk_size, run_pass
@@ -42,7 +42,7 @@ def _first_pass(
         raise InputError("sampler", "cannot be used with an array of guesses; give a count")
     width = attempt.reduction.unknown_count
     try:
-        given = np.atleast_2d(np.asarray(guesses, dtype=float))
+        given = np.atleast_2d(numbers(guesses, "number", "guesses"))
     except (TypeError, ValueError):
         raise InputError("guesses", "give a count, or an array of numbers") from None
     if not given.size or given.shape[-1] > width:
@@ -159,6 +159,6 @@ def search(
         backend=attempt.shooter.backend,
         seconds=stopwatch.read(),
         log=tuple(hunt.log),
-        advice=advice_for(hunt, Status(int(np.bincount(outcomes.status.ravel()).argmax()))),
+        advice=advice_for(hunt, outcomes.status),
         infeasible=is_infeasible(hunt),
     )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import numpy as np
 
+from ..astro.epochs import Parsed
 from ..flow.parameters import Layout, flatten
 from ..solvers.continuation import Path
 from ..solvers.family import Family
@@ -79,4 +80,7 @@ class Sheet:
 
 
 def member(problem: Problem, grid: Grid, point: int) -> Problem:
-    return problem.replace(**grid.values(point)) if grid.axes else problem
+    values: dict[str, object] = dict(grid.values(point))
+    if "epoch" in values and hasattr(problem, "epoch"):
+        values["epoch"] = Parsed(values["epoch"])
+    return problem.replace(**values) if values else problem

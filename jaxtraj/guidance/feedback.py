@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import InputError
 from ..multiburn.arcs import TIME, Role
 from ..multiburn.chain import EXACT
 from ..solvers.solution import Solution
+from ..units import quantity
 from .nominal import COSTATES, MEASURED, Leg, Nominal
 
 MOST_TIMES = 100_000

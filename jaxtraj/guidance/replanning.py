@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import InputError
 from ..multiburn.arcs import MASS, TIME, Arcs, Role
 from ..multiburn.chain import EXACT, Walk
 from ..solvers.least_squares import Effort
 from ..solvers.solution import Solution
 from ..status import Status
+from ..units import quantity
 from .nominal import COSTATES, Nominal
 from .steps import limited_step, step_units
 
@@ -70,7 +70,7 @@ class Replanner:
         """
         nominal, own = self._nominal, self._nominal.free.size
         now = float(quantity(time, "time", "time")) / nominal.time_unit
-        state = quantity(state, "number", "state", shape=(6,))
+        state = quantity(state, "state", "state", shape=(6,))
         measured = np.append(state, quantity(mass, "mass", "mass", positive=True))
         if now < self._node[TIME]:
             raise InputError("time", "is before the last update; give times in order")

@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from ..astro.units import quantity
 from ..astro.vectors import unit
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, choice, number_between, whole_number
@@ -22,6 +21,7 @@ from ..flow.statuses import flight_status
 from ..multiburn.arcs import MASS, NODE, ROLE, SPAN, TIME, Arcs, Role
 from ..solvers.solution import Solution
 from ..status import Status
+from ..units import quantity
 from ..waist import Problem
 from .laws import KINDS, Law
 from .nominal import Nominal

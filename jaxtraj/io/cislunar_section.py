@@ -50,6 +50,7 @@ def _reader(system: CR3BP, document: Document) -> Reader:
         raise InputError("length_unit", "give one value each for it and time_unit")
     length, time = float(system.length_unit), float(system.time_unit)
     units = {"length": length, "time": time, "speed": length / time}
+    units["specific energy"] = units["speed"] ** 2
     if not any(isinstance(value, str) for value in document.spacecraft.given().values()):
         units |= {"mass": 1.0, "force": length / time**2, "power": length**2 / time**3}
     return Reader(bare=frozenset(units), units=tuple(units.items()))

@@ -11,7 +11,9 @@ from .frames import Setting
 from .member_files import COSTATES, STATE
 
 
-def write_flights(path: str, problem: Problem, times: np.ndarray, flown: Propagation) -> None:
+def write_flights(
+    path: str, problem: Problem, setting: Setting, times: np.ndarray, flown: Propagation
+) -> None:
     names, blocks = ["time", *STATE], [times[..., None], flown.states]
     if flown.costates is not None:
         names += ["mass", *COSTATES]
@@ -20,7 +22,7 @@ def write_flights(path: str, problem: Problem, times: np.ndarray, flown: Propaga
         names += [f"stm_{row}_{column}" for row, column in np.ndindex(flown.stm.shape[-2:])]
         blocks.append(flown.stm.reshape(*times.shape, -1))
     with replacing(path, "output") as draft, draft.open("w", encoding="utf-8") as file:
-        print(*preamble(problem, Setting.of(problem)), sep="\n", file=file)
+        print(*preamble(problem, setting), sep="\n", file=file)
         print("member", "status", *names, sep=",", file=file)
         for member, rows in enumerate(np.concatenate(blocks, axis=-1)):
             status = Status(flown.status[member]).name.lower()

@@ -1,12 +1,15 @@
 """The origin, axes and date that a problem's numbers refer to."""
 
+import math
 import re
 from typing import Any, NamedTuple
 
-from ..astro.bodies import body_with
+from ..astro.bodies import BODIES
 from ..astro.epochs import parse_epoch
+from ..astro.frames import FRAMES, known_frame
 from ..cislunar import CR3BP
 from ..dynamics.base import Dynamics
+from ..dynamics.two_body import TwoBody
 from ..errors import InputError
 from ..waist import Problem
 
@@ -25,6 +28,44 @@ def _label(value: Any, field: str) -> str | None:
     return None if value is None else str(value).strip().lower()
 
 
+def _center(dynamics: TwoBody, given: str | None) -> str | None:
+    known = dynamics.known_body
+    if given is None or given == known or dynamics.canonical:
+        return given or known
+    if dynamics.body is not None:
+        raise InputError("center", f"is {known} in the problem; omit it")
+    # A barycentre, or a small body, may have about the mu of a body that is known.
+    near = given in BODIES and math.isclose(dynamics.mu, BODIES[given].mu, rel_tol=0.02)
+    if not near and (given in BODIES or (known and "bary" not in given and given != "ssb")):
+        raise InputError(
+            "center", f"{given} does not have the problem's mu; name the body that does"
+        )
+    return given
+
+
+def _frame(problem: Any, center: str | None, given: str | None) -> str | None:
+    dynamics, given = problem.dynamics, given and (known_frame(given) or given)
+    if not (dynamics.axes_are_fixed or dynamics.is_oblate):
+        if (
+            given
+            or dynamics.body is None
+            or problem.departure.is_bare_state
+            or problem.arrival.is_bare_state
+        ):
+            return given
+        # Elements are by custom on the ecliptic about the Sun, and on the equator about a planet.
+        return {"sun": "ecliptic", "earth": "icrf"}.get(dynamics.body, "equator")
+    own = dynamics.frame if dynamics.axes_are_fixed else "equator"
+    if own == "equator" and center == "earth":
+        own, given = "icrf", "icrf" if given == "equator" else given
+    # Where J2 alone sets the axes, any frame whose z is the pole agrees with it.
+    if not dynamics.axes_are_fixed and given and (given not in FRAMES or center not in BODIES):
+        return given
+    if given not in (None, own):
+        raise InputError("frame", f"is {own} in the problem; omit it")
+    return own
+
+
 class Setting(NamedTuple):
     """None marks what is not known."""
 
@@ -34,25 +75,20 @@ class Setting(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, *, epoch: Any = None, center: Any = None, frame: Any = None
+        cls, problem: Problem, *, epoch: object = None, center: object = None, frame: object = None
     ) -> "Setting":
         """What the problem says, with its gaps filled from the arguments."""
-        dynamics = dynamics_of(problem)
-        own = {} if dynamics is None else dict(dynamics.frame_description())
-        if isinstance(dynamics, CR3BP):
-            own = {"center": "barycenter", "frame": ROTATING}
-        if getattr(problem, "epoch", None) is not None:
-            own["epoch"] = float(problem.epoch)  # type: ignore[attr-defined]
-        given = {
-            "center": _label(center, "center"),
-            "frame": _label(frame, "frame"),
-            "epoch": None if epoch is None else float(parse_epoch(epoch)),
-        }
-        for field, value in given.items():
-            if own.get(field) is None:
-                own[field] = value
-            elif value not in (None, own[field]):
-                raise InputError(field, "is already set by the problem; omit it")
-        if own["center"] is None and not problem.canonical:
-            own["center"] = body_with(getattr(dynamics, "mu", 0.0))
-        return cls(own["center"], own["frame"], own["epoch"])
+        dynamics, own = dynamics_of(problem), getattr(problem, "epoch", None)
+        origin, axes = _label(center, "center"), _label(frame, "frame")
+        date = None if epoch is None else float(parse_epoch(epoch))
+        if own is not None and date not in (None, float(own)):
+            raise InputError("epoch", "is already set by the problem; omit it")
+        if isinstance(dynamics, TwoBody):
+            origin = _center(dynamics, origin)
+            axes = _frame(problem, origin, axes)
+        elif isinstance(dynamics, CR3BP):
+            for field, given, only in (("center", origin, "barycenter"), ("frame", axes, ROTATING)):
+                if given not in (None, only):
+                    raise InputError(field, f"is {only} in the problem; omit it")
+            origin, axes = "barycenter", ROTATING
+        return cls(origin, axes, date if own is None else float(own))

@@ -8,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..astro.units import plain_text, read_number
 from ..errors import InputError
+from ..units import plain_text, read_number
 
 MOST_BYTES = 200_000_000
-_MOST_TITLE_LINES = 100
-_DELIMITERS = ",;\t| "
+_MOST_TITLE_LINES = 200  # Horizons describes the body first.
+_WIDE = "  "  # Two or more spaces, where a heading or a date may hold single ones.
+_DELIMITERS = (*",;\t|", _WIDE, " ")
 _BRACKETED = re.compile(r"([^\[(]*)[\[(](.*)[\])]")
+_RULE = re.compile(r"\s*(?:(?:-{3,}|={3,}|\*{3,})\s*)+")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SPREADSHEET_ERROR = re.compile(r"#(?:\S{2,20}[!?]|\w/\w|NV|#+)")
 
-# Takes a heading in lower case, and returns the column's name and any unit in it, or None.
+# From a heading, with underscores for its spaces, to the column's name and any unit, or None.
 Namer = Callable[[str], tuple[str, str] | None]
 
 
@@ -27,6 +29,7 @@ class NumberTable(NamedTuple):
     units: dict[str, str]  # Empty where the file gives none.
     ignored: list[str]
     preamble: str
+    others: dict[str, list[str]]  # The cells of the ignored columns that every row has.
 
 
 class _Column(NamedTuple):
@@ -36,7 +39,11 @@ class _Column(NamedTuple):
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    if '"' in line:
+    if delimiter == " ":
+        line = re.sub(r"(?<=\w) ([\[(][^\s\])]+[\])])", r"\1", line)  # A unit joins its name.
+    if delimiter == _WIDE:
+        cells = [cell.strip('"') for cell in re.split(r"\s{2,}|\t", line.strip())]
+    elif '"' in line:
         cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(None if delimiter == " " else delimiter)
@@ -68,7 +75,7 @@ def _named(headings: list[str], namer: Namer) -> Iterator[_Column]:
         heading = heading[:100].lstrip("#% ")
         bracketed = _BRACKETED.fullmatch(heading)
         label, unit = bracketed.groups() if bracketed else (heading, "")
-        found = namer(re.sub(r"[\s_-]+", "_", label.strip().lower()))
+        found = namer(re.sub(r"[\s_-]+", "_", label.strip()))
         if found:
             yield _Column(place, found[0], unit.strip() or found[1])
 
@@ -124,25 +131,34 @@ def _parse(text: str, field: str, namer: Namer, needed: list[str]) -> NumberTabl
             raise InputError(field, f"line {first + 1} {fault}; use a header such as {example}")
     units = {column.name: column.unit for column in columns}
     rows: dict[int, list[str]] = {}
+    wholes: list[list[str]] = []
     for line, content in enumerate(lines[first + 1 :], start=first + 2):
         cells = [] if _is_comment(content, delimiter) else _cells(content, delimiter)
-        if not cells or cells == headings:
+        if delimiter == _WIDE and cells and len(cells) != len(headings):
+            cells = _cells(content, " ")  # A minus sign may leave only one space.
+        if not cells or cells == headings or _RULE.fullmatch(content):
             continue
         if not columns[-1].place < len(cells) <= len(headings):
             counts = f"has {len(cells)} values, and the header has {len(headings)}"
             raise InputError(field, f"line {line} {counts}; give one value for each column")
-        cells = [cells[column.place] for column in columns]
+        whole, cells = cells, [cells[column.place] for column in columns]
         is_units = all(re.fullmatch(r"[\[(]?[a-z].*|-?", cell, re.I) for cell in cells)
         if not rows and is_units:
             units = _merged_units(units, cells, field)
         else:
             rows[line] = cells
+            wholes.append(whole)
     if not rows:
         raise InputError(field, "has no rows under its header; add one for each member")
     places = {column.place for column in columns}
     ignored = [heading for place, heading in enumerate(headings) if heading and place not in places]
     values = dict(zip(names, _numbers(rows, names, field).T, strict=True))
-    return NumberTable(values, units, ignored, "\n".join(lines[:first]))
+    others = {
+        heading: [whole[place] for whole in wholes]
+        for place, heading in enumerate(headings[: min(map(len, wholes))])
+        if place not in places
+    }
+    return NumberTable(values, units, ignored, "\n".join(lines[:first]), others)
 
 
 def parse_table(text: str, field: str, namer: Namer, needed: list[str]) -> NumberTable:

@@ -4,10 +4,11 @@ import datetime
 import itertools
 from collections.abc import Iterator
 
-import erfa
 import numpy as np
 
-from ..astro.epochs import J2000_JULIAN_DATE, format_epoch
+from ..astro.bodies import BODIES
+from ..astro.epochs import format_epoch
+from ..astro.frames import FRAMES, turned
 from ..errors import InputError
 from ..solvers.solution import Solution
 from ..waist import Problem
@@ -23,6 +24,8 @@ def require_inertial(problem: Problem, setting: Setting) -> None:
         raise InputError("output", "an OEM needs positions and velocities with units; use .csv")
     if setting.frame == ROTATING:
         raise InputError("output", "an OEM has no frame for the rotating model's axes; use .csv")
+    if setting.frame == "equator" and setting.center not in (None, *BODIES):
+        raise InputError("frame", f"the equator of {setting.center} is not known; name the frame")
     missing = [field for field, value in setting._asdict().items() if value is None]
     if missing:
         wanted = " and ".join(f"{field} (such as {_EXAMPLES[field]})" for field in missing)
@@ -34,12 +37,11 @@ def _plain(text: str) -> str:
     return " ".join(text.encode("unicode_escape").decode().split())[:_LONGEST_NAME] or "SPACECRAFT"
 
 
-def _on_standard_axes(states: np.ndarray, frame: str) -> tuple[np.ndarray, str]:
-    """The ecliptic is not among the standard's frames, so it is turned to the equator."""
-    if frame != "ecliptic":
+def _on_standard_axes(states: np.ndarray, frame: str, center: str) -> tuple[np.ndarray, str]:
+    """The standard has no ecliptic and no planet's equator, so those are turned to the ICRF."""
+    if frame not in FRAMES:
         return states, frame.upper()
-    turn = erfa.rx(-erfa.obl80(J2000_JULIAN_DATE, 0.0), np.eye(3))
-    return (states.reshape(-1, 2, 3) @ turn.T).reshape(-1, 6), "ICRF"
+    return turned(states, frame, "icrf", center), "ICRF"
 
 
 def oem_lines(solution: Solution, arcs: list[np.ndarray], setting: Setting) -> Iterator[str]:
@@ -51,7 +53,7 @@ def oem_lines(solution: Solution, arcs: list[np.ndarray], setting: Setting) -> I
         before[-1] = after[0] = (before[-1] + after[0]) // 2
     ticks = [np.unique(own) for own in ticks]
     states = np.asarray(solution.trajectory(np.concatenate(ticks) / 1e6).state) / 1e3
-    states, frame = _on_standard_axes(states, setting.frame)
+    states, frame = _on_standard_axes(states, setting.frame, setting.center)
     departure, rows = np.datetime64(format_epoch(setting.epoch), "us"), iter(states)
     yield "CCSDS_OEM_VERS = 2.0"
     yield f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}"

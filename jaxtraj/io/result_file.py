@@ -11,7 +11,7 @@ import xarray as xr
 
 from .. import __version__
 from ..errors import InputError, require_float64
-from ..explore.files import as_path, replacing
+from ..explore.files import as_path, replacing, rescue
 from ..explore.grid_results import ParetoFront, SweepResult
 from ..explore.problem_record import Absent, record, restore
 from ..explore.results import SearchResult
@@ -24,7 +24,7 @@ from .solution_variables import read_solutions, solutions_dataset
 
 Result = SearchResult | ParetoFront | SweepResult | Solution
 
-FORMAT = 1
+FORMAT = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MOST_EXPANSION = 100  # Files are written uncompressed, but a user may compress one.
 
@@ -70,24 +70,31 @@ def save_result(result: Result, path: str | os.PathLike[str], field: str = "path
     }
     # HDF5 copes badly with a full disk, so it writes to memory.
     dataset.to_netcdf(content, engine="h5netcdf", encoding=checksums)  # type: ignore[call-overload]
-    with replacing(path, field) as draft:
-        draft.write_bytes(content.getbuffer())
+    try:
+        with replacing(path, field) as draft:
+            draft.write_bytes(content.getbuffer())
+    except InputError as error:
+        kept = rescue(content.getvalue(), ".nc")
+        if kept is None:
+            raise
+        fault = error.advice.rpartition("; ")[0]
+        raise InputError(field, f"{fault}; the result is saved in {str(kept)!r} instead") from None
 
 
 def _require_format(dataset: xr.Dataset, path: Path) -> None:
     version = dataset.attrs.get("jaxtraj_format")
     if not isinstance(version, int | np.integer):
         raise InputError("file", f"{str(path)!r} was not written by jaxtraj; name a result file")
-    if version != FORMAT:
-        advice = f"is in format {version}, and this jaxtraj reads {FORMAT}; upgrade jaxtraj"
+    if not 1 <= version <= FORMAT:
+        advice = f"is in format {version}, and this jaxtraj reads 1 to {FORMAT}; upgrade jaxtraj"
         raise InputError("file", f"{str(path)!r} {advice}")
     if dataset.nbytes > _MOST_EXPANSION * path.stat().st_size:
         raise ValueError("its arrays are far larger than the file")
 
 
-def _result(dataset: xr.Dataset, source: Problem | None) -> Result:
+def _result(dataset: xr.Dataset, source: Problem | None, folder: Path) -> Result:
     attrs = dataset.attrs
-    problem = restore(json.loads(attrs["problem"]), source)
+    problem = restore(json.loads(attrs["problem"]), source, folder)
     if not isinstance(problem, Problem | Absent):
         raise ValueError("it holds no problem")
     if source is not None and not np.array_equal(flatten(source), flatten(problem), equal_nan=True):
@@ -96,7 +103,7 @@ def _result(dataset: xr.Dataset, source: Problem | None) -> Result:
     if attrs["kind"] != "solution":
         common |= {"seed": int(attrs["seed"]), "backend": str(attrs["backend"])}
         common["seconds"] = Seconds(float(attrs["compile_seconds"]), float(attrs["solve_seconds"]))
-    return KINDS[attrs["kind"]].read(dataset, read_solutions(dataset, source), **common)
+    return KINDS[attrs["kind"]].read(dataset, read_solutions(dataset, source, folder), **common)
 
 
 def load_result(path: str | os.PathLike[str], *, problem: Problem | None = None) -> Any:
@@ -123,7 +130,7 @@ def load_result(path: str | os.PathLike[str], *, problem: Problem | None = None)
             options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
             with xr.open_dataset(file, engine="h5netcdf", **options) as dataset:
                 _require_format(dataset, path)
-                return _result(dataset.load(), problem)
+                return _result(dataset.load(), problem, path.absolute().parent)
         except InputError:
             raise
         except Exception as error:  # Damage can surface as almost any error of HDF5 or xarray.

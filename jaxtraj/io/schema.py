@@ -1,5 +1,6 @@
 """The tables and keys that a problem file may hold. `sections` reads their values."""
 
+import re
 import typing
 from typing import Any
 
@@ -10,6 +11,11 @@ from .multiburn_section import BurnKeys
 from .tables import Table
 
 FORMAT = 1
+
+
+def _plain_apse(key: str) -> str:
+    found = re.fullmatch(r"(peri|apo?)(?:gee|helion|lune|cent(?:er|re))(_radius|_altitude)", key)
+    return f"{'peri' if found[1] == 'peri' else 'apo'}apsis{found[2]}" if found else key
 
 
 class J2Table(Table):
@@ -88,6 +94,12 @@ class BoundaryTable(PeriodicKeys):
     raan: Any = None
     argument_of_periapsis: Any = None
     true_anomaly: Any = None
+    mean_anomaly: Any = None
+    altitude: Any = None
+    periapsis_radius: Any = None
+    periapsis_altitude: Any = None
+    apoapsis_radius: Any = None
+    apoapsis_altitude: Any = None
     p: Any = None
     f: Any = None
     g: Any = None
@@ -97,10 +109,19 @@ class BoundaryTable(PeriodicKeys):
     body: str | None = None
     escape: pydantic.StrictBool | None = None
     excess_speed: Any = None
-
-
-class DepartureTable(BoundaryTable):
+    c3: Any = None
     epoch: Any = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _apses(cls, table: Any) -> Any:
+        """Perigee, perihelion and their like are all the periapsis."""
+        if not isinstance(table, dict):
+            return table
+        renamed = {_plain_apse(key.strip().lower()): v for key, v in table.items()}
+        if len(renamed) < len(table):
+            raise ValueError("holds a key twice, under two names; remove one")
+        return renamed
 
 
 class TransferTable(BurnKeys):
@@ -124,7 +145,7 @@ class Document(Table):
     name: str = ""
     dynamics: DynamicsTable
     spacecraft: SpacecraftTable
-    departure: DepartureTable
+    departure: BoundaryTable
     arrival: BoundaryTable
     transfer: TransferTable = TransferTable()
     sweep: SweepTable = SweepTable()
@@ -151,7 +172,12 @@ def validated(tables: dict[str, Any]) -> Document:
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     location, kind = error["loc"], error["type"]
     if kind == "extra_forbidden":
-        advice = f"is not a known key; {suggestion(str(location[-1]), _keys_at(location[:-1]))}"
+        key, known = str(location[-1]), _keys_at(location[:-1])
+        advice = f"is not a known key; {suggestion(key, known)}"
+        if _plain_apse(f"{key}_radius") in known:
+            advice = (
+                f"could be from the centre or the surface; write {key}_radius or {key}_altitude"
+            )
     elif kind == "missing":
         advice = "is missing; add it" + (f" as a [{location[0]}] table" * (len(location) == 1))
     elif kind == "value_error":

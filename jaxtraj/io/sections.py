@@ -1,13 +1,16 @@
 """Turns the tables of a problem file into a problem."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
+from ..astro.epochs import Parsed
 from ..dynamics.base import Dynamics
 from ..dynamics.forces import J2, Drag, Force, ThirdBody
 from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
 from ..dynamics.two_body import TwoBody
-from ..errors import InputError, choice
+from ..errors import InputError, InputWarning, choice
+from ..problems import conics
 from ..problems.boundaries import Body, Boundary, Escape, ExcessSpeed, Orbit, State
 from ..problems.transfer import Transfer
 from ..waist import Problem
@@ -19,13 +22,15 @@ from .values import CANONICAL, PHYSICAL, Reader, read_epoch, within
 _ANGLES = ("inclination", "raan", "argument_of_periapsis", "true_anomaly")
 _FORMS = {
     "state": ("position", "velocity"),
-    "classical": ("semimajor_axis", "semilatus_rectum", "eccentricity", *_ANGLES),
+    "classical": (*conics.KINDS, *_ANGLES),
     "equinoctial": ("p", "f", "g", "h", "k", "true_longitude"),
     "body": ("body",),
 }
 _KINDS = {
     **SPACECRAFT_KINDS,
     **QUANTITY_KINDS,
+    **conics.KINDS,
+    "c3": "specific energy",
     **dict.fromkeys(("position", "semimajor_axis", "semilatus_rectum", "p"), "length"),
     **dict.fromkeys(("radius", "reference_radius", "scale_height"), "length"),
     **dict.fromkeys(("velocity", "excess_speed"), "speed"),
@@ -78,7 +83,13 @@ def _require(values: dict[str, Any], *keys: str) -> None:
 
 
 def _place(values: dict[str, Any], dynamics: Dynamics) -> Boundary:
-    if values.keys() & PERIODIC_KEYS:
+    two_body = isinstance(dynamics, TwoBody)
+    if two_body and "periapsis" in values and "family" not in values:
+        advice = (
+            "could be from the centre or the surface; write periapsis_radius or periapsis_altitude"
+        )
+        raise InputError("periapsis", advice)
+    if (values.keys() - ({"period"} if two_body else set())) & set(PERIODIC_KEYS):
         return read_periodic(values, dynamics)
     used = {form: [key for key in keys if key in values] for form, keys in _FORMS.items()}
     used = {form: keys for form, keys in used.items() if keys}
@@ -93,17 +104,30 @@ def _place(values: dict[str, Any], dynamics: Dynamics) -> Boundary:
     if "equinoctial" in used:
         _require(values, "p")
         return Orbit.from_equinoctial(**values)
-    return Orbit(**values) if "classical" in used else Body(values["body"])
+    if "body" in used:
+        return Body(values["body"])
+    return Orbit(**values).about(dynamics) if two_body else Orbit(**values)
 
 
 def _boundary(values: dict[str, Any], dynamics: Dynamics) -> Boundary:
     if values.pop("escape", False):
-        for key in values.keys() - {"excess_speed", "semilatus_rectum"}:
+        for key in values.keys() - {"excess_speed", "c3", "semilatus_rectum"}:
             raise InputError(key, "cannot be given with escape; omit it")
         return Escape(**values)
-    speed = values.pop("excess_speed", 0.0)
+    speed, c3 = values.pop("excess_speed", None), values.pop("c3", None)
     place = _place(values, dynamics)
-    return ExcessSpeed(place, speed=speed) if speed != 0 else place
+    return ExcessSpeed(place, speed=speed, c3=c3) if speed or c3 else place
+
+
+def _arrival_epoch(values: dict[str, Any], document: Document) -> Parsed | None:
+    if "epoch" not in values:
+        return None
+    if document.sweep.epoch is not None:
+        raise InputError("epoch", "cannot stay fixed in a sweep of departures; give a duration")
+    if "mean_anomaly" in values and document.transfer.duration is None:
+        message = "arrival.epoch: it is taken as the date of arrival, not as that of the elements"
+        warnings.warn(message, InputWarning, stacklevel=1)
+    return read_epoch(values.pop("epoch"), "epoch")
 
 
 def read_problem(document: Document, folder: Path) -> tuple[Problem, Reader]:
@@ -119,7 +143,9 @@ def read_problem(document: Document, folder: Path) -> tuple[Problem, Reader]:
         epoch = read_epoch(values.pop("epoch"), "epoch") if "epoch" in values else None
         departure = _boundary(values, dynamics)
     with within("arrival"):
-        arrival = _boundary(reader.table(document.arrival.given(), _KINDS), dynamics)
+        values = reader.table(document.arrival.given(), _KINDS)
+        arrival_epoch = _arrival_epoch(values, document)
+        arrival = _boundary(values, dynamics)
     with within("transfer", _HOMES):
         values = document.transfer.given()
         burns = {key: values.pop(key) for key in BurnKeys.model_fields if key in values}
@@ -129,6 +155,7 @@ def read_problem(document: Document, folder: Path) -> tuple[Problem, Reader]:
             departure=departure,
             arrival=arrival,
             epoch=epoch,
+            arrival_epoch=arrival_epoch,
             name=document.name,
             **reader.table(values, _KINDS),
         )

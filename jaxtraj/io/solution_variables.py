@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..explore.problem_record import record, restore
+from ..explore.problem_record import record, restorer
 from ..explore.solution_table import columns_of, solution_at
 from ..flow.parameters import Layout, flatten
 from ..solvers.solution import Solution
@@ -53,13 +54,13 @@ def solutions_dataset(solutions: Sequence[Solution], problem: Problem) -> xr.Dat
         )
         for name, values in columns.items()
     }
-    records = [record(example) for _, example in layouts.values()]
+    records = [record(kind.build(flatten(example))) for kind, (_, example) in layouts.items()]
     return xr.Dataset(variables, attrs={"formulations": json.dumps(records)})
 
 
-def read_solutions(dataset: xr.Dataset, source: Problem | None) -> list[Solution]:
+def read_solutions(dataset: xr.Dataset, source: Problem | None, folder: Path) -> list[Solution]:
     records = json.loads(dataset.attrs["formulations"])
-    layouts = [Layout.of(restore(entry, source)) for entry in records]
+    makers = [restorer(entry, source, folder) for entry in records]
     columns = {
         str(name).removeprefix(PREFIX): variable.values
         for name, variable in dataset.data_vars.items()
@@ -67,6 +68,6 @@ def read_solutions(dataset: xr.Dataset, source: Problem | None) -> list[Solution
     }
     solutions = []
     for row, index in enumerate(columns["formulation"]):
-        problem = layouts[index].build(columns["parameters"][row, : layouts[index].size])
+        problem = makers[index](columns["parameters"][row])
         solutions.append(solution_at(columns, row, problem))
     return solutions

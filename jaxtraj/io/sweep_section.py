@@ -14,7 +14,7 @@ from .values import Reader, read_epoch, within
 def _values(value: Any, key: str, reader: Reader) -> np.ndarray:
     if key == "epoch":
         items = value if isinstance(value, list) else [value]
-        return np.array([read_epoch(item, key) for item in items])
+        return np.array([read_epoch(item, key).seconds for item in items])
     values = np.ravel(reader(value, AXIS_KINDS[key], key))
     if np.any(values <= 0):
         raise InputError(key, "holds a value of zero or less; give values above zero")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..astro.epochs import parse_epoch
-from ..astro.units import quantity
+from ..astro.epochs import Parsed, parse_epoch
 from ..errors import InputError
+from ..units import quantity
 
 
 @contextlib.contextmanager
@@ -19,6 +19,8 @@ def within(table: str, moved: Mapping[str, str] | None = None) -> Iterator[None]
     try:
         yield
     except InputError as error:
+        if error.field == "arrival_epoch":
+            raise InputError("arrival.epoch", error.advice) from None
         home = (moved or {}).get(error.field.split(".")[0], table)
         raise InputError(f"{home}.{error.field}" if home else error.field, error.advice) from None
 
@@ -55,15 +57,16 @@ class Reader:
 
 
 _DIMENSIONAL = frozenset(
-    {"length", "speed", "time", "mass", "force", "power", "area", "density", "specific impulse"}
+    {"length", "speed", "time", "mass", "force", "power", "area", "density"}
+    | {"specific impulse", "specific energy"}
 )
 PHYSICAL = Reader()
 CANONICAL = Reader(bare=_DIMENSIONAL, refused=_DIMENSIONAL)
 
 
-def read_epoch(value: Any, field: str) -> Any:
+def read_epoch(value: Any, field: str) -> Parsed:
     if not isinstance(value, str | datetime.date):
         raise InputError(
             field, f'got {value!r:.60}; write a date like "2028-11-01" or "JD 2462076.5"'
         )
-    return parse_epoch(value, field)
+    return Parsed(parse_epoch(value, field))

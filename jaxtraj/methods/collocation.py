@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import InputError, choice, number_between, whole_number
 from ..flow.backends import resolve
 from ..solvers.base import Solver
 from ..solvers.least_squares import Effort, Roots
 from ..solvers.shooting import Shooter, rows_of
 from ..status import Status
+from ..units import in_si, quantity
 from ..waist import Problem
 from .direct_solution import DirectSolution, judged, rank
 from .history import Facts, History, Outcome, facts_of, flown, shooting_unknowns
@@ -36,6 +36,7 @@ def _control_limits(bounds: Any, norm: Any, setting: Setting) -> ControlLimits:
     if norm is not None:
         norm = float(quantity(norm, "force", "max_control", positive=True))
     if bounds is not None:
+        bounds = in_si(bounds, "force", "control_bounds")
         try:
             bounds = np.stack(np.broadcast_arrays(*map(np.atleast_1d, bounds))).astype(float)
         except (TypeError, ValueError):

@@ -12,6 +12,7 @@ from ..control_form import Point
 from ..errors import InputError, whole_number
 from ..solvers.shooting import Shooter
 from ..status import Status
+from ..units import numbers
 from ..waist import BoundaryValueProblem, Problem, Summary, Trajectory
 from .forms import ConditionsForm, form_of
 from .history import History, Outcome, extremals, facts_of, points_at, shooting_unknowns
@@ -99,7 +100,7 @@ class DirectSolution:
             s = np.append(places(self.mesh, self._history.controls.nodes), [0.0, 1.0])
             s = np.add.outer(np.arange(self._stacked), s) / self._stacked
             return self._at(np.unique(s.round(14)))
-        times = np.atleast_1d(np.asarray(times, dtype=float))
+        times = np.atleast_1d(numbers(times, "time", "times"))
         if times.ndim != 1 or not np.all((times >= 0) & (times <= self.duration * (1 + 1e-9))):
             advice = f"give a list of times from 0 to the duration, {self.duration:g}"
             raise InputError("times", advice)

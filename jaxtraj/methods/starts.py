@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..astro.units import quantity
 from ..errors import InputError, whole_number
 from ..explore.trials import Attempt
 from ..flow.parameters import flatten
@@ -17,6 +16,7 @@ from ..solvers.residuals import require_problem
 from ..solvers.shooting import Shooter, shooter_for
 from ..solvers.solution import Solution, solved_problem
 from ..tracers import is_traced
+from ..units import quantity
 from ..waist import Problem
 from .direct_solution import DirectSolution
 from .history import History, facts_of, flown, sketched

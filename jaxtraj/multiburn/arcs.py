@@ -155,12 +155,14 @@ class Arcs(eqx.Module):
         position = self.flow.chart.to_cartesian(z[:6])[:3]
         reach = 1.0 if self.goal is None else jnp.maximum(norm(self.goal[:3]), 1.0)
         room = jnp.stack([_FARTHEST * reach - norm(position)])
-        return jnp.concatenate([self.flow.limits(z[:7], self.radius_fraction), room])
+        dated = jnp.where(self.free_time > 0, self.flow.time_left(z[TIME]), 1.0)
+        return jnp.concatenate([self.flow.limits(z[:7], self.radius_fraction), room, dated])
 
     @property
     def limit_statuses(self) -> tuple[Status, ...]:
         bodies = eqx.filter_eval_shape(self.flow.limits, jnp.ones(7), self.radius_fraction).size - 1
-        return (Status.EMPTY_TANK, *(Status.COLLISION,) * bodies, Status.OUT_OF_BOUNDS)
+        dated = (Status.OUT_OF_EPHEMERIS,) * (self.flow.dynamics.last_epoch is not None)
+        return (Status.EMPTY_TANK, *(Status.COLLISION,) * bodies, Status.OUT_OF_BOUNDS, *dated)
 
     @jax.jit
     def switching(self, node: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..astro.kepler import propagate_kepler
-from ..errors import InputError
+from ..units import numbers
 from .arcs import TIME, orbital_rate
 
 _ROUNDEST_OPEN = 0.998  # The squared eccentricity above which the elliptic form loses digits.
@@ -23,14 +23,17 @@ def _coast(state: Array, costate: Array, time: Array, mu: Array) -> tuple[Array,
     return end, -_turned(moved)
 
 
-@jax.jit
+_coast_all = jax.jit(jnp.vectorize(_coast, signature="(6),(6),(),()->(6),(6)"))
+
+
 def kepler_coast(state: Any, costate: Any, time: Any, mu: Any = 1.0) -> tuple[Array, Array]:
     """The Cartesian state and its costate, each (..., 6), after a coast on any conic."""
-    arguments = [jnp.asarray(x, dtype=float) for x in (state, costate, time, mu)]
-    for name, value in zip(("state", "costate"), arguments, strict=False):
-        if value.shape[-1:] != (6,):
-            raise InputError(name, f"has shape {value.shape}; give a last axis of 6")
-    return jnp.vectorize(_coast, signature="(6),(6),(),()->(6),(6)")(*arguments)
+    return _coast_all(
+        numbers(state, "state", "state", 6),
+        numbers(costate, "number", "costate", 6),
+        numbers(time, "time", "time"),
+        numbers(mu, "gravitational parameter", "mu"),
+    )
 
 
 def _time_at(elements: Array, longitude: Array) -> Array:

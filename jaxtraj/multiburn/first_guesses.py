@@ -54,7 +54,7 @@ def one_burn_guesses(
     valid = isinstance(orbits, Sequence) and all(isinstance(orbit, Orbit) for orbit in orbits)
     if not valid or len(orbits) != problem.burns - 1:
         raise InputError("orbits", f"give a list of {problem.burns - 1} Orbit, one for each coast")
-    arcs = arcs_of(problem)
+    arcs, orbits = arcs_of(problem), [orbit.about(problem.dynamics) for orbit in orbits]
     burns = SingleBurns(chain_for(arcs, backend), arcs)
     numbers = np.reshape(
         [[getattr(orbit, key) for key in _ORBIT_KEYS] for orbit in orbits], (-1, 5)

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from ..astro.kepler import propagate_kepler
-from ..astro.units import quantity
 from ..astro.vectors import unit
 from ..dynamics.spacecraft import Spacecraft
 from ..errors import InputError, whole_number
+from ..units import quantity
 from .coasts import kepler_coast
 
 
@@ -59,7 +59,7 @@ def linearized_burn(
     if not isinstance(spacecraft, Spacecraft) or spacecraft.thrust is None:
         raise InputError("spacecraft", "give a Spacecraft with thrust and isp")
     return _burn(
-        quantity(state, "number", "state", shape=(6,)),
+        quantity(state, "state", "state", shape=(6,)),
         quantity(costate, "number", "costate", shape=(6,)),
         quantity(duration, "time", "duration", non_negative=True),
         spacecraft,

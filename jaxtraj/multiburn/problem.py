@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..astro.elements import momentum_and_eccentricity
-from ..astro.units import quantity
+from ..astro.epochs import Parsed
 from ..astro.vectors import norm, unit
 from ..dynamics.base import Scales
 from ..dynamics.charts import Cartesian, Equinoctial
@@ -22,6 +22,7 @@ from ..problems.boundaries import Body, Constrained, Orbit
 from ..problems.transfer import Transfer
 from ..problems.transfer_setting import Setting, setting_of
 from ..tracers import is_traced
+from ..units import quantity
 from .arcs import MOST_BURNS, Arcs, EndCoast, Stages
 from .conditions import BurnConditions
 from .starters import restructured, starters
@@ -160,7 +161,8 @@ def require_multiburn(problem: Any, *, staged: bool = True) -> None:
 
 
 def _arguments(transfer: Transfer, kind: type[Transfer]) -> dict[str, Any]:
-    return {field.name: getattr(transfer, field.name) for field in dataclasses.fields(kind)}
+    given = {field.name: getattr(transfer, field.name) for field in dataclasses.fields(kind)}
+    return given | {"epoch": None if transfer.epoch is None else Parsed(transfer.epoch)}
 
 
 def _scaled_stages(problem: Multiburn, scales: Scales) -> Stages:

@@ -1,6 +1,6 @@
 """Arrivals that rockets aim for: a coasting vehicle, and an orbit with some angles left free."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,12 +9,12 @@ from jax import Array
 
 from ..astro.elements import classical_to_cartesian, momentum_and_eccentricity
 from ..astro.kepler import propagate_kepler
-from ..astro.units import quantity
 from ..astro.vectors import norm, unit
 from ..dynamics.extremal import ExtremalFlow
 from ..errors import InputError
 from ..problems.boundaries import Boundary, Constrained, Orbit, State
 from ..tracers import is_traced
+from ..units import quantity
 
 
 class Rendezvous(Boundary):
@@ -24,13 +24,20 @@ class Rendezvous(Boundary):
     time: Array
 
     def __init__(self, place: State | Orbit, *, time: Any = 0.0) -> None:
-        if not isinstance(place, State | Orbit) or place.free_count:
+        if not isinstance(place, State | Orbit) or not place.fixes_longitude:
             raise InputError("rendezvous", "needs a point; give a state, or add true_anomaly")
         self.place, self.time = place, quantity(time, "time", "time")
 
     @property
     def needs_two_body(self) -> bool:
         return True
+
+    @property
+    def is_bare_state(self) -> bool:
+        return self.place.is_bare_state
+
+    def about(self, dynamics: Any) -> Self:
+        return type(self)(self.place.about(dynamics), time=self.time)  # type: ignore[arg-type]
 
     def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
         """`epoch` counts from departure."""

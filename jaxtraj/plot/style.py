@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from matplotlib.axes import Axes
 
-from ..astro.units import ASTRONOMICAL_UNIT, DAY
 from ..errors import InputError
 from ..solvers.solution import Solution
+from ..units import ASTRONOMICAL_UNIT, DAY
 from ..waist import Problem
 
 _Kind = TypeVar("_Kind")

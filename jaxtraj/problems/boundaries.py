@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.bodies import BODIES
+from ..astro.bodies import BODIES, MEAN_DISTANCES
 from ..astro.elements import classical_to_cartesian
-from ..astro.units import quantity
 from ..astro.vectors import norm, unit
 from ..dynamics.extremal import ExtremalFlow, Phase
+from ..dynamics.two_body import surface_of
 from ..errors import InputError, choice
 from ..tracers import is_traced
+from ..units import Quantity, quantity
+from . import conics
 
 
 class Conditions(NamedTuple):
@@ -61,8 +63,18 @@ class Boundary(eqx.Module):
     def needs_two_body(self) -> bool:
         return False
 
-    def check(self, dynamics: Any) -> None:
-        """Raises if the boundary has no meaning in these dynamics."""
+    @property
+    def is_bare_state(self) -> bool:
+        """Whether it rests on a position and velocity, whose axes only the user knows."""
+        return False
+
+    def about(self, dynamics: Any) -> Self:
+        """The boundary completed from these dynamics. Raises if it has no meaning in them."""
+        return self
+
+    def rough_distance(self) -> float:
+        """From the centre, in the user's units and without JAX. 0 if there is no telling."""
+        return 0.0
 
     def draw(self, uniform: Array) -> Array:
         """A guess of the free numbers."""
@@ -116,24 +128,38 @@ class State(Boundary):
     def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
         return jnp.concatenate([self.position, self.velocity])
 
+    @property
+    def is_bare_state(self) -> bool:
+        return True
 
-def _semilatus_rectum(semimajor_axis: Any, semilatus_rectum: Any, eccentricity: Array) -> Array:
-    if (semimajor_axis is None) == (semilatus_rectum is None):
-        raise InputError("semimajor_axis", "give exactly one of it and semilatus_rectum")
-    if semilatus_rectum is not None:
-        return quantity(semilatus_rectum, "length", "semilatus_rectum", positive=True)
-    value = quantity(semimajor_axis, "length", "semimajor_axis") * (1 - eccentricity**2)
-    if not is_traced(value) and value <= 0:
-        raise InputError(
-            "semimajor_axis",
-            "must be positive for an eccentricity below 1 and negative above; "
-            "for a parabola give semilatus_rectum",
-        )
-    return value
+    def rough_distance(self) -> float:
+        return float(np.linalg.norm(self.position))
 
 
 class Orbit(Boundary):
-    """A conic. Without a `true_anomaly`, the point on it is free and is optimised."""
+    """A conic. Without an anomaly, the point on it is free and is optimised.
+
+    Give its size and shape in one way: a size with `eccentricity`, both apses, one apse with a
+    size, or an `altitude`.
+
+    Args:
+        semimajor_axis: Negative for a hyperbola.
+        semilatus_rectum: The size of any conic, a parabola too.
+        eccentricity: 0 if neither it nor the apses give the shape.
+        inclination: From the z axis of the dynamics' frame.
+        raan: The longitude of the ascending node.
+        argument_of_periapsis: From the ascending node.
+        true_anomaly: Fixes the point.
+        mean_anomaly: Fixes the point, in place of `true_anomaly`.
+        altitude: Of a circle, above the central body's radius.
+        period: In place of `semimajor_axis`.
+        periapsis_radius: From the centre.
+        periapsis_altitude: Above the central body's radius.
+        apoapsis_radius: From the centre.
+        apoapsis_altitude: Above the central body's radius.
+        body: Supplies the radius and `mu` that an altitude or a period needs. By default they
+            come from the `Transfer` that the orbit is given to.
+    """
 
     semilatus_rectum: Array
     eccentricity: Array
@@ -141,33 +167,73 @@ class Orbit(Boundary):
     raan: Array
     argument_of_periapsis: Array
     true_anomaly: Array | None
+    _stated: dict[str, Array] | None = None  # The size and shape, while they await a body.
 
     def __init__(
         self,
         *,
-        semimajor_axis: Any = None,
-        semilatus_rectum: Any = None,
-        eccentricity: Any = 0.0,
-        inclination: Any = 0.0,
-        raan: Any = 0.0,
-        argument_of_periapsis: Any = 0.0,
-        true_anomaly: Any = None,
+        semimajor_axis: Quantity | None = None,
+        semilatus_rectum: Quantity | None = None,
+        eccentricity: Quantity | None = None,
+        inclination: Quantity = 0.0,
+        raan: Quantity = 0.0,
+        argument_of_periapsis: Quantity = 0.0,
+        true_anomaly: Quantity | None = None,
+        mean_anomaly: Quantity | None = None,
+        altitude: Quantity | None = None,
+        period: Quantity | None = None,
+        periapsis_radius: Quantity | None = None,
+        periapsis_altitude: Quantity | None = None,
+        apoapsis_radius: Quantity | None = None,
+        apoapsis_altitude: Quantity | None = None,
+        body: str | None = None,
     ) -> None:
-        self.eccentricity = quantity(eccentricity, "number", "eccentricity", non_negative=True)
-        self.semilatus_rectum = _semilatus_rectum(
-            semimajor_axis, semilatus_rectum, self.eccentricity
-        )
         self.inclination = quantity(inclination, "angle", "inclination")
         self.raan = quantity(raan, "angle", "raan")
         self.argument_of_periapsis = quantity(
             argument_of_periapsis, "angle", "argument_of_periapsis"
         )
-        if true_anomaly is not None:
-            true_anomaly = quantity(true_anomaly, "angle", "true_anomaly")
-            concrete = not is_traced(true_anomaly, self.eccentricity)
-            if concrete and 1 + self.eccentricity * np.cos(true_anomaly) <= 0:
-                raise InputError("true_anomaly", "is beyond the asymptote; give a smaller angle")
-        self.true_anomaly = true_anomaly
+        stated = conics.read(
+            semimajor_axis=semimajor_axis,
+            semilatus_rectum=semilatus_rectum,
+            period=period,
+            altitude=altitude,
+            periapsis_radius=periapsis_radius,
+            periapsis_altitude=periapsis_altitude,
+            apoapsis_radius=apoapsis_radius,
+            apoapsis_altitude=apoapsis_altitude,
+            eccentricity=eccentricity,
+            true_anomaly=true_anomaly,
+            mean_anomaly=mean_anomaly,
+        )
+        known = None if body is None else BODIES[choice(body, BODIES, "body")]
+        self._stated = stated if known is None and conics.needs_body(stated) else None
+        conic: Any = (np.array(np.nan), np.array(np.nan), None)
+        if self._stated is None:
+            conic = conics.resolved(stated, *((known.mu, known.radius) if known else (None, None)))
+        self.semilatus_rectum, self.eccentricity, self.true_anomaly = conic
+
+    def about(self, dynamics: Any) -> Self:
+        if self._stated is None:
+            return self
+        surface = dynamics.radius if is_traced(dynamics.radius) else surface_of(dynamics)
+        size, eccentricity, anomaly = conics.resolved(self._stated, dynamics.mu, surface)
+        return type(self)(
+            semilatus_rectum=size,
+            eccentricity=eccentricity,
+            inclination=self.inclination,
+            raan=self.raan,
+            argument_of_periapsis=self.argument_of_periapsis,
+            true_anomaly=anomaly,
+        )
+
+    def require_complete(self, field: str) -> None:
+        if self._stated is not None:
+            advice = 'an altitude or a period needs a centre here; add one, as in body="earth"'
+            raise InputError(field, advice)
+
+    def rough_distance(self) -> float:
+        return float(self.semilatus_rectum) / max(abs(1 - float(self.eccentricity) ** 2), 0.05)
 
     @classmethod
     def from_equinoctial(
@@ -197,7 +263,8 @@ class Orbit(Boundary):
 
     @property
     def fixes_longitude(self) -> bool:
-        return self.true_anomaly is not None
+        stated = any(key.endswith("anomaly") for key in self._stated or ())
+        return self.true_anomaly is not None or stated
 
     @property
     def has_free_longitude(self) -> bool:
@@ -254,6 +321,9 @@ class Body(Boundary):
     def bodies(self) -> tuple[str, ...]:
         return (self.name,)
 
+    def rough_distance(self) -> float:
+        return MEAN_DISTANCES.get(self.name, 0.0)
+
     @property
     def needs_two_body(self) -> bool:
         return True
@@ -262,17 +332,33 @@ class Body(Boundary):
         return dynamics.ephemeris_of(self.name).state(epoch)
 
 
+def _excess_speed(speed: Quantity | None, c3: Quantity | None, **bound: Any) -> Array:
+    if c3 is None:
+        return quantity(speed, "speed", "excess_speed", **bound)
+    if speed is not None:
+        raise InputError("c3", "is the square of the excess speed; give only one of them")
+    return quantity(quantity(c3, "specific energy", "c3", **bound) ** 0.5, "speed", "c3")
+
+
 class ExcessSpeed(Boundary):
-    """Another boundary with `speed` added to its velocity, in a direction that is optimised."""
+    """Another boundary with a speed added to its velocity, in a direction that is optimised.
+
+    Args:
+        boundary: A state, an orbit or a body.
+        speed: The hyperbolic excess speed.
+        c3: Its square, in place of `speed`.
+    """
 
     boundary: Boundary
     speed: Array
 
-    def __init__(self, boundary: Boundary, *, speed: Any) -> None:
+    def __init__(
+        self, boundary: Boundary, *, speed: Quantity | None = None, c3: Quantity | None = None
+    ) -> None:
         if not isinstance(boundary, Boundary) or isinstance(boundary, Constrained):
             raise InputError("excess_speed", "needs a state, an orbit or a body to add to")
         self.boundary = boundary
-        self.speed = quantity(speed, "speed", "excess_speed", positive=True)
+        self.speed = _excess_speed(speed, c3, positive=True)
 
     @property
     def free_count(self) -> int:
@@ -297,8 +383,15 @@ class ExcessSpeed(Boundary):
     def draw(self, uniform: Array) -> Array:
         return jnp.concatenate([self.boundary.draw(uniform[:-3]), unit(2 * uniform[-3:] - 1)])
 
-    def check(self, dynamics: Any) -> None:
-        self.boundary.check(dynamics)
+    @property
+    def is_bare_state(self) -> bool:
+        return self.boundary.is_bare_state
+
+    def about(self, dynamics: Any) -> Self:
+        return type(self)(self.boundary.about(dynamics), speed=self.speed)
+
+    def rough_distance(self) -> float:
+        return self.boundary.rough_distance()
 
     def gauge(self, free: Array) -> Array:
         return jnp.concatenate([self.boundary.gauge(free[:-3]), free[-3:] - unit(free[-3:])])
@@ -345,13 +438,26 @@ class Constrained(Boundary):
 
 
 class Escape(Constrained):
-    """Arrival on any open orbit with this `excess_speed`, and this `semilatus_rectum` if given."""
+    """Arrival on any open orbit of a given energy.
+
+    Args:
+        excess_speed: The speed at infinity; 0 if omitted.
+        semilatus_rectum: Fixes the angular momentum too.
+        c3: The square of the excess speed, in its place.
+    """
 
     excess_speed: Array
     semilatus_rectum: Array | None
 
-    def __init__(self, *, excess_speed: Any = 0.0, semilatus_rectum: Any = None) -> None:
-        self.excess_speed = quantity(excess_speed, "speed", "excess_speed", non_negative=True)
+    def __init__(
+        self,
+        *,
+        excess_speed: Quantity | None = None,
+        semilatus_rectum: Quantity | None = None,
+        c3: Quantity | None = None,
+    ) -> None:
+        speed = 0.0 if excess_speed is None and c3 is None else excess_speed
+        self.excess_speed = _excess_speed(speed, c3, non_negative=True)
         if semilatus_rectum is not None:
             semilatus_rectum = quantity(
                 semilatus_rectum, "length", "semilatus_rectum", positive=True

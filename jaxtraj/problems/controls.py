@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.units import quantity
 from ..astro.vectors import unit
 from ..errors import InputError, whole_number
 from ..tracers import is_traced
+from ..units import quantity
 
 __all__ = ["Box", "Direction", "Minimizer", "Throttle", "Unbounded"]
 

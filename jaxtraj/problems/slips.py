@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..astro.bodies import BODIES, body_with
-from ..astro.units import STANDARD_GRAVITY
+from ..astro.bodies import BODIES
 from ..dynamics.spacecraft import Spacecraft
-from ..dynamics.two_body import TwoBody
+from ..dynamics.two_body import TwoBody, surface_of
+from ..units import STANDARD_GRAVITY
 from .boundaries import Boundary, ExcessSpeed, Orbit, State
 
 if TYPE_CHECKING:
@@ -18,12 +18,6 @@ if TYPE_CHECKING:
 _USUAL_ISP = (20, 15_000)
 _MOST_GRAVITIES = 100
 _USUAL_SPEED = (0.01, 30)  # As a multiple of the circular speed.
-
-
-def surface_of(dynamics: TwoBody) -> float:
-    """The radius given, or else that of the body whose mu it has."""
-    body = None if dynamics.canonical else body_with(float(dynamics.mu))
-    return float(dynamics.radius) or (BODIES[body].radius if body else 0.0)
 
 
 def _of_spacecraft(spacecraft: Spacecraft) -> Iterator[str]:

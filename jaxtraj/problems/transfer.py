@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.epochs import parse_epoch
-from ..astro.units import quantity
-from ..dynamics.base import Dynamics
+from ..astro.epochs import Parsed, parse_epoch
+from ..dynamics.base import LEAST_REACH, WINDOW_BLOCK, Dynamics
 from ..dynamics.engines import OBJECTIVES, check_objective
 from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, choice, suggestion, whole_number
 from ..tracers import is_traced
+from ..units import quantity, require_bare
 from ..waist import MOST_CYCLES, BoundaryValueProblem, Problem
 from .boundaries import Boundary, Constrained, Orbit
 from .gentler_engines import gentler_engines
@@ -30,11 +30,27 @@ MOST_REVOLUTIONS = MOST_CYCLES - 1  # Whole turns; a part of one more may follow
 _CARTESIAN_REVOLUTIONS = 1.0
 
 
-class Transfer(Problem):
-    """Fly from `departure` to `arrival`, minimising "fuel", "time" or "energy".
+def _completed(boundary: Boundary, dynamics: Dynamics, field: str) -> Boundary:
+    if boundary.needs_two_body and not isinstance(dynamics, TwoBody):
+        raise InputError(field, "needs two-body dynamics; give a position and velocity")
+    return boundary.about(dynamics)
 
-    `duration` is optimised if omitted, and so is `revolutions`, the whole turns of true longitude.
-    `epoch` is the date of departure, which planets and third bodies need.
+
+class Transfer(Problem):
+    """A flight from one boundary to another, for the least of some cost.
+
+    Args:
+        dynamics: The motion without thrust, such as `TwoBody`.
+        spacecraft: Its mass and engine.
+        departure: A `State`, an `Orbit`, a `Body` or another boundary.
+        arrival: The same, or an `Escape`.
+        duration: Optimised if omitted.
+        epoch: The date of departure, which planets and third bodies need.
+        minimize: "fuel", "time" or "energy".
+        revolutions: The whole turns of true longitude. Searched if omitted.
+        coordinates: "cartesian" or "equinoctial", in which to shoot; or "auto".
+        name: A title for reports and files.
+        arrival_epoch: The date of arrival, which sets the `duration`.
     """
 
     dynamics: Dynamics
@@ -61,6 +77,7 @@ class Transfer(Problem):
         revolutions: int | None = None,
         coordinates: str = "auto",
         name: str = "",
+        arrival_epoch: object = None,
     ) -> None:
         for field, value, kind, example in (
             ("dynamics", dynamics, Dynamics, "TwoBody"),
@@ -72,12 +89,17 @@ class Transfer(Problem):
                 raise InputError(field, f"got {type(value).__name__}; give a {example}")
         if any(map(np.ndim, jax.tree.leaves(spacecraft))):
             raise InputError("spacecraft", "holds arrays; give single values, and sweep or vmap")
-        self.spacecraft, self.departure, self.arrival = spacecraft, departure, arrival
+        self.spacecraft, self.minimize = spacecraft, choice(minimize, OBJECTIVES, "minimize")
+        self.departure = _completed(departure, dynamics, "departure")
+        self.arrival = _completed(arrival, dynamics, "arrival")
+        self.epoch = None if epoch is None else parse_epoch(epoch)
+        if dynamics.canonical:
+            require_bare(duration, "duration")
+        if arrival_epoch is not None:
+            duration = self._time_until(arrival_epoch, duration)
         if duration is not None:
             duration = quantity(duration, "time", "duration", positive=True)
         self.duration = duration
-        self.epoch = None if epoch is None else parse_epoch(epoch)
-        self.minimize = choice(minimize, OBJECTIVES, "minimize")
         if revolutions is not None:
             revolutions = whole_number(revolutions, "revolutions", 0, MOST_REVOLUTIONS)
         self.revolutions, self.name = revolutions, str(name)
@@ -96,8 +118,35 @@ class Transfer(Problem):
             return dynamics
         if is_traced(self.epoch, self.duration):
             return dynamics  # It keeps the window of the problem that it came from.
-        last = None if self.duration is None else float(self.epoch + self.duration)
-        return dynamics.during(float(self.epoch), last, bodies)
+        first, fixed = float(self.epoch), self.duration is not None
+        reach = self._reach(dynamics, first) if self.duration is None else float(self.duration)
+        return dynamics.during(first, first + reach, bodies, needed=fixed)
+
+    def _reach(self, dynamics: Dynamics, first: float) -> float:
+        """A generous bound on a free duration: the whole tank burnt, and some turns of coasting."""
+        craft, ends = self.spacecraft, (self.departure, self.arrival)
+        if not isinstance(dynamics, TwoBody) or is_traced(craft, ends, dynamics.mu):
+            known = (dynamics.last_epoch or 0.0) - first - 1.5 * WINDOW_BLOCK
+            return max(LEAST_REACH, known)
+        # About a planet, another planet's distance from the Sun says nothing of a turn.
+        sizes = [end.rough_distance() for end in ends if dynamics.body == "sun" or not end.bodies]
+        reach = 4 * np.pi * np.sqrt(max(sizes, default=0.0) ** 3 / np.min(dynamics.mu))
+        if craft.thrust is not None and craft.exhaust_velocity is not None:
+            burn = float(craft.mass * craft.exhaust_velocity / craft.thrust)
+            reach = burn if self.minimize == "time" else burn + reach
+        # In few steps, so that like problems share compiled code.
+        return LEAST_REACH * 2 ** np.clip(np.ceil(np.log2(reach / LEAST_REACH + 1e-9)), 0, 5)
+
+    def _time_until(self, date: object, duration: object) -> Array:
+        if duration is not None:
+            advice = "is the date of arrival, not of the elements, and so sets the duration"
+            raise InputError("arrival_epoch", f"{advice}; omit one of the two")
+        if self.epoch is None or self.minimize == "time":
+            raise InputError("arrival_epoch", "needs a departure epoch and a cost other than time")
+        left = parse_epoch(date, "arrival_epoch") - self.epoch
+        if not is_traced(left) and left <= 0:
+            raise InputError("arrival_epoch", "is not after the departure; give a later date")
+        return left
 
     def joined(self, other: Self) -> Self:
         dynamics = self.dynamics.joined(other.dynamics)
@@ -116,9 +165,6 @@ class Transfer(Problem):
             raise InputError("departure", "this can only end a transfer; give a state or an orbit")
         two_body = isinstance(self.dynamics, TwoBody)
         for field, boundary in (("departure", self.departure), ("arrival", self.arrival)):
-            boundary.check(self.dynamics)
-            if boundary.needs_two_body and not two_body:
-                raise InputError(field, "needs two-body dynamics; give a position and velocity")
             if isinstance(self.dynamics, TwoBody) and self.dynamics.body in boundary.bodies:
                 raise InputError(f"{field}.body", "is the central body; name one that orbits it")
         if self.coordinates == "equinoctial" and not two_body:
@@ -130,10 +176,19 @@ class Transfer(Problem):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with changes to the transfer's own arguments or to the spacecraft's."""
-        known = [field.name for field in dataclasses.fields(self)] + list(SPACECRAFT_KINDS)
+        known = [field.name for field in dataclasses.fields(self)] + [
+            *SPACECRAFT_KINDS,
+            "arrival_epoch",
+        ]
         for name in changes.keys() - set(known):
             raise InputError(name, f"is not a parameter; {suggestion(name, known)}")
         vehicle = {name: changes.pop(name) for name in SPACECRAFT_KINDS if name in changes}
+        for name in vehicle if self.canonical and "dynamics" not in changes else ():
+            require_bare(vehicle[name], name)
+        if "arrival_epoch" in changes:
+            changes.setdefault("duration", None)
+        if self.epoch is not None:
+            changes.setdefault("epoch", Parsed(self.epoch))
         if vehicle:
             changes["spacecraft"] = changes.get("spacecraft", self.spacecraft).replace(**vehicle)
         return dataclasses.replace(self, **changes)

@@ -123,13 +123,14 @@ class TransferConditions(BoundaryValueProblem):
         physical = self.flow.limits(z[:7], self.radius_fraction)
         if not self.has_span:
             return physical
-        return jnp.concatenate(
-            [physical, jnp.stack([z[_SPAN], _LONGEST - z[_TIME] / self.duration])]
-        )
+        bounds = jnp.stack([z[_SPAN], _LONGEST - z[_TIME] / self.duration])
+        return jnp.concatenate([physical, bounds, self.flow.time_left(z[_TIME])[: self.free_time]])
 
     @property
     def limit_statuses(self) -> tuple[Status, ...]:
         bounds = (Status.OUT_OF_BOUNDS,) * (2 * self.has_span)
+        dated = self.free_time and self.flow.dynamics.last_epoch is not None
+        bounds += (Status.OUT_OF_EPHEMERIS,) * dated
         bodies = eqx.filter_eval_shape(self.flow.limits, jnp.ones(7), self.radius_fraction).size - 1
         return (Status.EMPTY_TANK, *(Status.COLLISION,) * bodies, *bounds)
 

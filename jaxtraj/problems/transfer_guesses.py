@@ -91,6 +91,7 @@ def reaching_target(problem: "TransferConditions", unknowns: Array) -> Array:
         return unknowns
     flow, (free_at_start, free_at_end) = problem.flow, problem.free_numbers(unknowns)
     t = problem.duration * (unknowns[-1] if problem.free_time else 1.0)
+    t += jnp.min(flow.time_left(t), initial=0.0) if problem.free_time else 0.0
     gap = problem.arrival.locate(free_at_end, t, flow)[5]
     gap -= problem.departure.locate(free_at_start, jnp.zeros(()), flow)[5]
     span = unknowns[-1] * problem.angle

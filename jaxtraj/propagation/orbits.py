@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.epochs import parse_epoch
-from ..astro.units import quantity
-from ..dynamics.base import Dynamics, Scales
+from ..astro.epochs import parse_epochs
+from ..dynamics.base import LEAST_REACH, Dynamics, Scales
 from ..dynamics.charts import Cartesian
 from ..dynamics.engines import check_objective, scaled_engine
 from ..dynamics.extremal import ExtremalFlow, Phase
@@ -103,10 +102,10 @@ def orbital_setup(
         check_objective(spacecraft, minimize)
     if dynamics.needs_epoch and epoch is None:
         raise InputError("epoch", 'is needed to place the planets; add epoch="2030-01-01"')
-    epoch = 0.0 if epoch is None else epoch
-    epoch = quantity(epoch, "time", "epoch", shape=None) if np.ndim(epoch) else parse_epoch(epoch)
+    epoch = parse_epochs(0.0 if epoch is None else epoch)
     if dynamics.needs_epoch and not is_traced(epoch):
         reach = np.array([0.0] if is_traced(times) else [0.0, np.min(times), np.max(times)])
-        last = None if is_traced(times) else float(np.max(epoch) + reach.max())
-        dynamics = dynamics.during(float(np.min(epoch) + reach.min()), last)
+        last = float(np.max(epoch) + (LEAST_REACH if is_traced(times) else reach.max()))
+        first = float(np.min(epoch) + reach.min())
+        dynamics = dynamics.during(first, last, (), needed=not is_traced(times))
     return OrbitalSetup(dynamics, spacecraft, epoch, smoothing, minimize)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..astro.units import quantity
 from ..dynamics.base import Dynamics
 from ..dynamics.engines import OBJECTIVES
 from ..dynamics.spacecraft import Spacecraft
@@ -13,6 +12,7 @@ from ..errors import InputError, choice, number_between, require_float64, whole_
 from ..flow.backends import resolve
 from ..problems.custom import OptimalControl, TwoPointProblem
 from ..tracers import is_traced, is_transformed
+from ..units import numbers, quantity, require_bare
 from .batching import as_rows, batch_shape, member_rows
 from .models import Setup, Stop
 from .orbits import orbital_setup
@@ -37,17 +37,6 @@ class Propagation(NamedTuple):
     steps: Any
     switch_count: Any
     switch_times: Any  # The first `max_switches`, padded with NaN.
-
-
-def _vectors(value: Any, width: int, field: str, xp: Any) -> Any:
-    """Unlike other input, these may hold NaN: that member fails and the rest fly."""
-    try:
-        array = xp.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(field, f"got {value!r:.60}; give an array of numbers") from None
-    if array.shape[-1:] != (width,):
-        raise InputError(field, f"has shape {array.shape}; give one whose last axis is {width}")
-    return array
 
 
 def _times(times: Any) -> Any:
@@ -91,6 +80,9 @@ def propagate(
     `dynamics` may be an `OptimalControl`, with a costate for each state, or a `TwoPointProblem`.
     """
     require_float64()
+    if isinstance(dynamics, Dynamics) and dynamics.canonical:
+        require_bare(states, "states")
+        require_bare(times, "times")
     backend, times = resolve(backend), _times(times)
     minimize = choice(minimize, OBJECTIVES, "minimize")
     smoothing = quantity(smoothing, "number", "smoothing", shape=None, non_negative=True)
@@ -105,14 +97,19 @@ def propagate(
         whole_number(max_steps, "max_steps", 1, 10**9),
         whole_number(max_switches, "max_switches", 0, 10**6) * (costates is not None),
     )
+    width, thrusting = setup.width, costates is not None and spacecraft is not None
+    states = numbers(
+        states, "state" if isinstance(dynamics, Dynamics) else "number", "states", width
+    )
+    if costates is not None:
+        costates = numbers(costates, "number", "costates", width + thrusting)
     traced = is_transformed(setup, states, costates, times)
     xp: Any = jnp if traced else np
-    width, thrusting = setup.width, costates is not None and spacecraft is not None
-    arrays = {"states": _vectors(states, width, "states", xp), "times": xp.atleast_1d(times)}
+    arrays = {"states": states, "times": xp.atleast_1d(times)}
     if costates is not None and spacecraft is not None:
         arrays["mass"] = xp.asarray(spacecraft.mass)[..., None]
     if costates is not None:
-        arrays["costates"] = _vectors(costates, width + thrusting, "costates", xp)
+        arrays["costates"] = costates
     batch = batch_shape(setup, arrays)
     rows = {name: as_rows(array, batch, xp) for name, array in arrays.items()}
     layout, leaves = member_rows(setup, batch, xp)

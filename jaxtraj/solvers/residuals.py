@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError, number_between, require_float64
 from ..flow.parameters import flatten
+from ..units import numbers
 from ..waist import Problem
 from . import efforts
 from .reduction import reduced
@@ -37,7 +38,7 @@ def shoot(
     """Fly each row of `unknowns`, (..., n), which is laid out as `Solution.unknowns` is."""
     require_problem(problem)
     reduction, hints = reduced(problem.formulations()[0])
-    unknowns, count = np.asarray(unknowns, dtype=float), reduction.unknown_count
+    unknowns, count = numbers(unknowns, "number", "unknowns"), reduction.unknown_count
     if unknowns.shape[-1:] != (count,):
         raise InputError("unknowns", f"has shape {unknowns.shape}; give a last axis of {count}")
     parameters = flatten(reduction.with_smoothing(number_between(smoothing, "smoothing", 0, 1e3)))

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError, whole_number
 from ..status import Status
 from ..tracers import is_transformed
+from ..units import numbers
 from ..waist import BoundaryValueProblem, Problem, Trajectory
 from . import efforts
 from .least_squares import Roots
@@ -65,6 +66,7 @@ class Solution(eqx.Module):
             samples = whole_number(samples, "samples", 2, 10_000_000)
         if np.ndim(self.duration):
             raise InputError("solution", "is a batch; use jax.vmap, or pick one with jax.tree.map")
+        times = None if times is None else numbers(times, "time", "times")
         if is_transformed(self, times):
             if times is None:
                 times = np.linspace(0, 1, samples or _LEAST_SAMPLES) * self.duration
@@ -79,7 +81,7 @@ class Solution(eqx.Module):
             even = np.linspace(0, duration, int(_LEAST_SAMPLES + _SAMPLES_PER_REVOLUTION * turns))
             beside = np.add.outer(self.switch_times, [-1e-9 * duration, 1e-9 * duration])
             times = np.union1d(even, beside[(beside > 0) & (beside < duration)])
-        times = np.atleast_1d(np.asarray(times, dtype=float))
+        times = np.atleast_1d(times)
         if times.ndim != 1 or not np.all((times >= 0) & (times <= duration * (1 + 1e-9))):
             raise InputError("times", f"give a list of times from 0 to the duration, {duration:g}")
         return sample_times(solved_problem(self), self.unknowns, self.end, times, backend)

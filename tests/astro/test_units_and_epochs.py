@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from jaxtraj import InputError
 from jaxtraj.astro import format_epoch, parse_epoch
-from jaxtraj.astro.units import quantity
+from jaxtraj.units import quantity
 
 MINUS = "\N{MINUS SIGN}"
 

@@ -15,7 +15,7 @@ _Text = str | None
 
 def _request(system: "CR3BP", given: dict[str, _Text]) -> dict[str, Any]:
     """Bare numbers are in the frame's own units, as in a problem file."""
-    from ...astro.units import plain_text
+    from ...units import plain_text
 
     units: dict[str, Any] = {"jacobi": 1.0, "period": system.time_unit}
     request: dict[str, Any] = {}

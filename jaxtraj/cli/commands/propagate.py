@@ -13,7 +13,7 @@ def propagate(
     file: options.File,
     states: Annotated[
         str | None,
-        typer.Option(metavar="FILE.csv", help="States to fly, in place of the departure."),
+        typer.Option(metavar="FILE", help="States to fly: CSV, Horizons, CCSDS, GMAT or STK."),
     ] = None,
     duration: Annotated[
         str | None, typer.Option(help='Such as "10 day"; negative flies backwards.')
@@ -38,8 +38,10 @@ def propagate(
     if output is not None:
         require_writable(output, "output")
     source = read(file)
-    arguments = flights.arguments(source, states, duration, samples, stm)
+    members = flights.members_of(source, states)
+    setting = flights.setting_of(source.problem, members, states is not None)
+    arguments = flights.arguments(source, members, duration, samples, stm)
     flown = fly(**arguments, smoothing=smoothing, tolerance=tolerance, backend=backend)
-    flights.deliver(source.problem, arguments["times"], flown, output, as_json)
+    flights.deliver(source.problem, setting, arguments["times"], flown, output, as_json)
     if flown.status.all():
         raise typer.Exit(NOTHING_FOUND)

@@ -35,9 +35,9 @@ def _nearest(result: Any, problem: Any) -> Any:
 
 
 def _read_guess(text: str, problem: Any) -> Any:
-    from ...astro.units import read_number
     from ...io.member_files import read_guesses
     from ...io.result_file import load_result
+    from ...units import read_number
 
     if _NUMBERS.fullmatch(text.strip("[] ")):
         return [read_number(item, "guess") for item in text.strip("[] ").split(",")]

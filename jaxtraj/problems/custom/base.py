@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...astro.units import quantity
 from ...errors import InputError, require_float64, suggestion
+from ...units import quantity
 from ...waist import Problem
 
 Function = Callable[..., Any]

@@ -1,0 +1,108 @@
+"""The size and shape of an orbit, and the point on it, from the ways in which people state them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..errors import InputError
+from ..tracers import is_traced
+from ..units import Quantity, quantity
+
+_SIZES = ("semimajor_axis", "semilatus_rectum", "period")
+_APSES = ("periapsis_radius", "periapsis_altitude", "apoapsis_radius", "apoapsis_altitude")
+KINDS = {
+    **dict.fromkeys((*_SIZES, *_APSES, "altitude"), "length"),
+    "period": "time",
+    "eccentricity": "number",
+    "true_anomaly": "angle",
+    "mean_anomaly": "angle",
+}
+_POSITIVE = ("semilatus_rectum", "period", "periapsis_radius", "apoapsis_radius")
+_KEPLER_STEPS = 50  # From its start Newton's method converges for every eccentricity.
+
+
+def read(**given: Quantity | None) -> dict[str, Array]:
+    """Those that are not None, in SI, if they state each thing once."""
+    stated = {
+        key: quantity(
+            value, KINDS[key], key, positive=key in _POSITIVE, non_negative=key == "eccentricity"
+        )
+        for key, value in given.items()
+        if value is not None
+    }
+    for group in (_SIZES, _APSES[:2], _APSES[2:], ("true_anomaly", "mean_anomaly")):
+        if len(both := [key for key in group if key in stated]) > 1:
+            raise InputError(both[0], f"give only one of it and {both[1]}")
+    shape = [key for key in stated if not key.endswith("anomaly")]
+    if shape in ([], ["eccentricity"]):
+        advice = "is missing; give it, or semilatus_rectum, period, altitude or both apses"
+        raise InputError("semimajor_axis", advice)
+    round_one = "eccentricity" in stated and (is_traced(stated) or stated["eccentricity"] == 0)
+    if "altitude" in stated and len(shape) > 1 + round_one:
+        raise InputError("altitude", "is that of a circle; give it alone, or periapsis_altitude")
+    if len(shape) > 2:
+        raise InputError(shape[2], f"is already set by {shape[0]} and {shape[1]}; omit it")
+    if len(shape) == 1 and shape[0] in _APSES:
+        raise InputError(shape[0], "is not enough; add the other apse, or the eccentricity")
+    return stated
+
+
+def needs_body(stated: dict[str, Array]) -> bool:
+    return any(key.endswith(("altitude", "period")) for key in stated)
+
+
+def _require(holds: Any, field: str, advice: str) -> None:
+    if not is_traced(holds) and not holds:
+        raise InputError(field, advice)
+
+
+def _true_anomaly(mean: Any, eccentricity: Any) -> Any:
+    _require(eccentricity != 1, "mean_anomaly", "is not defined on a parabola; give true_anomaly")
+    xp: Any = jnp if is_traced(mean, eccentricity) else np
+    closed = eccentricity < 1
+    turns = xp.where(closed, 2 * np.pi * xp.round(mean / (2 * np.pi)), 0.0)
+    mean, sign = mean - turns, xp.where(mean < turns, -1.0, 1.0)
+    x = xp.where(closed, sign * np.pi, xp.arcsinh(mean / xp.abs(eccentricity - 1)))
+    for _ in range(_KEPLER_STEPS):
+        gap = xp.where(closed, x - eccentricity * xp.sin(x), eccentricity * xp.sinh(x) - x) - mean
+        x -= gap / xp.where(closed, 1 - eccentricity * xp.cos(x), eccentricity * xp.cosh(x) - 1)
+    along = xp.where(closed, xp.cos(x / 2), xp.cosh(x / 2)) * xp.sqrt(xp.abs(1 - eccentricity))
+    across = xp.where(closed, xp.sin(x / 2), xp.sinh(x / 2)) * xp.sqrt(1 + eccentricity)
+    return 2 * xp.arctan2(across, along)
+
+
+def resolved(stated: dict[str, Array], mu: Any, surface: Any) -> tuple[Array, Array, Array | None]:
+    """The semilatus rectum, the eccentricity and any true anomaly."""
+    known: dict[str, Any] = dict(stated)
+    first = next(iter(stated))
+    for key in [key for key in stated if key.endswith("altitude")]:
+        _require(surface > 0, key, "needs the central body's radius; give it, or name the body")
+        name = "semimajor_axis" if key == "altitude" else key.replace("altitude", "radius")
+        known[name] = stated[key] + surface
+        _require(known[name] > 0, key, "is below the centre; check its sign")
+    if "period" in stated:
+        known["semimajor_axis"] = (mu * (stated["period"] / (2 * np.pi)) ** 2) ** (1 / 3)
+    axis, size = known.get("semimajor_axis"), known.get("semilatus_rectum")
+    low, high = known.get("periapsis_radius"), known.get("apoapsis_radius")
+    apse, sense = (high, -1) if low is None else (low, 1)
+    if "eccentricity" in known or apse is None:
+        eccentricity = known.get("eccentricity", np.zeros(()))
+    elif low is not None and high is not None:
+        eccentricity = (high - low) / (high + low)
+    else:
+        eccentricity = sense * (size / apse - 1 if axis is None else 1 - apse / axis)
+    _require(eccentricity >= 0, first, "puts the periapsis above the apoapsis; check both")
+    if size is None:
+        size = axis * (1 - eccentricity**2) if apse is None else apse * (1 + sense * eccentricity)
+    advice = "must be positive for an eccentricity below 1 and negative above; "
+    advice += "for a parabola give semilatus_rectum"
+    _require(size > 0, first, advice if first == "semimajor_axis" else "needs a closed orbit")
+    anomaly = known.get("true_anomaly")
+    if "mean_anomaly" in known:
+        anomaly = quantity(_true_anomaly(known["mean_anomaly"], eccentricity), "angle", "anomaly")
+    if anomaly is not None and not is_traced(anomaly):
+        holds = 1 + eccentricity * np.cos(anomaly) > 0
+        _require(holds, "true_anomaly", "is beyond the asymptote; give a smaller angle")
+    return quantity(size, "length", first), quantity(eccentricity, "number", first), anomaly
