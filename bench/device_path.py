@@ -11,31 +11,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtraj.solvers import efforts
-from jaxtraj.solvers.least_squares import RUNNING, Iterate, advance, first_iterate
-from jaxtraj.solvers.pure_shooting import evaluate
+from jaxtraj.solvers import presets
+from jaxtraj.solvers.newton import RUNNING, Iterate, advance, first_iterate
 from jaxtraj.solvers.shooting import shooter_for
+from jaxtraj.solvers.traced_shooting import evaluate
 from timing import best_times, print_header, print_row
 from workloads import attempt_at
 
 
 def main() -> None:
     device = jax.devices()[0]
-    attempt, effort = attempt_at("earth-mars"), efforts.wide(1.0)
+    attempt, settings = attempt_at("earth-mars"), presets.wide(1.0)
     count = 256 if device.platform == "cpu" else 16384
     guesses = attempt.draw("random", attempt.uniform(0, 0, np.arange(count)))
 
     def plain_loop(guess: Any) -> Any:
         def step(now: Iterate) -> Iterate:
-            found = evaluate(attempt.reduction, now.trial, effort.tolerance, effort.max_steps)
-            return advance(now, found, effort)
+            found = evaluate(attempt.reduction, now.trial, settings.tolerance, settings.max_steps)
+            return advance(now, found, settings)
 
-        first = first_iterate(guess, 7, effort)
+        first = first_iterate(guess, 7, settings)
         return jax.lax.while_loop(lambda now: now.status == RUNNING, step, first).status
 
     def statuses(backend: str) -> np.ndarray:
         shooter = shooter_for(attempt.reduction, backend)
-        return shooter.solve(guesses, attempt.parameters, effort).status
+        return shooter.solve(guesses, attempt.parameters, settings).status
 
     plain = jax.jit(jax.vmap(plain_loop)).lower(guesses).compile()
     jobs: dict[str, Any] = {

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from heyoka_peer import Peer
-from jaxtraj.flow.batch import Flights
+from jaxtraj.flow.backends import Flights
 from timing import best_times, hardware, print_header, print_row, timed
 from workloads import COUNT, WORKLOADS, Workload
 

@@ -14,8 +14,8 @@ from scipy.optimize import root
 
 import jaxtraj as jt
 from heyoka_peer import tolerance_of
-from jaxtraj.explore.trials import Attempt
-from jaxtraj.solvers import efforts
+from jaxtraj.explore.batch import ProblemBatch
+from jaxtraj.solvers import presets
 from jaxtraj_kernels.machine import Routine
 from peak import gain_of_two_threads
 from propagation import error
@@ -28,10 +28,10 @@ PEER_GUESSES, LARGE = 256, 32768
 class Minpack:
     """One guess at a time, with heyoka's variational equations for the Jacobian."""
 
-    def __init__(self, attempt: Attempt, order: int) -> None:
-        system = cartesian_equations(attempt)
+    def __init__(self, batch: ProblemBatch, order: int) -> None:
+        system = cartesian_equations(batch)
         varied = hy.var_ode_sys(system, [variable for variable, _ in system[7:]])
-        reduction: Any = attempt.reduction
+        reduction: Any = batch.reduction
         self._start = np.asarray(reduction.start(np.zeros(7)))[:14]
         self._goal = np.append(reduction.goal, 0.0)
         options = {"tol": tolerance_of(order), "fast_math": True}
@@ -60,28 +60,28 @@ class Minpack:
 
 
 def against_minpack() -> None:
-    attempt, effort, work = attempt_at("earth-mars"), efforts.blind(1.0), earth_mars()
+    batch, settings, work = attempt_at("earth-mars"), presets.blind(1.0), earth_mars()
     starts = work.initial[:64]
     ours, truth = (
         work.flights(False)(starts, work.parameters, 0.0, [1.0], tolerance=value, max_steps=9999)
-        for value in (effort.tolerance, 1e-15)
+        for value in (settings.tolerance, 1e-15)
     )
     exact = truth.states[:, 0, :14]
     for order in range(7, 14):  # The loosest whose error is within twice ours.
-        peer = Minpack(attempt, order)
+        peer = Minpack(batch, order)
         theirs = np.array([peer.fly(row[7:14]).copy() for row in starts])
         if error(theirs, exact) <= 2 * error(ours.states[:, 0], exact):
             break
     print_header("Converged guesses a second", "Guesses", "jaxtraj", "heyoka and MINPACK", "Ratio")
     for name, guesses in (
-        ("uniform in a box", box_guesses(attempt, 4096)),
-        ("jaxtraj's own", attempt.draw("random", attempt.uniform(0, 0, np.arange(4096)))),
+        ("uniform in a box", box_guesses(batch, 4096)),
+        ("jaxtraj's own", batch.draw("random", batch.uniform(0, 0, np.arange(4096)))),
     ):
-        solve = functools.partial(attempt.shooter.solve, guesses, attempt.parameters, effort)
+        solve = functools.partial(batch.shooter.solve, guesses, batch.parameters, settings)
         count, rates = solve().converged.sum(), {}
         rate = count / best_times([solve], 2)[0]
         for method in ("hybr", "lm"):
-            run = functools.partial(peer.converged, guesses[:PEER_GUESSES], method, effort.target)
+            run = functools.partial(peer.converged, guesses[:PEER_GUESSES], method, settings.target)
             solved, seconds = timed(run)
             rates[f"{solved / PEER_GUESSES:.0%} converge, {method}"] = solved / seconds
         best = max(rates, key=rates.__getitem__)

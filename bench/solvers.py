@@ -9,9 +9,9 @@ import time
 import numpy as np
 
 import jaxtraj as jt
-from jaxtraj.explore.trials import Attempt
+from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.methods import Collocation, Hybrid, Newton, Quasilinearization, SteepestDescent
-from jaxtraj.solvers.base import Solver
+from jaxtraj.solvers.shooting import Solver
 from timing import hardware, print_header, print_row
 
 EXAMPLES = ("mars-orbit-minimum-time", "earth-mars", "halo-to-halo")
@@ -28,12 +28,12 @@ SOLVERS = {
 }
 
 
-def measure(attempt: Attempt, solver: Solver | None) -> str:
+def measure(batch: ProblemBatch, solver: Solver | None) -> str:
     count = (solver and solver.usual_guesses) or 256
-    guesses = attempt.draw(attempt.samplers[0], attempt.uniform(0, 0, np.arange(count)))
-    attempt.run(guesses[:1], solver=solver)  # Compiles.
+    guesses = batch.draw(batch.samplers[0], batch.uniform(0, 0, np.arange(count)))
+    batch.run(guesses[:1], solver=solver)  # Compiles.
     started = time.process_time()
-    roots = sum(attempt.run(guesses, solver=solver).status == jt.Status.SUCCESS)
+    roots = sum(batch.run(guesses, solver=solver).status == jt.Status.SUCCESS)
     seconds = time.process_time() - started
     return f"{roots / count:.0%}, {1e3 * seconds / roots:,.1f} ms" if roots else f"0 of {count}"
 
@@ -41,10 +41,10 @@ def measure(attempt: Attempt, solver: Solver | None) -> str:
 def main() -> None:
     print(hardware())
     names = sys.argv[1:] or EXAMPLES
-    attempts = [Attempt.of(jt.load(name).formulations()[0], "native") for name in names]
+    attempts = [ProblemBatch.of(jt.load(name).formulations()[0], "native") for name in names]
     print_header("Guesses that converge, and CPU time for each that does", "Solver", *names)
     for name, solver in SOLVERS.items():
-        print_row(name, *(measure(attempt, solver) for attempt in attempts))
+        print_row(name, *(measure(batch, solver) for batch in attempts))
 
 
 if __name__ == "__main__":

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 import jaxtraj as jt
-from jaxtraj.explore.trials import Attempt
-from jaxtraj.flow.batch import Flights, Tangents
+from jaxtraj.explore.batch import ProblemBatch
+from jaxtraj.flow.backends import Flights
+from jaxtraj.flow.batch import Tangents
 from jaxtraj.solvers.shooting import start_of
 from jaxtraj_kernels import System
 
@@ -39,38 +40,38 @@ class Workload:
         return Flights(self.system, self.initial.shape[1], self.parameters.size, backend, tangents)
 
 
-def attempt_at(name: str) -> Attempt:
-    return Attempt.of(jt.load(name).formulations()[0], "native").smoothed(SMOOTHING)
+def attempt_at(name: str) -> ProblemBatch:
+    return ProblemBatch.of(jt.load(name).formulations()[0], "native").smoothed(SMOOTHING)
 
 
-def _engine(attempt: Attempt) -> tuple[float, float]:
-    reduction: Any = attempt.reduction
+def _engine(batch: ProblemBatch) -> tuple[float, float]:
+    reduction: Any = batch.reduction
     return float(reduction.flow.engine.thrust), float(reduction.flow.engine.exhaust_velocity)
 
 
-def _thrust(attempt: Attempt, primer: Any, mass: Any, mass_costate: Any) -> Any:
+def _thrust(batch: ProblemBatch, primer: Any, mass: Any, mass_costate: Any) -> Any:
     import heyoka as hy
 
-    thrust, exhaust = _engine(attempt)
+    thrust, exhaust = _engine(batch)
     switching = 1 - primer / mass - mass_costate / exhaust
     width = 2 * SMOOTHING
     return thrust * width / (switching + width + hy.sqrt(switching**2 + width**2))
 
 
-def cartesian_equations(attempt: Attempt) -> list[tuple[Any, Any]]:
+def cartesian_equations(batch: ProblemBatch) -> list[tuple[Any, Any]]:
     import heyoka as hy
 
     z = hy.make_vars(*(f"z{i}" for i in range(14)))
     r, v, mass, lr, lv = z[:3], z[3:6], z[6], z[7:10], z[10:13]
-    reduction: Any = attempt.reduction
+    reduction: Any = batch.reduction
     pace, square = float(reduction.duration), hy.sum([x**2 for x in r])
     primer, pull = hy.sqrt(hy.sum([x**2 for x in lv])), pace * square**-1.5
-    force = pace * _thrust(attempt, primer, mass, z[13])
+    force = pace * _thrust(batch, primer, mass, z[13])
     tide = 3 * pull / square * hy.sum([a * b for a, b in zip(r, lv, strict=True)])
     rates = [
         *(pace * x for x in v),
         *(-pull * a - force / (mass * primer) * b for a, b in zip(r, lv, strict=True)),
-        -force / _engine(attempt)[1],
+        -force / _engine(batch)[1],
         *(pull * b - tide * a for a, b in zip(r, lv, strict=True)),
         *(-pace * x for x in lr),
         -force * primer / mass**2,
@@ -78,7 +79,7 @@ def cartesian_equations(attempt: Attempt) -> list[tuple[Any, Any]]:
     return list(zip(z, rates, strict=True))
 
 
-def _equinoctial_equations(attempt: Attempt, span: float) -> list[tuple[Any, Any]]:
+def _equinoctial_equations(batch: ProblemBatch, span: float) -> list[tuple[Any, Any]]:
     """In true longitude, as jaxtraj flies them."""
     import heyoka as hy
 
@@ -100,47 +101,45 @@ def _equinoctial_equations(attempt: Attempt, span: float) -> list[tuple[Any, Any
     hamiltonian = hy.sum([a * b for a, b in zip(z[7:13], motion, strict=True)])
     gradient = hy.diff_tensors([hamiltonian], diff_args=[*held, *z[:6]]).gradient
     primer = hy.sqrt(hy.sum([x**2 for x in gradient[:3]]))
-    force = _thrust(attempt, primer, mass, z[13])
+    force = _thrust(batch, primer, mass, z[13])
     optimal = {u: -force / (mass * primer) * x for u, x in zip(held, gradient, strict=False)}
-    rates = [*motion, -force / _engine(attempt)[1], *(-x for x in gradient[3:])]
+    rates = [*motion, -force / _engine(batch)[1], *(-x for x in gradient[3:])]
     rates = hy.subs([*rates, -force * primer / mass**2], optimal)
     pace = span / rates[5]
     rates = [hy.expression(span) if i == 5 else pace * rate for i, rate in enumerate(rates)]
     return list(zip(z, rates, strict=True))
 
 
-def _transfer(name: str, attempt: Attempt, initial: np.ndarray, equations: Any) -> Workload:
-    system = attempt.shooter.system
-    return Workload(
-        name, system, attempt.parameters, initial, 14, range(7, 14), "carried", equations
-    )
+def _transfer(name: str, batch: ProblemBatch, initial: np.ndarray, equations: Any) -> Workload:
+    system = batch.shooter.system
+    return Workload(name, system, batch.parameters, initial, 14, range(7, 14), "carried", equations)
 
 
-def box_guesses(attempt: Attempt, count: int) -> np.ndarray:
+def box_guesses(batch: ProblemBatch, count: int) -> np.ndarray:
     """Costates uniform in [-1, 1], that of mass in [0, 1], where the cost is the propellant."""
     uniform = np.random.default_rng(0).uniform([-1] * 6 + [0], 1, (count, 7))
-    return _engine(attempt)[1] * uniform
+    return _engine(batch)[1] * uniform
 
 
 def earth_mars() -> Workload:
-    attempt = attempt_at("earth-mars")
-    initial = attempt.shooter.apply(start_of, attempt.parameters, box_guesses(attempt, COUNT))
-    equations = functools.partial(cartesian_equations, attempt)
-    return _transfer("Earth-Mars", attempt, initial, equations)
+    batch = attempt_at("earth-mars")
+    initial = batch.shooter.apply(start_of, batch.parameters, box_guesses(batch, COUNT))
+    equations = functools.partial(cartesian_equations, batch)
+    return _transfer("Earth-Mars", batch, initial, equations)
 
 
 def earth_dionysus() -> Workload:
     """A search's own guesses, over five turns. Those that cannot be flown that far are left out."""
-    attempt, span = attempt_at("earth-dionysus"), 10 * np.pi
+    batch, span = attempt_at("earth-dionysus"), 10 * np.pi
     count = COUNT // 4  # Each flight is ten times as long as the others.
-    guesses = attempt.draw("random", attempt.uniform(0, 0, np.arange(2 * count)))
-    initial = attempt.shooter.apply(start_of, attempt.parameters, guesses)
+    guesses = batch.draw("random", batch.uniform(0, 0, np.arange(2 * count)))
+    initial = batch.shooter.apply(start_of, batch.parameters, guesses)
     initial[:, -1] = span
-    flown = attempt.shooter.flights(
-        initial, attempt.parameters, 0, [1], seeds=initial[:0], tolerance=1e-10, max_steps=2000
+    flown = batch.shooter.flights(
+        initial, batch.parameters, 0, [1], seeds=initial[:0], tolerance=1e-10, max_steps=2000
     )
-    equations = functools.partial(_equinoctial_equations, attempt, span)
-    return _transfer("Earth-Dionysus", attempt, initial[flown.status == 0][:count], equations)
+    equations = functools.partial(_equinoctial_equations, batch, span)
+    return _transfer("Earth-Dionysus", batch, initial[flown.status == 0][:count], equations)
 
 
 def three_body() -> Workload:

@@ -6,6 +6,7 @@ from . import guidance as guidance
 from . import methods as methods
 from . import multiburn as multiburn
 from . import plot as plot
+from .boundary_value import Trajectory as Trajectory
 from .dynamics.forces import J2 as J2
 from .dynamics.forces import Drag as Drag
 from .dynamics.forces import Force as Force
@@ -16,14 +17,6 @@ from .errors import FallbackWarning as FallbackWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import NoSolutionError as NoSolutionError
-from .explore.follow import Branch as Branch
-from .explore.follow import follow as follow
-from .explore.pareto import ParetoFront as ParetoFront
-from .explore.pareto import pareto as pareto
-from .explore.results import SearchResult as SearchResult
-from .explore.search import search as search
-from .explore.sweep import SweepResult as SweepResult
-from .explore.sweep import sweep as sweep
 from .io.export import export as export
 from .io.problem_file import load as load
 from .io.result_file import load_result as load_result
@@ -38,11 +31,18 @@ from .problems.custom import TwoPointProblem as TwoPointProblem
 from .problems.transfer import Transfer as Transfer
 from .propagation import Propagation as Propagation
 from .propagation import propagate as propagate
+from .results.search_result import SearchResult as SearchResult
 from .solvers.residuals import Shot as Shot
 from .solvers.residuals import shoot as shoot
 from .solvers.solution import Solution as Solution
 from .solvers.solve import solve as solve
 from .status import Status as Status
-from .waist import Trajectory as Trajectory
+from .verbs.follow import Branch as Branch
+from .verbs.follow import follow as follow
+from .verbs.pareto import ParetoFront as ParetoFront
+from .verbs.pareto import pareto as pareto
+from .verbs.search import search as search
+from .verbs.sweep import SweepResult as SweepResult
+from .verbs.sweep import sweep as sweep
 
 __version__: str

@@ -1,13 +1,14 @@
 """A problem in terms of states and controls, for the methods that iterate on the control."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .waist import BoundaryValueProblem, Trajectory
+from .boundary_value import BoundaryValueProblem, Trajectory
 
 
 class Point(NamedTuple):
@@ -114,3 +115,9 @@ class ControlForm(eqx.Module):
     @abc.abstractmethod
     def sample(self, s: Array, point: Point) -> Trajectory:
         """One row of the trajectory, with the point's own control and not its costate's."""
+
+
+@functools.singledispatch
+def own_form(conditions: BoundaryValueProblem) -> ControlForm | None:
+    """A subject registers the form of its own conditions."""
+    return None

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def is_traced(*trees: Any) -> bool:
@@ -13,3 +14,8 @@ def is_traced(*trees: Any) -> bool:
 def is_transformed(*trees: Any) -> bool:
     """Whether a leaf is traced, or a `jit` around the caller would trace what it computes."""
     return is_traced(trees, jax.lax.stop_gradient(jnp.zeros(())))
+
+
+def namespace(*trees: object) -> Any:
+    """NumPy unless a leaf is JAX's, since JAX's eager mode compiles every operation."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

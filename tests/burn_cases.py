@@ -7,9 +7,9 @@ import numpy as np
 import jaxtraj as jt
 from jaxtraj.flow.parameters import flatten
 from jaxtraj.multiburn import Multiburn
-from jaxtraj.multiburn.arcs import TIME
-from jaxtraj.solvers import efforts
-from jaxtraj.solvers.reduction import reduced
+from jaxtraj.problems.leg import TIME
+from jaxtraj.solvers import presets
+from jaxtraj.solvers.family import reduced
 from jaxtraj.solvers.shooting import shooter_for
 
 
@@ -58,8 +58,8 @@ def roots(problem, guesses):
     """
     reduction = reduced(problem.formulations()[0])[0]
     shooter, parameters = shooter_for(reduction), flatten(reduction)
-    found = shooter.solve(np.atleast_2d(guesses), parameters, efforts.wide(1))
-    flown = shooter.assess(found.x[found.converged], parameters, efforts.polish(10))
+    found = shooter.solve(np.atleast_2d(guesses), parameters, presets.wide(1))
+    flown = shooter.assess(found.x[found.converged], parameters, presets.polish(10))
     times = flown.end[:, :, TIME] * reduction.arcs.flow.scales.time
     pairs = zip(flown.summary.final_mass, np.diff(times, prepend=0.0), flown.status, strict=True)
     return sorted(

@@ -124,7 +124,7 @@ def facts(result):
 
 
 def write(folder):
-    from jaxtraj.io.result_file import save_result
+    from jaxtraj.results.netcdf import save_result
 
     found = {name: run(folder / name) for name, run in CHECKPOINTS.items()}
     for name, run in RESULTS.items():

@@ -122,5 +122,26 @@ def test_every_public_name_and_option_is_in_the_docs():
     assert not (names | flags) - words
 
 
+def callables(value):
+    if inspect.ismodule(value):
+        for member in value.__all__:
+            yield from callables(getattr(value, member))
+    elif inspect.isclass(value):
+        if not (issubclass(value, (enum.Enum, Exception)) or hasattr(value, "_fields")):
+            yield value
+    elif callable(value):
+        yield value
+
+
+def test_every_public_parameter_is_documented_where_it_is_declared():
+    missing = [
+        f"{each.__name__}.{name}"
+        for each in callables(jt)
+        for name in inspect.signature(each).parameters
+        if name[0] != "_" and not re.search(rf"^ +\**{name}: ", inspect.getdoc(each) or "", re.M)
+    ]
+    assert not missing
+
+
 if __name__ == "__main__":
     print(*surface(), sep="\n")

@@ -27,7 +27,11 @@ _DROPS = np.append(0.0, np.cumsum(_log_pressure_drop(np.arange(7), np.diff(_BASE
 
 
 def standard_atmosphere(altitude: Any) -> Air:
-    """At a geometric altitude in metres. Above 86 km it is continued at constant temperature."""
+    """The standard atmosphere, continued at constant temperature above 86 km.
+
+    Args:
+        altitude: Geometric, in metres.
+    """
     altitude = numbers(altitude, "length", "altitude")
     height = altitude / (1 + altitude / _GEOPOTENTIAL_RADIUS)
     layer = np.searchsorted(_BASES[1:], height)

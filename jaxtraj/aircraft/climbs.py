@@ -119,10 +119,15 @@ def climb(
     earth: str = "flat",
     constant_mass: bool | None = None,
 ) -> Climb:
-    """The climb that takes the least "time" or "fuel" to an "energy" or to a long "range".
+    """The best climb, by the energy-state approximation.
 
-    `energy_heights` default to those from the least of level flight to the most, or to the
-    cruise's. By default the mass is constant on a "flat" Earth, and falls on a "spherical" one.
+    Args:
+        aircraft: The vehicle.
+        energy_heights: By default from the least of level flight to the most, or to the cruise's.
+        minimize: "time" or "fuel".
+        to: An "energy", or a long "range".
+        earth: "flat" or "spherical".
+        constant_mass: By default true on a flat Earth, and false on a spherical one.
     """
     model, minimize = (
         LevelFlight.of(aircraft, earth),

@@ -128,7 +128,13 @@ class LevelFlight:
 
 
 def cruise(aircraft: Aircraft, *, minimize: str = "time", earth: str = "flat") -> Cruise:
-    """The steady level flight that takes the least "time" or "fuel" for a distance."""
+    """The best steady level flight.
+
+    Args:
+        aircraft: The vehicle.
+        minimize: "time" or "fuel", for a distance.
+        earth: "flat" or "spherical".
+    """
     model = LevelFlight.of(aircraft, earth)
     if choice(minimize, ("time", "fuel"), "minimize") == "time":
         return model.best_steady_point(lambda altitude, speed, flow: -speed)
@@ -145,7 +151,12 @@ class TimeScales(NamedTuple):
 
 
 def time_scales(aircraft: Aircraft, *, earth: str = "flat") -> TimeScales:
-    """The time-scale parameter over the whole envelope, at the initial mass."""
+    """The time-scale parameter over the whole envelope, at the initial mass.
+
+    Args:
+        aircraft: The vehicle.
+        earth: "flat" or "spherical".
+    """
     model = LevelFlight.of(aircraft, earth)
 
     def largest(force: Any) -> float:

@@ -13,11 +13,20 @@ from .atmosphere import standard_atmosphere, standard_density
 
 @dataclass(frozen=True, kw_only=True)
 class Aircraft:
-    """The functions take NumPy arrays of one shape, in SI, and may return NaN outside their range.
+    """The functions take NumPy arrays of one shape, in SI, and may be NaN outside their range.
 
-    `thrust(altitude, speed)` is at full throttle, and scales with a throttle from
-    `least_throttle` to 1. `drag(altitude, speed, lift)` and `max_lift(altitude, speed)` are
-    forces, and `fuel_flow(altitude, speed, throttle)` is in kg/s.
+    Args:
+        mass: At the start.
+        thrust: `f(altitude, speed)` at full throttle.
+        drag: `f(altitude, speed, lift)`, a force.
+        max_speed: The greatest speed that is considered.
+        ceiling: The greatest altitude that is considered.
+        fuel_flow: `f(altitude, speed, throttle)` in kg/s.
+        max_lift: `f(altitude, speed)`, a force.
+        max_dynamic_pressure: A structural limit.
+        least_throttle: The thrust scales with a throttle from this to 1.
+        floor: The least altitude.
+        density: Of the air, by altitude; by default the standard atmosphere's.
     """
 
     mass: Any

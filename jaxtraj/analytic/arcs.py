@@ -144,9 +144,13 @@ def _state_and_thrust(arc: Arc, t: Array, momentum: Array, clock: Array) -> Any:
 
 
 class TangentialArc(Arc):
-    """Thrust along the velocity, `throttle * v / h`, so that h changes at the rate `throttle`.
+    """Thrust along the velocity, `throttle * v / h`. All arguments broadcast.
 
-    `state` is Cartesian, (..., 6). All arguments broadcast. A throttle of 0 is a coast.
+    Args:
+        state: Cartesian, (..., 6), at the start.
+        throttle: The rate of change of h; 0 is a coast.
+        duration: Of the arc.
+        mu: The gravitational parameter.
     """
 
     def __init__(self, state: Any, throttle: Any, duration: Any, *, mu: Any = 1.0) -> None:
@@ -214,9 +218,14 @@ def polynomial(t: Array, coefficients: Array) -> Array:
 class KeplerianArc(Arc):
     """The thrust `(Q v + 2 Q' r) / h`, for a throttle `Q = dh/dt` that varies with time.
 
-    `throttle`, (..., n), holds ascending coefficients of Q, or the parameters of a JAX function
-    `program(t, throttle)`. A `tilt` lifts the arc smoothly out of its plane, to end at the height
-    `tilt @ r` above it; the thrust then includes what that takes.
+    Args:
+        state: Cartesian, (..., 6), at the start.
+        throttle: (..., n): ascending coefficients of Q, or the parameters of `program`.
+        duration: Of the arc.
+        mu: The gravitational parameter.
+        tilt: Lifts the arc smoothly out of its plane, to end at the height `tilt @ r` above it. The
+            thrust then includes what that takes.
+        program: A JAX function `Q(t, throttle)`.
     """
 
     tilt: Array
@@ -283,10 +292,14 @@ class KeplerianArc(Arc):
 def tangential_feedback(
     state: Any, momentum: Any, time_left: Any, *, held: Any = 0.0, freeze: Any = 0.0
 ) -> tuple[Any, Any]:
-    """The throttle and the acceleration that bring the angular momentum to `momentum` on time.
+    """The throttle and the acceleration that correct the angular momentum, and nothing else.
 
-    The law is singular at the end, so in the last `freeze` of time the throttle is `held`, its
-    latest value. It corrects the angular momentum only.
+    Args:
+        state: Cartesian, (..., 6).
+        momentum: The angular momentum to reach.
+        time_left: In which to reach it.
+        held: The latest throttle.
+        freeze: The last span of time, in which the law is singular and the throttle is `held`.
     """
     state, time_left = numbers(state, "state", "state", 6), times_of(time_left, "time_left")
     momentum, held = (

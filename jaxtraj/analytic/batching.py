@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError, require_float64
-from ..flow.backends import resolve, rowwise
+from ..flow.backends import Backend, resolve
 from ..flow.parameters import Layout
 from ..tracers import is_traced
 
@@ -56,11 +56,11 @@ def _traceable(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.lru_cache(maxsize=128)
-def _compiled(function: Callable[..., Any], layout: Layout, backend: str) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], layout: Layout, backend: Backend) -> Callable[..., Any]:
     def flat(*leaves: Any) -> Any:
         return function(*jax.tree.unflatten(layout.structure, leaves))
 
-    return rowwise(flat, layout.shapes, native=backend == "native")
+    return backend.rowwise(flat, layout.shapes)
 
 
 def row_layout(rows: Any) -> tuple[list[Any], Layout]:

@@ -16,8 +16,9 @@ from jax import Array
 from jaxtraj_kernels import System
 
 from ..errors import InputError, choice, require_float64
+from ..flow.backends import flight_status
 from ..flow.jax_flight import fly
-from ..flow.statuses import flight_status
+from ..solvers.newton import Evaluation, Iterate, NewtonSettings, first_iterate, iterate_traced
 from ..tracers import is_traced
 from ..units import numbers, quantity
 from .batching import require_function
@@ -30,7 +31,8 @@ MOST_TIMES = 20_000
 _HORIZON = 30.0  # In time constants, which leaves alpha at 1e-13.
 _SAMPLES = 601
 _TOLERANCE, _MOST_STEPS = 1e-12, 100_000
-_NEWTON_STEPS, _BISECTIONS = 50, 60
+_SETTINGS = NewtonSettings(target=1e-13, acceptable=1e-9, iterations=50, damping=1e-6, patience=25)
+_BISECTIONS = 60
 
 
 class CaptureFlight(NamedTuple):
@@ -51,23 +53,15 @@ def _implicit(function: Callable[[Array], Array], guess: Array, solve: Any) -> A
 
 
 def _newton(function: Callable[[Array], Array], guess: Array) -> Array:
-    """NaN unless it converges. A step that does not help is halved."""
+    """NaN unless it converges. The first slope scales the residual to the size of x."""
+    unit = jnp.abs(jax.grad(function)(guess))
+    unit = jnp.where(unit > 0, unit, 1.0) * (1 + jnp.abs(guess))
 
-    def improve(carry: Any) -> Any:
-        best, least, step, count = carry
-        value, slope = jax.jvp(function, (best + step,), (jnp.ones(()),))
-        better = jnp.abs(value) < least
-        best, least = jnp.where(better, best + step, best), jnp.where(better, jnp.abs(value), least)
-        return best, least, jnp.where(better, -value / slope, step / 2), count + 1
+    def evaluate(now: Iterate, live: Array) -> Evaluation:
+        value, slope = jax.value_and_grad(function)(now.trial[0])
+        return Evaluation(value[None] / unit, slope[None, None] / unit, 0.0)
 
-    def unfinished(carry: Any) -> Array:
-        best, _, step, count = carry
-        return (count == 0) | (
-            (jnp.abs(step) > 1e-13 * (1 + jnp.abs(best))) & (count < _NEWTON_STEPS)
-        )
-
-    first = (guess, jnp.asarray(jnp.inf), jnp.zeros(()), 0)
-    best = jax.lax.while_loop(unfinished, improve, first)[0]
+    best = iterate_traced(evaluate, first_iterate(guess[None], 1, _SETTINGS), _SETTINGS).x[0]
     value, slope = jax.jvp(function, (best,), (jnp.ones(()),))
     step = -value / slope
     return jnp.where(jnp.abs(step) < 1e-8 * (1 + jnp.abs(best)), best + step, jnp.nan)
@@ -95,12 +89,17 @@ def _nothing(*arguments: Array) -> Array:
 
 
 class Capture(eqx.Module):
-    """A system `dynamics(t, state, control)` with one control, and a limit `surface(state) = 0`.
+    """A system with one control, which must come to rest on a limit of its state.
 
-    The allowed side is that of `start`. The control must appear in the rate of the surface, and
-    is found by Newton's method from `control_guess`. `rate` is the inverse time constant of
-    asymptotic laws. The cost is the integral of `running_cost(t, state, control)`, plus
-    `terminal_cost(state)`. `shape_cost(state, z, dz/dalpha)` is integrated over alpha; z = -S.
+    Args:
+        dynamics: `f(t, state, control)`. The control must appear in the rate of the surface.
+        surface: `S(state)`, which is zero on the limit.
+        start: The first state, which is on the allowed side.
+        rate: The inverse time constant of asymptotic laws.
+        control_guess: From which Newton's method finds the control.
+        running_cost: `f(t, state, control)`, integrated over time.
+        terminal_cost: `f(state)`.
+        shape_cost: `f(state, z, dz/dalpha)`, integrated over alpha; z = -S.
     """
 
     dynamics: Callable[..., Array]
@@ -196,7 +195,14 @@ class Capture(eqx.Module):
 
 
 class SurfaceLaw(eqx.Module):
-    """Call it with a time and a state to get the control. `Capture.law` makes one."""
+    """Call it with a time and a state to get the control. `Capture.law` makes one.
+
+    Args:
+        problem: A `Capture`.
+        shape: The path of the approach to the surface.
+        arrival: When it is reached; None if only in the limit.
+        feedback: "clock", "state" or "restart", as in `Capture.law`.
+    """
 
     problem: Capture
     shape: Shape

@@ -23,7 +23,12 @@ _CLEARANCES = 1 + np.geomspace(0.002, 0.3, 10)
 
 
 class Chain(eqx.Module):
-    """`arcs` alternate thrust and coast, in order. The coasts are on the orbits `via`."""
+    """Tangential arcs joined by coasts.
+
+    Args:
+        arcs: Thrust and coast by turns, in order.
+        via: The orbits of the coasts.
+    """
 
     arcs: TangentialArc
     via: tuple[Orbit, ...]
@@ -162,9 +167,14 @@ def tangential_chain(
     longest: Any = None,
     mu: Any = 1.0,
 ) -> Chain:
-    """The chain of least energy that passes through the orbits `via` and takes at most `longest`.
+    """The chain of least energy between two orbits.
 
-    Without `via`, one orbit is chosen by a scan. That needs `longest`, as slower is cheaper.
+    Args:
+        departure: An `Orbit`.
+        arrival: Another, in its plane.
+        via: The orbits between. If omitted, a scan chooses one.
+        longest: The greatest duration. The scan needs it, as slower is cheaper.
+        mu: The gravitational parameter.
     """
     plane, ends = planar_ends(departure, arrival, mu)
     require_concrete(ends, via, longest)

@@ -112,9 +112,14 @@ def whole_turns(revolutions: Any) -> Any:
 def rendezvous(
     start: Any, target: Any, duration: Any, *, revolutions: Any = 0, mu: Any = 1.0
 ) -> Rendezvous:
-    """The cubic-throttle arc from `start` to `target`, which are Cartesian, (..., 6).
+    """The cubic-throttle arc between two states. All arguments broadcast.
 
-    `revolutions` is the number of whole turns. All arguments broadcast.
+    Args:
+        start: Cartesian, (..., 6).
+        target: The same.
+        duration: The time of flight.
+        revolutions: The number of whole turns.
+        mu: The gravitational parameter.
     """
     given = {
         "start": numbers(start, "state", "start", 6),

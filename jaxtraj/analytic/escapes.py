@@ -49,9 +49,15 @@ def tangential_escapes(
 ) -> TangentialArc:
     """All one-arc escapes of this duration, as a batch, least energy first.
 
-    Give one of the departure's true anomaly, the arrival's semilatus rectum, or `periapsis`, the
-    angle from the departure's periapsis to that of the escape. A circle needs none, and takes no
-    semilatus rectum.
+    Give one of the departure's true anomaly, the arrival's semilatus rectum, or `periapsis`.
+    A circle needs none, and takes no semilatus rectum.
+
+    Args:
+        departure: An `Orbit`.
+        arrival: An `Escape`.
+        duration: Of the arc.
+        periapsis: The angle from the departure's periapsis to that of the escape.
+        mu: The gravitational parameter.
     """
     arrival = Escape() if arrival is None else arrival
     plane, ends = planar_ends(departure, arrival, mu, (Escape,))

@@ -18,7 +18,13 @@ from ..astro.kepler import propagate_kepler
 from ..astro.vectors import angle_of, wrapped
 from ..errors import InputError, whole_number
 from ..problems.boundaries import Escape, Orbit
-from ..solvers.least_squares import RUNNING, Effort, Evaluation, Iterate, advance, first_iterate
+from ..solvers.newton import (
+    Evaluation,
+    Iterate,
+    NewtonSettings,
+    first_iterate,
+    iterate_traced,
+)
 from ..units import quantity
 from .arcs import KeplerianArc, TangentialArc, polynomial
 from .batching import namespace, over, spread
@@ -27,7 +33,7 @@ from .ends import UNIT_PLANE, Ends, Plane, anomaly_grid, planar_ends, require_co
 
 MOST_STARTS = 1_000_000
 _POWERS = np.arange(1, 5)
-_EFFORT = Effort(target=1e-13, acceptable=1e-10, iterations=60, damping=0.01)
+_SETTINGS = NewtonSettings(target=1e-13, acceptable=1e-10, iterations=60, damping=0.01)
 
 _Arc = TypeVar("_Arc", TangentialArc, KeplerianArc)
 
@@ -75,12 +81,11 @@ def _misses(goal: Goal, x: Array) -> Array:
 def fit(goal: Goal, guess: Array) -> Array:
     """The root near `guess`, or NaN."""
 
-    def step(now: Iterate) -> Iterate:
+    def evaluate(now: Iterate, live: Array) -> Evaluation:
         jacobian, miss = jax.jacfwd(lambda x: (_misses(goal, x),) * 2, has_aux=True)(now.trial)
-        return advance(now, Evaluation(miss, jacobian, 0.0), _EFFORT)
+        return Evaluation(miss, jacobian, 0.0)
 
-    first = first_iterate(_completed(goal, guess), 6, _EFFORT)
-    last = jax.lax.while_loop(lambda now: now.status == RUNNING, step, first)
+    last = iterate_traced(evaluate, first_iterate(_completed(goal, guess), 6, _SETTINGS), _SETTINGS)
     return jnp.where(last.status == 0, _completed(goal, last.x), jnp.nan)
 
 
@@ -140,9 +145,17 @@ def refine(
     periapsis: Any = None,
     mu: Any = None,
 ) -> _Arc:
-    """The arc near `arc`, and of its degree, that joins these ends; NaN if Newton's method fails.
+    """The nearby arc of the same degree that joins these ends; NaN if Newton's method fails.
 
     It is a pure JAX function, so it gives the derivatives of a listed transfer or escape.
+
+    Args:
+        arc: The guess.
+        departure: An `Orbit`.
+        arrival: An `Orbit` or an `Escape`.
+        duration: Free if omitted.
+        periapsis: As in `tangential_escapes`.
+        mu: The gravitational parameter.
     """
     tangential = isinstance(arc, TangentialArc)
     cubic = isinstance(arc, KeplerianArc) and arc.program is polynomial and arc.throttle.size <= 4
@@ -173,8 +186,15 @@ def keplerian_transfers(
 ) -> KeplerianArc:
     """Transfers with the polynomial throttle of least degree, as a batch, least energy first.
 
-    Each fixed true anomaly, and a fixed duration, adds one to the degree. They are what `starts`
-    guesses found, so some may be missing. A free duration is guessed up to about `revolutions`.
+    Each fixed true anomaly, and a fixed duration, adds one to the degree.
+
+    Args:
+        departure: An `Orbit`.
+        arrival: Another, in its plane.
+        duration: Free if omitted.
+        mu: The gravitational parameter.
+        revolutions: A free duration is guessed up to about this many.
+        starts: The count of guesses. Transfers that none reaches are missing.
     """
     plane, ends = planar_ends(departure, arrival, mu)
     require_concrete(ends, duration)

@@ -46,10 +46,14 @@ def _durations(values: object, field: str) -> np.ndarray:
 def launch_grid(
     transfer: Transfer, *, epoch: Any = None, duration: Any = None, revolutions: Any = None
 ) -> "xarray.Dataset":
-    """The costs of the cheapest cubic-throttle rendezvous at each `epoch` and `duration`.
+    """The cost of the cheapest cubic-throttle rendezvous on a grid; NaN where there is none.
 
-    Each point tries every count of `revolutions`: by default the transfer's own, or all up to
-    what its faster end would fly. Points with no such arc are NaN.
+    Args:
+        transfer: Between two bodies.
+        epoch: The dates of departure.
+        duration: The times of flight.
+        revolutions: The counts that each point tries: by default the transfer's own, or all up to
+            what its faster end would fly.
     """
     import xarray
 

@@ -69,9 +69,13 @@ class _BoundedShape(eqx.Module):
 
 
 class BoundedLaws(eqx.Module):
-    """Asymptotic laws that pass the surface by at most `allowed`, whatever their coefficients.
+    """Asymptotic laws whose violation is bounded, whatever their coefficients.
 
-    Call it with any number of coefficients to get a law. More coefficients give a wider family.
+    Call it with any number of coefficients to get a law. More give a wider family.
+
+    Args:
+        problem: A `Capture`.
+        allowed: How far a law may pass the surface.
     """
 
     problem: Capture
@@ -194,11 +198,17 @@ def optimize_law(
     steps: int = 500,
     intervals: int = 200,
 ) -> LawDesign:
-    """Minimise `objective(flight)`, by default the cost, over the laws `family(parameters)`.
+    """The best of a family of laws. The descent flies 30 time constants.
 
-    `parameters` is any pytree of numbers, and `optimizer` any optax transformation that needs
-    only gradients; the default is L-BFGS. With `hold_cost`, the cost is held at that value.
-    The descent flies 30 time constants in `intervals` fixed steps.
+    Args:
+        problem: A `Capture`.
+        family: `f(parameters)`, which gives a law.
+        parameters: The first ones: any pytree of numbers.
+        objective: `f(flight)`, to minimise; by default the cost.
+        hold_cost: A value at which the cost is held.
+        optimizer: An optax transformation that needs only gradients; by default L-BFGS.
+        steps: Of the descent, at most.
+        intervals: The fixed steps of each flight.
     """
     problem, steps = _checked(problem), whole_number(steps, "steps", 1, 10**7)
     times = problem.horizon(whole_number(intervals, "intervals", 10, MOST_TIMES - 1) + 1)
@@ -234,9 +244,15 @@ def optimize_law(
 def violation_tradeoff(
     problem: Capture, allowed: Any, *, terms: int = 8, **options: Any
 ) -> Tradeoff:
-    """The cheapest of the `BoundedLaws` with `terms` coefficients, for each allowed violation.
+    """The cheapest of the `BoundedLaws` for each allowed violation.
 
-    `options` go to `optimize_law`. Each descent starts from the law of the next smaller allowance.
+    Each descent starts from the law of the next smaller allowance.
+
+    Args:
+        problem: A `Capture`.
+        allowed: The violations.
+        terms: The number of coefficients of each law.
+        **options: Those of `optimize_law`.
     """
     allowed = np.atleast_1d(quantity(allowed, "number", "allowed", shape=None, non_negative=True))
     if allowed.ndim != 1 or not 0 < allowed.size <= MOST_ALLOWANCES:

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..dynamics.two_body import TwoBody
+from ..flow.backends import BackendChoice
 from ..problems.boundaries import Escape
 from ..problems.transfer import Transfer
 from ..problems.transfer_conditions import TransferConditions
-from ..solvers.reduction import reduced
+from ..solvers.family import reduced
 from .shaped_seeds import shaped_seeds
 from .tangential_seeds import tangential_seeds
 
 
 def analytic_starters(
-    transfer: Transfer, seed: int, backend: str
+    transfer: Transfer, seed: int, backend: BackendChoice
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Named arrays of unknowns for a formulation; none unless it is power-limited and two-body."""
     if transfer.spacecraft.power is None or not isinstance(transfer.dynamics, TwoBody):

@@ -11,8 +11,7 @@ from jax import Array
 from jaxtraj_kernels import System, stepping
 
 from ..astro.vectors import norm
-from ..flow.backends import resolve
-from ..flow.batch import Flights
+from ..flow.backends import BackendChoice, Flights, resolve
 from ..flow.jax_flight import fly
 from ..flow.parameters import Layout
 from ..flow.reverse import with_reverse_mode
@@ -61,7 +60,7 @@ def _system(layout: Layout) -> System:
 
 
 @functools.lru_cache(maxsize=16)
-def _flights(layout: Layout, backend: str) -> Flights:
+def _flights(layout: Layout, backend: BackendChoice) -> Flights:
     return Flights(_system(layout), 5, layout.size, backend, "none")
 
 

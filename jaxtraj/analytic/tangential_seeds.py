@@ -17,11 +17,11 @@ from jaxtraj_kernels import System
 from ..astro.kepler import propagate_kepler
 from ..astro.vectors import norm
 from ..dynamics.extremal import Phase
-from ..flow.batch import Flights
+from ..explore.transfer_guesses import reaching_target
+from ..flow.backends import BackendChoice, Flights
 from ..flow.parameters import Layout, flatten
 from ..problems.boundaries import Escape, draw_free_numbers
 from ..problems.transfer_conditions import TransferConditions
-from ..problems.transfer_guesses import reaching_target
 from .batching import over, spread
 from .conic import momentum_of, scaled, scaled_time, unscaled
 from .shaped_seeds import as_unknowns
@@ -81,7 +81,7 @@ def _seed(problem: TransferConditions, uniform: Array) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=16)
-def _flights_in_time(layout: Layout, backend: str) -> Flights:
+def _flights_in_time(layout: Layout, backend: BackendChoice) -> Flights:
     def field(t: Array, y: Array, parameters: Array, on: Array) -> Array:
         rates, _ = layout.build(parameters).rates(Phase(t, y[:7], y[7:]), on)
         return jnp.append(rates.x, rates.costate)
@@ -90,7 +90,7 @@ def _flights_in_time(layout: Layout, backend: str) -> Flights:
 
 
 def _with_flown_spans(
-    problem: TransferConditions, guesses: np.ndarray, starts: np.ndarray, backend: str
+    problem: TransferConditions, guesses: np.ndarray, starts: np.ndarray, backend: BackendChoice
 ) -> np.ndarray:
     """Each span of longitude set to what those costates fly in the duration.
 
@@ -113,7 +113,7 @@ def _spanning(problem: TransferConditions, unknowns: Array, angle: Array) -> Arr
     return reaching_target(problem, unknowns.at[-1].set(angle / problem.angle))
 
 
-def tangential_seeds(problem: TransferConditions, seed: int, backend: str) -> np.ndarray:
+def tangential_seeds(problem: TransferConditions, seed: int, backend: BackendChoice) -> np.ndarray:
     """The arrival must be an escape, or have a typical state."""
     width = problem.departure.free_count + problem.arrival.arrival_free_count
     count = _COUNT if width else _COUNT // 8

@@ -44,6 +44,10 @@ def conic_discriminant(departure: Orbit, arrival: Orbit) -> Any:
     """|p1 e0 - p0 e1|^2 - (p1 - p0)^2, over p0^2. One arc needs it negative.
 
     It is positive if the conics cross, and zero if they touch.
+
+    Args:
+        departure: An `Orbit`.
+        arrival: Another, in its plane.
     """
     plane, ends = planar_ends(departure, arrival, 1.0)
     xp = namespace(plane)
@@ -144,9 +148,15 @@ def require_free_phases(departure: Orbit, arrival: Orbit) -> None:
 def tangential_transfers(
     departure: Orbit, arrival: Orbit, *, mu: Any = 1.0, longest: Any = None
 ) -> TangentialArc:
-    """All one-arc transfers that take at most `longest`, as a batch, least energy first.
+    """All one-arc transfers, as a batch, least energy first.
 
     They exist only at isolated durations, and only between conics that do not meet.
+
+    Args:
+        departure: An `Orbit`.
+        arrival: Another, in its plane.
+        mu: The gravitational parameter.
+        longest: The greatest duration.
     """
     plane, ends = planar_ends(departure, arrival, mu)
     require_concrete(ends, longest)

@@ -70,12 +70,26 @@ def momentum_and_eccentricity(state: Array, mu: Any) -> tuple[Array, Array]:
 
 @_batched
 def equinoctial_to_cartesian(elements: Array, mu: Any = 1.0, *, retrograde: Any = False) -> Array:
+    """The position and velocity.
+
+    Args:
+        elements: (..., 6).
+        mu: The gravitational parameter.
+        retrograde: Whether the elements are in the turned frame.
+    """
     p, f, g, h, k, longitude = elements
     return _turned(_on_conic(p, f, g, longitude, *_equinoctial_axes(h, k), mu), retrograde)
 
 
 @_batched
 def cartesian_to_equinoctial(state: Array, mu: Any = 1.0, *, retrograde: Any = False) -> Array:
+    """The modified equinoctial elements p, f, g, h, k and L.
+
+    Args:
+        state: (..., 6).
+        mu: The gravitational parameter.
+        retrograde: Whether the elements are in the turned frame.
+    """
     state = _turned(state, retrograde)
     momentum, eccentricity = momentum_and_eccentricity(state, mu)
     across, size = momentum[:2] @ momentum[:2], norm(momentum)
@@ -97,6 +111,12 @@ def _nodal_axes(inclination: Array, raan: Array) -> tuple[Array, Array]:
 
 @_batched
 def classical_to_cartesian(elements: Array, mu: Any = 1.0) -> Array:
+    """The position and velocity.
+
+    Args:
+        elements: (..., 6).
+        mu: The gravitational parameter.
+    """
     p, e, inclination, raan, periapsis, anomaly = elements
     f, g = e * jnp.cos(periapsis), e * jnp.sin(periapsis)
     return _on_conic(p, f, g, periapsis + anomaly, *_nodal_axes(inclination, raan), mu)
@@ -104,7 +124,12 @@ def classical_to_cartesian(elements: Array, mu: Any = 1.0) -> Array:
 
 @_batched
 def cartesian_to_classical(state: Array, mu: Any = 1.0) -> Array:
-    """The node of an equatorial orbit, and the periapsis of a circular one, are put at 0."""
+    """The node of an equatorial orbit, and the periapsis of a circular one, are put at 0.
+
+    Args:
+        state: (..., 6).
+        mu: The gravitational parameter.
+    """
     momentum, eccentricity = momentum_and_eccentricity(state, mu)
     pole = momentum / norm(momentum)
     inclination = jnp.arctan2(norm(pole[:2]), pole[2])
@@ -118,6 +143,12 @@ def cartesian_to_classical(state: Array, mu: Any = 1.0) -> Array:
 
 @_batched
 def classical_to_equinoctial(elements: Array, *, retrograde: Any = False) -> Array:
+    """The modified equinoctial elements p, f, g, h, k and L.
+
+    Args:
+        elements: (..., 6).
+        retrograde: Whether the result is in the turned frame.
+    """
     p, e, inclination, raan, periapsis, anomaly = elements
     # In the turned frame the other node is the ascending one.
     inclination = jnp.where(retrograde, jnp.pi - inclination, inclination)
@@ -130,4 +161,10 @@ def classical_to_equinoctial(elements: Array, *, retrograde: Any = False) -> Arr
 
 @_batched
 def equinoctial_to_classical(elements: Array, *, retrograde: Any = False) -> Array:
+    """The classical elements.
+
+    Args:
+        elements: (..., 6).
+        retrograde: Whether they are in the turned frame.
+    """
     return cartesian_to_classical(equinoctial_to_cartesian(elements, retrograde=retrograde))

@@ -113,9 +113,15 @@ def require_covered(epoch: float, span: spk.Span, field: str) -> None:
 
 @dataclass(frozen=True, init=False)
 class Ephemeris:
-    """Where `body` is, seen from `center`, between two epochs. SI units.
+    """Where a body is, in SI. A traced epoch outside the window gives NaN.
 
-    The source is ERFA unless `path` names an SPK file. A traced epoch outside the window gives NaN.
+    Args:
+        body: Its name.
+        start: The first epoch of the window.
+        end: The last.
+        center: The body that it is seen from.
+        frame: The axes.
+        path: An SPK file to use in place of ERFA.
     """
 
     body: str

@@ -84,6 +84,12 @@ _propagate_all = jax.jit(jnp.vectorize(_propagate, signature="(6),(),()->(6)"))
 
 
 def propagate_kepler(state: Any, time: Any, mu: Any = 1.0) -> Array:
-    """The Cartesian state, (..., 6), after coasting for `time`, which may be negative."""
+    """The Cartesian state after a coast on any conic.
+
+    Args:
+        state: (..., 6).
+        time: May be negative.
+        mu: The gravitational parameter.
+    """
     state, time = numbers(state, "state", "state", 6), numbers(time, "time", "time")
     return _propagate_all(state, time, numbers(mu, "gravitational parameter", "mu"))

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 
 def norm(vector: Array) -> Array:
@@ -22,3 +23,17 @@ def angle_of(y: Array, x: Array, negligible: float = 0.0) -> Array:
 def wrapped(angle: Array) -> Array:
     """The equivalent angle in [-pi, pi]."""
     return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
+
+
+def tangential(vector: Array, normals: Array, measured: ArrayLike = 1.0) -> Array:
+    """`vector` less a sum of `normals`, orthogonal to them all in the `measured` components."""
+    rows = [(normal, (measured * normal) @ normal) for normal in normals]
+    while rows:
+        normal, before = rows.pop()
+        length = (measured * normal) @ normal
+        # A constraint that repeats the others has nothing left, and must not free a direction.
+        independent = length > 1e-14 * before
+        dual = jnp.where(independent, measured * normal / jnp.where(independent, length, 1.0), 0.0)
+        vector = vector - (vector @ dual) * normal
+        rows = [(other - (other @ dual) * normal, size) for other, size in rows]
+    return vector

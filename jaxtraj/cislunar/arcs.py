@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxtraj_kernels import System
 
-from ..flow.batch import Flights
-from ..flow.statuses import flight_status
+from ..flow.backends import NATIVE, Flights, flight_status
 from ..status import Status
 from . import equations
 from .cr3bp import CR3BP
@@ -44,7 +43,7 @@ class Arcs(NamedTuple):
 
 @functools.cache
 def _flights(tangents: Any) -> Flights:
-    return Flights(_SYSTEM, 6, len(Model._fields), "native", tangents)
+    return Flights(_SYSTEM, 6, len(Model._fields), NATIVE, tangents)
 
 
 def fly(model: Model, states: np.ndarray, times: Any) -> Arcs:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, choice, whole_number
-from ..solvers.least_squares import Effort, Evaluation, Roots, find_roots
+from ..solvers.links import Part, Passage, continuity, shoot
+from ..solvers.newton import Evaluation, NewtonSettings, Roots, find_roots
 from ..status import Status
 from ..units import numbers, quantity
 from . import arcs, equations
@@ -16,7 +17,7 @@ from .cr3bp import CR3BP, require_system
 MOST_SEGMENTS = 100
 _MOST_ENTRIES = 200_000_000  # Of all the Jacobians in a batch.
 _HOLDS = ("x", "y", "z", "vx", "vy", "vz", "period")
-_EFFORT = Effort(target=1e-12, acceptable=1e-9, iterations=80, damping=1e-3)
+_SETTINGS = NewtonSettings(target=1e-12, acceptable=1e-9, iterations=80, damping=1e-3)
 
 
 class Correction(NamedTuple):
@@ -48,18 +49,19 @@ def _broadcast(field: str, *shapes: tuple[int, ...], segments: int) -> tuple[int
     return batch
 
 
-def _chain(model: arcs.Model, patches: np.ndarray, following: np.ndarray) -> Evaluation:
-    """Each segment's end less `following`, and its Jacobian in that segment's state and time.
+def _coasts(model: arcs.Model, patches: np.ndarray) -> list[Part]:
+    """The legs and links through rows of a state and a time, (members, segments, 7), to the end.
 
-    `patches` is (members, segments, 7). The Jacobian is (members, segments, 6, segments, 7).
+    The conditions are the gaps at the inner patch points.
     """
     flown = arcs.fly(model, patches[..., :6], patches[..., 6])
-    count, index = len(patches), np.arange(patches.shape[1])
-    jacobian = np.zeros((count, index.size, 6, index.size, 7))
-    blocks = np.concatenate([flown.stm, flown.rates[..., None]], axis=-1)
-    jacobian[:, index, :, index] = blocks.swapaxes(0, 1)
-    jacobian[:, index[:-1], :, index[1:]] -= np.eye(6, 7)
-    return Evaluation(flown.ends - following, jacobian, flown.status.max(axis=1))
+    slopes, status = np.concatenate([flown.stm, flown.rates[..., None]], axis=-1), flown.status
+    parts = [Part(lambda first: Passage((first, np.eye(6)[None])), np.arange(6))]
+    for leg in range(patches.shape[1]):
+        passage = Passage((flown.ends[:, leg], slopes[:, leg]), status=status[:, leg])
+        parts.append(Part(lambda _, passage=passage: passage, [7 * leg + 6]))  # type: ignore[misc]
+        parts.append(continuity(7 * leg + 7 + np.arange(6)))
+    return parts[:-1]
 
 
 def _least_change(
@@ -75,7 +77,7 @@ def _least_change(
             residual, jacobian, status = evaluate(guesses[members] + changes @ basis, members)
             return Evaluation(residual, jacobian @ basis.T, status)
 
-    roots = find_roots(along_basis, np.zeros((len(guesses), len(basis))), residual_count, _EFFORT)
+    roots = find_roots(along_basis, np.zeros((len(guesses), len(basis))), residual_count, _SETTINGS)
     return roots._replace(x=guesses + roots.x @ basis)
 
 
@@ -96,10 +98,15 @@ def correct_orbit(
     hold: Collection[str] = (),
     jacobi: Any = None,
 ) -> Correction:
-    """The periodic orbits nearest to rough `states`, (..., 6), and `period`, symmetric or not.
+    """The periodic orbits nearest to rough ones, symmetric or not.
 
-    `hold` names what must not change: any of x, y, z, vx, vy, vz and period. `jacobi` sets the
-    Jacobi constant. More `segments` make it multiple shooting, which suits unstable orbits.
+    Args:
+        system: A `CR3BP`.
+        states: (..., 6).
+        period: A guess for each.
+        segments: More make it multiple shooting, which suits unstable orbits.
+        hold: What must not change: any of x, y, z, vx, vy, vz and period.
+        jacobi: The Jacobi constant to reach.
     """
     system, segments = require_system(system), whole_number(segments, "segments", 1, MOST_SEGMENTS)
     model, states = arcs.Model.of(system), system.read_states(states)
@@ -119,17 +126,16 @@ def correct_orbit(
     patches = np.column_stack([starts[:, 0], durations]).reshape(len(states), 7 * segments)
 
     def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-        patches, count = x[:, :-1].reshape(-1, segments, 7), len(x)
+        patches = x[:, :-1].reshape(-1, segments, 7)
         first = patches[:, 0, :6]
-        gaps, jacobian, status = _chain(model, patches, np.roll(patches[..., :6], -1, axis=1))
-        jacobian[:, -1, :, 0] -= np.eye(6, 7)
+        gaps, jacobian, status = shoot(
+            [*_coasts(model, patches), continuity(np.arange(6))], x
+        ).evaluation
         # The Jacobi constant makes one equation redundant. A jump along its gradient, which must
         # come out as zero, restores the rank.
-        gradient, jump = equations.jacobi_gradient(first, model.mu), np.zeros(gaps.shape)
-        jump[:, -1] = gradient / np.linalg.norm(gradient, axis=1, keepdims=True)
-        residual = (gaps + x[:, -1, None, None] * jump).reshape(count, -1)
-        columns = [jacobian.reshape(count, 6 * segments, -1), jump.reshape(count, -1, 1)]
-        jacobian = np.concatenate(columns, axis=2)
+        gradient = equations.jacobi_gradient(first, model.mu)
+        jacobian[:, -6:, -1] = gradient / np.linalg.norm(gradient, axis=1, keepdims=True)
+        residual = gaps + x[:, -1:] * jacobian[:, :, -1]
         if jacobi is not None:
             row = np.pad(gradient, ((0, 0), (0, x.shape[1] - 6)))
             jacobian = np.concatenate([jacobian, row[:, None]], axis=1)
@@ -160,11 +166,15 @@ def correct_path(
     free_time: bool = False,
     impulses: Collection[int] = (),
 ) -> Correction:
-    """The least change to a chain of coasts that joins them and ends the last at `position`.
+    """The least change to a chain of coasts that joins them. The first position is held.
 
-    `states` is (..., segments, 6), or one state for single shooting, and `durations` is
-    (..., segments). The first position is held. The velocity may jump at the start of each
-    segment whose index is in `impulses`. With `free_time` the durations change too.
+    Args:
+        system: A `CR3BP`.
+        states: (..., segments, 6), or one state for single shooting.
+        durations: (..., segments).
+        position: Where the last coast must end.
+        free_time: Whether the durations change too.
+        impulses: The indices of the segments at whose start the velocity may jump.
     """
     system = require_system(system)
     model = arcs.Model.of(system)
@@ -182,7 +192,7 @@ def correct_path(
     patches[..., :6], patches[..., 6] = states, durations
     ends = np.zeros((*batch, 1, 6))
     ends[..., 0, :3] = position
-    ends = ends.reshape(-1, 1, 6)
+    ends = ends.reshape(-1, 6)
 
     kept = np.ones((segments, 6), bool)
     kept[[-1, *(whole_number(i, "impulses", 1, segments - 1) - 1 for i in impulses)], 3:] = False
@@ -190,10 +200,11 @@ def correct_path(
     free[0, :3], free[:, 6] = False, free_time
 
     def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-        patches = x.reshape(-1, segments, 7)
-        following = np.concatenate([patches[:, 1:, :6], ends[members]], axis=1)
-        gaps, jacobian, status = _chain(model, patches, following)
-        return Evaluation(gaps[:, kept], jacobian[:, kept].reshape(len(x), -1, x.shape[1]), status)
+        arrival = Part(lambda end: Passage(None, (end - ends[members], np.eye(6)[None])))
+        gaps, jacobian, status = shoot(
+            [*_coasts(model, x.reshape(-1, segments, 7)), arrival], x
+        ).evaluation
+        return Evaluation(gaps[:, kept.ravel()], jacobian[:, kept.ravel()], status)
 
     guesses = patches.reshape(-1, 7 * segments)
     roots = _least_change(evaluate, guesses, np.eye(free.size)[free.ravel()], int(kept.sum()))

@@ -1,6 +1,5 @@
 """Two bodies on circles about each other, and a spacecraft in the frame that turns with them."""
 
-from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,7 +9,7 @@ from jax import Array
 
 from ..dynamics.base import Dynamics, Scales, Survey
 from ..errors import InputError, choice
-from ..tracers import is_traced
+from ..tracers import is_traced, namespace
 from ..units import numbers, quantity, require_bare
 from . import equations
 from .survey import survey
@@ -22,11 +21,18 @@ _CENTRES = ("barycenter", "primary", "secondary")
 
 
 class CR3BP(Dynamics):
-    """Name a `system`, or give a `mass_ratio` with or without `length_unit` and `time_unit`.
+    """The circular restricted three-body problem. Numbers are SI if the model has units.
 
-    States are in the rotating frame, about the barycentre, with the secondary along +x. Numbers
-    are SI if the model has units. Without units, or with `canonical=True`, the distance between
-    the bodies and their angular rate are 1. A body whose radius is not known is a point mass.
+    States are in the rotating frame, about the barycentre, with the secondary along +x.
+
+    Args:
+        system: The name of a built-in pair, such as "earth-moon".
+        mass_ratio: In place of `system`: the secondary's share of the mass.
+        length_unit: The distance between the bodies; 1 if omitted.
+        time_unit: The inverse of their angular rate; 1 if omitted.
+        primary_radius: For collisions. A body whose radius is not known is a point mass.
+        secondary_radius: The same.
+        canonical: Whether numbers are in those two units, even if they are known.
     """
 
     mass_ratio: Array
@@ -97,7 +103,7 @@ class CR3BP(Dynamics):
     @property
     def state_unit(self) -> Any:
         """A state in the frame's own units, times this, is in the model's."""
-        xp = equations.namespace(self.length_unit, self.time_unit)
+        xp = namespace(self.length_unit, self.time_unit)
         length, speed = xp.broadcast_arrays(self.length_unit, self.length_unit / self.time_unit)
         return xp.stack([length] * 3 + [speed] * 3, axis=-1)
 
@@ -125,7 +131,7 @@ class CR3BP(Dynamics):
         except ValueError:
             advice = f"has shape {angle.shape}; give one time, or one for each state"
             raise InputError("times", advice) from None
-        xp, mu = equations.namespace(states, angle), self.mass_ratio
+        xp, mu = namespace(states, angle), self.mass_ratio
         x = (0 * mu, -mu, 1 - mu)[_CENTRES.index(choice(center, _CENTRES, "center"))]
         return states, xp, angle, x[..., None] * np.eye(6)[0]
 
@@ -144,7 +150,7 @@ class CR3BP(Dynamics):
         return numbers(states, "state", "states", 6) / self.state_unit
 
     def collision_radii(self, fraction: Any = 1.0) -> Any:
-        xp = equations.namespace(self.mass_ratio, self.length_unit, self.primary_radius, fraction)
+        xp = namespace(self.mass_ratio, self.length_unit, self.primary_radius, fraction)
         radii = xp.stack([self.primary_radius, self.secondary_radius]) / self.length_unit
         shares = xp.stack([1 - self.mass_ratio, self.mass_ratio])
         return xp.where(radii > 0, fraction * radii, _POINT_MASS_RADIUS * xp.sqrt(shares))
@@ -161,13 +167,6 @@ class CR3BP(Dynamics):
 
     def survey(self, start: Array, goal: Array | None) -> Survey:
         return survey(start, start if goal is None else goal, self.mass_ratio)
-
-    def own_solutions(
-        self, transfer: Any, seed: int, backend: str, smoothing: float, deadline: float
-    ) -> Iterator[tuple[str, list[Any]]]:
-        from .relaxed.solutions import relaxed_solutions
-
-        return relaxed_solutions(transfer, seed, backend, smoothing, deadline)
 
 
 def require_system(system: Any) -> CR3BP:

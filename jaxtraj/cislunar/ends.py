@@ -8,8 +8,8 @@ import numpy as np
 from ..errors import InputError
 from ..flow.parameters import flatten
 from ..problems.transfer import Transfer
-from ..solvers import efforts
-from ..solvers.reduction import reduced
+from ..solvers import presets
+from ..solvers.family import reduced
 from ..solvers.shooting import shooter_for
 from ..solvers.solution import Solution, solved_problem
 from .manifold import Manifold
@@ -50,7 +50,7 @@ def _curvatures(solution: Solution, problem: Transfer, counts: list[int]) -> np.
     conditions, cycles = solved_problem(solution), float(reduced(problem)[1].cycles)
     jacobian = (
         shooter_for(conditions)
-        .evaluate(np.array([solution.unknowns]), flatten(conditions), efforts.polish(cycles))
+        .evaluate(np.array([solution.unknowns]), flatten(conditions), presets.polish(cycles))
         .jacobian[0]
     )
     first, last = map(np.arange, counts)
@@ -64,7 +64,11 @@ def _curvatures(solution: Solution, problem: Transfer, counts: list[int]) -> np.
 
 
 def transfer_ends(solution: Solution) -> TransferEnds:
-    """The phases and coasts of a solution between periodic orbits or manifolds."""
+    """The phases and coasts of a solution between periodic orbits or manifolds.
+
+    Args:
+        solution: Of such a transfer.
+    """
     if not isinstance(solution, Solution) or np.ndim(solution.duration) or not solution.converged:
         raise InputError("solution", "give one converged Solution, such as search(...).best")
     problem, ends = solution.problem, periodic_ends(solution.problem)

@@ -5,13 +5,9 @@ These take NumPy or JAX arrays, with any batch axes first.
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-
-def namespace(*arrays: Any) -> Any:
-    plain = all(isinstance(array, np.ndarray | np.generic | float | int) for array in arrays)
-    return np if plain else jnp
+from ..tracers import namespace
 
 
 def squared_distances(state: Any, mu: Any) -> tuple[Any, Any]:

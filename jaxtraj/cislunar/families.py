@@ -36,10 +36,16 @@ def _shown(system: CR3BP, kind: str) -> tuple[float, str]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Family:
-    """Members in order from the family's start, in the units of `system`. Index it for orbits.
+    """Periodic orbits in order from the family's start. Get one from `family`, and index it.
 
     Families are traced between point masses, so some members may pass below a surface: their
-    `status` is COLLISION. Get one from `family`.
+    `status` is COLLISION.
+
+    Args:
+        system: A `CR3BP`, in whose units the members are.
+        name: As in `family`.
+        point: The libration point, if it has one.
+        branch: "north" or "south".
     """
 
     system: CR3BP
@@ -192,9 +198,13 @@ class Family:
 def family(
     system: CR3BP | str, name: str, *, point: str | None = None, branch: str = "north"
 ) -> Family:
-    """The "lyapunov", "halo", "vertical" or "axial" family of L1, L2 or L3, or the "dro" family.
+    """A family of periodic orbits, from no guess.
 
-    The "south" branch is the mirror image of the "north" one in the plane of the two bodies.
+    Args:
+        system: A `CR3BP`.
+        name: "lyapunov", "halo", "vertical", "axial" or "dro".
+        point: "L1", "L2" or "L3"; none for "dro".
+        branch: "north", or its mirror image in the plane of the two bodies, "south".
     """
     system, name = require_system(system), _word(name, SEEDS, "family")
     branch = _word(branch, ("north", "south"), "branch")
@@ -228,9 +238,18 @@ def periodic_orbit(
     periapsis: Any = None,
     member: int | None = None,
 ) -> PeriodicOrbit:
-    """The orbit of a `family` with one given property, from no guess.
+    """The orbit of a family that has one given property, from no guess.
 
-    If several fit, the error lists them, and `member` chooses one, counting from 1.
+    Args:
+        system: A `CR3BP`.
+        name: As in `family`.
+        point: As in `family`.
+        branch: As in `family`.
+        jacobi: Its Jacobi constant.
+        period: Or its period.
+        amplitude: Or its amplitude.
+        periapsis: Or its least distance from the secondary.
+        member: Chooses among several that fit, counting from 1. Without it, the error lists them.
     """
     whole = family(system, name, point=point, branch=branch)
     request = dict(zip(KINDS, (jacobi, period, amplitude, periapsis), strict=True))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
-from ..explore.files import as_path, replacing, require_writable
+from ..files import as_path, replacing, require_writable
 
 if TYPE_CHECKING:
     from .families import Family

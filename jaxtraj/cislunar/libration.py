@@ -45,7 +45,11 @@ def linearised(position: np.ndarray, mu: float) -> np.ndarray:
 
 
 def libration_points(system: CR3BP | str) -> dict[str, LibrationPoint]:
-    """L1 to L5, by name."""
+    """L1 to L5, by name.
+
+    Args:
+        system: A `CR3BP`.
+    """
     system = require_system(system)
     mu, points = float(system.mass_ratio), {}
     for name in POINTS:
@@ -71,7 +75,14 @@ def _axis(centres: list[float], scale: float, reach: float, count: int) -> np.nd
 def zero_velocity_curves(
     system: CR3BP | str, jacobi: Any, *, z: Any = 0.0, resolution: int = 400
 ) -> list[np.ndarray]:
-    """Closed curves, each (points, 3), in the plane at height `z`, where the speed falls to 0."""
+    """Closed curves, each (points, 3), where the speed falls to 0.
+
+    Args:
+        system: A `CR3BP`.
+        jacobi: The Jacobi constant.
+        z: The height of the plane in which they lie.
+        resolution: The points along a side of the grid on which they are found.
+    """
     import contourpy
 
     system = require_system(system)

@@ -1,6 +1,5 @@
 """The stable and unstable manifolds of a periodic orbit."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ from jax import Array
 
 from ..astro.vectors import unit
 from ..errors import InputError, choice, whole_number
-from ..flow.backends import rowwise
+from ..flow.backends import NATIVE, BackendChoice, row_functions
 from ..flow.parameters import Layout, flatten
 from ..problems.boundaries import Boundary
 from ..propagation import Propagation, propagate
@@ -41,12 +40,16 @@ def _start(phase: Array, origin: Array, direction: Array, step: Array) -> Array:
 
 
 class Manifold(Boundary):
-    """One side of the "stable" or "unstable" manifold of `orbit`.
+    """One side of an invariant manifold of a periodic orbit.
 
-    Its arcs start one `step` from the orbit, along the unit six-vector of the eigenvector. `side`
-    is +1 for the half whose step at phase 0 has a positive x, or -1; the default leads towards
-    the secondary. `coast` is a time along the arc, or the least and the most between which a
-    transfer chooses. By default the most is twice the time that the step needs to grow large.
+    Args:
+        orbit: A `PeriodicOrbit`.
+        kind: "stable" or "unstable".
+        side: +1 for the half whose step at phase 0 has a positive x, or -1. The default leads
+            towards the secondary.
+        step: From the orbit to the start of an arc, along the eigenvector's unit six-vector.
+        coast: A time along the arc, or the least and the most between which a transfer chooses. By
+            default the most is twice the time that the step needs to grow large.
     """
 
     orbit: PeriodicOrbit
@@ -130,7 +133,9 @@ class Manifold(Boundary):
         system = self.orbit.system
         phases = system.read(phases, "time", "phases", shape=None)
         free = eqx.tree_at(lambda own: own.orbit.phase, self, None, is_leaf=lambda x: x is None)
-        states = _starts(Layout.of(free))(flatten(free), np.reshape(phases, (-1, 1)))
+        states = row_functions(Layout.of(free), NATIVE)(
+            _state_at, flatten(free), np.reshape(phases, (-1, 1))
+        )
         return states.reshape(*np.shape(phases), 6) * system.state_unit
 
     def fly(
@@ -140,7 +145,7 @@ class Manifold(Boundary):
         *,
         samples: int = 200,
         stop: Callable[[Array, Array], Any] | None = None,
-        backend: str = "auto",
+        backend: BackendChoice = "auto",
     ) -> Propagation:
         """`count` arcs from even phases, each at `samples` even times up to `duration`.
 
@@ -203,9 +208,5 @@ class Manifold(Boundary):
         return phase, self._coast_time(free)
 
 
-@functools.lru_cache(maxsize=16)
-def _starts(layout: Layout) -> Callable[..., np.ndarray]:
-    def start(parameters: Array, phase: Array) -> Array:
-        return _start(*layout.build(parameters)._arguments(phase))[:6]
-
-    return rowwise(start, [(layout.size,), (1,)], native=True)
+def _state_at(manifold: Manifold, phase: Array) -> Array:
+    return _start(*manifold._arguments(phase))[:6]

@@ -11,13 +11,10 @@ from jax import Array
 from jaxtraj_kernels import System
 
 from ..errors import InputError, number_between, require_float64, whole_number
-from ..flow.backends import resolve
-from ..flow.batch import Flights
-from ..flow.statuses import flight_status
+from ..flow.backends import BackendChoice, Flights, flight_status, resolve
 from ..status import Status
-from ..tracers import is_traced
+from ..tracers import is_traced, namespace
 from ..units import numbers, quantity
-from .equations import namespace
 
 MOST_BODIES = 20
 _POINT_MASS_RADIUS = 1e-9  # Times the size of the system.
@@ -58,16 +55,17 @@ def _clearances(t: Array, y: Array, parameters: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _flights(count: int, stm: bool, backend: str) -> Flights:
+def _flights(count: int, stm: bool, backend: BackendChoice) -> Flights:
     system = System(_field, stops=_clearances)
     return Flights(system, 6 * count, 2 * count, backend, "controlled" if stm else "none")
 
 
 class NBody(eqx.Module):
-    """Bodies with the gravitational parameters `mu`, in any consistent units or in SI.
+    """Bodies that attract each other. States are inertial, with the shape (..., bodies, 6).
 
-    A `mu` of 0 is a spacecraft. Two bodies collide when they come within the sum of their `radii`.
-    States are inertial, with the shape (..., bodies, 6).
+    Args:
+        mu: Their gravitational parameters, in any consistent units. 0 is a spacecraft.
+        radii: Two bodies collide when they come within the sum of theirs.
     """
 
     mu: Array
@@ -109,7 +107,7 @@ class NBody(eqx.Module):
         stm: bool = False,
         tolerance: float = 1e-13,
         max_steps: int = 1_000_000,
-        backend: str = "auto",
+        backend: BackendChoice = "auto",
     ) -> NBodyFlight:
         """Fly each set of `states` from time 0 to one time, or through a list of them."""
         require_float64()

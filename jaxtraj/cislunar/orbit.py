@@ -28,10 +28,14 @@ def require_same_system(own: CR3BP, dynamics: Any) -> None:
 
 
 class PeriodicOrbit(Boundary):
-    """The orbit through `state` with this `period`, both in the units of `system`.
+    """An orbit, as `periodic_orbit` and `correct_orbit` find it.
 
-    A phase is a time since `state`. As an end of a transfer, the phase is optimised, unless `at`
-    has fixed it. `periodic_orbit` and `correct_orbit` find the state and the period.
+    As an end of a transfer its phase is optimised, unless `at` has fixed it.
+
+    Args:
+        system: A `CR3BP`, in whose units the rest are.
+        state: At phase 0. A phase is a time since this state.
+        period: Of the orbit.
     """
 
     system: CR3BP

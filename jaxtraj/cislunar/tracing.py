@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solvers.least_squares import Effort, Evaluation, find_roots
+from ..solvers import continuation
+from ..solvers.continuation import Correction, Prediction, StepControl
+from ..solvers.newton import Evaluation, NewtonSettings, find_roots
 from . import arcs
 from .arcs import Model
 from .equations import squared_distances
 
-_EFFORT = Effort(target=2e-13, acceptable=1e-9, iterations=8, damping=1e-6, patience=4)
-_FIRST_STEP, _LEAST_STEP, _LARGEST_STEP = 2e-3, 2e-5, 0.03
+_SETTINGS = NewtonSettings(target=2e-13, acceptable=1e-9, iterations=8, damping=1e-6, patience=4)
+_CONTROL = StepControl(first=2e-3, least=2e-5, most=100_000, largest=0.03, factors=(1.3, 1.0, 0.5))
 _ORDER = 4
 _LARGEST_TURN = 0.15  # Radians, between neighbouring tangents.
 _MOST_MEMBERS, _MOST_SHORT_STEPS = 2000, 30
@@ -71,7 +73,7 @@ class Curve:
             residual, jacobian = weights * residual, weights[:, None] * jacobian
             return Evaluation(residual[None], jacobian[None], flown.status[None])
 
-        found = find_roots(evaluate, np.zeros((1, scale.size)), scale.size, _EFFORT)
+        found = find_roots(evaluate, np.zeros((1, scale.size)), scale.size, _SETTINGS)
         member[self._columns] = guess[self._columns] + found.x[0] * scale
         return member if found.converged[0] else None
 
@@ -101,31 +103,47 @@ class Curve:
         belongs: Callable[[np.ndarray, np.ndarray], bool],
     ) -> Iterator[np.ndarray]:
         """The members after `member`, for as long as `belongs(member, its last state)`."""
-        step, short, recent = _FIRST_STEP, 0, [(0.0, member)]
-        while step >= _LEAST_STEP and len(recent) <= _MOST_MEMBERS and short < _MOST_SHORT_STEPS:
-            short = short + 1 if step < _FIRST_STEP else 0  # Rounding rules near a collision.
-            scale, along = self._scale(member), recent[-1][0]
-            direction = direction / np.linalg.norm(direction[self._columns] / scale)
+        short, recent = 0, [(0.0, member)]
+
+        def correct(_: np.ndarray, now: continuation.Curve, ahead: Prediction) -> Correction:
+            member, direction, step = now.point[0, :7], now.direction[0, :7].copy(), now.step[0]
+            scale, guess = self._scale(member), ahead.point[0, :7]
             # A close pass forgives little error in timing, so the prediction is of high order.
-            guess = member + step * direction
-            guess = _extrapolated(recent[-_ORDER:], along + step) if len(recent) > _ORDER else guess
+            if len(recent) > _ORDER:
+                guess = _extrapolated(recent[-_ORDER:], recent[-1][0] + step)
             found, turn = self.correct(guess, direction), np.inf
             if found is not None and belongs(found, (flown := self.fly(found)).ends):
                 tangent = np.linalg.svd(self._jacobian(flown) * scale)[2][-1]
                 cosine = tangent @ (direction[self._columns] / scale)
+                direction[self._columns] = np.sign(cosine) * tangent * scale
                 # A long correction, like a sharp turn, may have landed on another family.
                 drift = np.linalg.norm((found - guess)[self._columns] / scale) / step
                 turn = max(np.arccos(min(abs(cosine), 1.0)), 2 * drift)
-            if found is None or turn > _LARGEST_TURN:
-                step /= 2
-                continue
-            if found[6] * self.symmetry.parts > _LONGEST_PERIOD:
+            curve = self._curve(member if found is None else found, direction, step)
+            return Correction(*curve[:2], *(turn <= _LARGEST_TURN * np.array([[1.0], [0.5]])))
+
+        curve = self._curve(member, direction, _CONTROL.first)
+        for moved in continuation.trace(curve, correct, _CONTROL):
+            found = curve.point[0, :7].copy()
+            if moved.size and found[6] * self.symmetry.parts > _LONGEST_PERIOD:
                 return
-            middle = self._scale((found + member) / 2)
-            recent.append((along + np.linalg.norm((found - member)[self._columns] / middle), found))
-            member, direction[self._columns] = found, np.sign(cosine) * tangent * scale
-            step = min(step * (1.3 if turn < _LARGEST_TURN / 2 else 1.0), _LARGEST_STEP)
-            yield member
+            if moved.size:
+                along, before = recent[-1]
+                middle = self._scale((found + before) / 2)
+                recent.append(
+                    (along + np.linalg.norm((found - before)[self._columns] / middle), found)
+                )
+                yield found
+            short = short + 1 if curve.step[0] < _CONTROL.first else 0
+            # Rounding rules near a collision, and the steps then stay short.
+            if len(recent) > _MOST_MEMBERS or short >= _MOST_SHORT_STEPS:
+                return
+
+    def _curve(self, member: np.ndarray, direction: np.ndarray, step: float) -> continuation.Curve:
+        """A family has no last member to aim for, so its fraction stays at 0."""
+        direction = direction / np.linalg.norm(direction[self._columns] / self._scale(member))
+        points = np.pad([[member], [direction]], ((0, 0), (0, 0), (0, 1)))
+        return continuation.Curve(points[0], points[1], np.array([step]))
 
 
 def _extrapolated(points: list[tuple[float, np.ndarray]], place: float) -> np.ndarray:

@@ -42,7 +42,7 @@ class Delivery:
         as_json: bool = False,
         optimality: bool = False,
     ) -> None:
-        from ..explore.files import require_writable
+        from ..files import require_writable
 
         if optimality and kind.__name__ not in ("SearchResult", "Solution"):
             raise InputError("optimality", "is for a search or one solution; omit it")
@@ -74,7 +74,7 @@ class Delivery:
         # The report is printed even if a file cannot be written, so the work is not lost.
         try:
             if self._output is not None:
-                from ..io.result_file import save_result
+                from ..results.netcdf import save_result
 
                 save_result(result, self._output, "output")
             if self._plot is not None:

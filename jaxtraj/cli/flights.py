@@ -11,11 +11,11 @@ from ..io.flight_file import write_flights
 from ..io.frames import Setting
 from ..io.member_files import STATE, States, read_states
 from ..io.problem_file import ProblemFile
+from ..problem import Problem
 from ..problems.boundaries import State
 from ..problems.transfer import Transfer
 from ..propagation import Propagation
 from ..status import Status
-from ..waist import Problem
 from .terminal import print_json, print_table
 
 _MOST_ROWS = 20

@@ -8,9 +8,9 @@ from .reports import print_name, print_seconds, solution_json
 from .terminal import print_table
 
 if TYPE_CHECKING:
-    from ..explore.grid_results import ParetoFront, SweepResult
+    from ..problem import Problem
+    from ..results.grid_results import ParetoFront, SweepResult
     from ..solvers.solution import Solution
-    from ..waist import Problem
 
 _MOST_ROWS = 60
 _POINT_KEYS = ("final_mass", "cost", "revolutions", "residual", "switch_times")
@@ -126,7 +126,7 @@ def print_front(front: "ParetoFront") -> None:
 
 def _value(problem: "Problem", name: str, value: float) -> str:
     from ..astro.epochs import format_epoch
-    from ..explore.grid import AXIS_UNITS
+    from ..results.grid_results import AXIS_UNITS
 
     if name == "epoch":
         return format_epoch(round(value))[:16].replace("T", " ")

@@ -8,9 +8,9 @@ from ..status import Status
 from .terminal import print_table, printable
 
 if TYPE_CHECKING:
-    from ..explore.results import SearchResult
+    from ..problem import Problem
+    from ..results.search_result import SearchResult
     from ..solvers.solution import Solution
-    from ..waist import Problem
 
 _MOST_ROWS, _MOST_SWITCHES = 10, 12
 

@@ -1,8 +1,7 @@
 """What every model of natural motion provides."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -91,9 +90,3 @@ class Dynamics(eqx.Module):
     def joined(self, other: Self) -> Self:
         """The same model, ready for its own epochs, those of `other` and all between."""
         return self
-
-    def own_solutions(
-        self, transfer: Any, seed: int, backend: str, smoothing: float, deadline: float
-    ) -> Iterator[tuple[str, list[Any]]]:
-        """See `Problem.own_solutions`."""
-        return iter(())

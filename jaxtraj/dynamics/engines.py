@@ -14,16 +14,33 @@ from jax import Array
 from ..astro.vectors import norm
 from ..errors import InputError
 from .base import Scales
+from .charts import Chart
 from .spacecraft import Spacecraft
 
 OBJECTIVES = ("fuel", "time", "energy")
+
+
+class Situation(NamedTuple):
+    """Where and when an engine runs."""
+
+    epoch: Array
+    x: Array  # The chart's six coordinates, and the mass.
+    chart: Chart
+
+    @property
+    def mass(self) -> Array:
+        return self.x[6]
+
+    @property
+    def position(self) -> Array:
+        return self.chart.to_cartesian(self.x[:6])[:3]
 
 
 class Drive(NamedTuple):
     """What the control depends on."""
 
     primer: Array
-    mass: Array
+    at: Situation
     mass_costate: Array
     smoothing: Array
 
@@ -40,7 +57,7 @@ class Engine(eqx.Module):
         """The optimal control, as a vector and a throttle."""
 
     @abc.abstractmethod
-    def effect(self, vector: Array, throttle: Array, mass: Array) -> Effect: ...
+    def effect(self, vector: Array, throttle: Array, at: Situation) -> Effect: ...
 
     @abc.abstractmethod
     def cost_unit(self, scales: Scales) -> Array:
@@ -55,6 +72,13 @@ class Engine(eqx.Module):
 
     def switches(self, drive: Drive) -> Array:
         return jnp.zeros(0)
+
+    def gates(self, at: Situation) -> Array | None:
+        """Functions of position and time at whose roots the engine changes, as at a shadow's edge.
+
+        Their flags follow those of `switches` in `on`, and the costates jump at each.
+        """
+        return None
 
     def barrier(self, throttle: Array, smoothing: Array) -> Array:
         """The running cost that smoothing adds."""
@@ -83,15 +107,15 @@ class ConstantIsp(Engine):
 
     def gain(self, drive: Drive) -> Array:
         """How much a unit of thrust lowers the Hamiltonian, before its own cost."""
-        return norm(drive.primer) / drive.mass + drive.mass_costate / self.exhaust_velocity
+        return norm(drive.primer) / drive.at.mass + drive.mass_costate / self.exhaust_velocity
 
     def control(self, drive: Drive, on: Array) -> tuple[Array, Array]:
         return drive.primer / norm(drive.primer), self.throttle(drive, on)
 
-    def effect(self, vector: Array, throttle: Array, mass: Array) -> Effect:
+    def effect(self, vector: Array, throttle: Array, at: Situation) -> Effect:
         force = self.thrust * throttle
         cost_rate = self.thrust * self.relative_cost(throttle)
-        return Effect(force / mass * vector, -force / self.exhaust_velocity, cost_rate)
+        return Effect(force / at.mass * vector, -force / self.exhaust_velocity, cost_rate)
 
     @property
     def typical_acceleration(self) -> Array:
@@ -182,12 +206,12 @@ class PowerLimited(Engine):
     reference: Array  # The expected acceleration, which weights the cost.
 
     def control(self, drive: Drive, on: Array) -> tuple[Array, Array]:
-        price = 1 / self.reference - drive.mass_costate * drive.mass**2 / self.power
+        price = 1 / self.reference - drive.mass_costate * drive.at.mass**2 / self.power
         return drive.primer / price, jnp.asarray(jnp.nan)
 
-    def effect(self, vector: Array, throttle: Array, mass: Array) -> Effect:
+    def effect(self, vector: Array, throttle: Array, at: Situation) -> Effect:
         energy_rate = 0.5 * vector @ vector
-        return Effect(vector, -energy_rate * mass**2 / self.power, energy_rate / self.reference)
+        return Effect(vector, -energy_rate * at.mass**2 / self.power, energy_rate / self.reference)
 
     @property
     def typical_acceleration(self) -> Array:

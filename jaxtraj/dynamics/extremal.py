@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..waist import Trajectory
+from ..boundary_value import Trajectory
 from .base import Dynamics, Scales
 from .charts import Chart
-from .engines import Drive, Engine
+from .engines import Drive, Effect, Engine, Situation
 
 EMPTY_FRACTION = 1e-3
 _EPHEMERIS_MARGIN = 3600.0  # Seconds. A flight must stop while its planets are still known.
@@ -35,22 +35,48 @@ class ExtremalFlow(eqx.Module):
     def epoch_at(self, t: Array) -> Array:
         return self.epoch + t * self.scales.time
 
+    def situation(self, t: Array, x: Array) -> Situation:
+        return Situation(self.epoch_at(t), x, self.chart)
+
     def drive(self, phase: Phase) -> Drive:
         def coupling(acceleration: Array) -> Array:
             return phase.costate[:6] @ self.chart.response(phase.x[:6], acceleration)
 
         primer = -jax.grad(coupling)(jnp.zeros(3))
-        return Drive(primer, phase.x[6], phase.costate[6], self.smoothing)
+        return Drive(primer, self.situation(phase.t, phase.x), phase.costate[6], self.smoothing)
 
     def switches(self, phase: Phase) -> Array:
-        return self.engine.switches(self.drive(phase))
+        drive = self.drive(phase)
+        own, gates = self.engine.switches(drive), self.engine.gates(drive.at)
+        return own if gates is None else jnp.append(own, gates)
+
+    def jump(self, phase: Phase, before: Array, after: Array) -> Array | None:
+        """The costate beyond a switch, or None if the engine has no gates.
+
+        At a gate it jumps along the gradient, by as much as balances the jump of the Hamiltonian.
+        """
+        if self.engine.gates(self.situation(phase.t, phase.x)) is None:
+            return None
+
+        def crossed(t: Array, x: Array) -> Array:
+            gates = self.engine.gates(self.situation(t, x))
+            assert gates is not None
+            return jnp.abs(after - before)[-gates.size :] @ gates
+
+        by_time, normal = jax.grad(crossed, (0, 1))(phase.t, phase.x)
+        speed = by_time + normal @ self.rates(phase, after)[0].x
+        change = self.hamiltonian(phase, before) - self.hamiltonian(phase, after)
+        return phase.costate + normal * change / jnp.where(speed == 0, 1.0, speed)
+
+    def motion(self, t: Array, x: Array, control: tuple[Array, Array]) -> tuple[Array, Effect]:
+        """The rates of the six coordinates under any control, and the engine's part in them."""
+        effect = self.engine.effect(*control, self.situation(t, x))
+        rates = self.chart.drift(x[:6], x[6], self.epoch_at(t), self.dynamics, self.scales)
+        return rates + self.chart.response(x[:6], effect.acceleration), effect
 
     def _hamiltonian(self, phase: Phase, control: tuple[Array, Array]) -> tuple[Array, Array]:
         """H for a given control, without the barrier, and the running cost."""
-        x, mass = phase.x[:6], phase.x[6]
-        effect = self.engine.effect(*control, mass)
-        rates = self.chart.drift(x, mass, self.epoch_at(phase.t), self.dynamics, self.scales)
-        rates += self.chart.response(x, effect.acceleration)
+        rates, effect = self.motion(phase.t, phase.x, control)
         value = phase.costate[:6] @ rates + phase.costate[6] * effect.mass_rate
         return value + effect.cost_rate, effect.cost_rate
 
@@ -103,7 +129,7 @@ class ExtremalFlow(eqx.Module):
         scales, drive = self.scales, self.drive(phase)
         vector, throttle = self.engine.control(drive, on)
         mass = phase.x[6] * scales.mass
-        acceleration = self.engine.effect(vector, throttle, phase.x[6]).acceleration
+        acceleration = self.engine.effect(vector, throttle, drive.at).acceleration
         return Trajectory(
             time=phase.t * scales.time,
             state=self.chart.to_cartesian(phase.x[:6]) * scales.state,

@@ -43,7 +43,12 @@ class Force(eqx.Module):
 
 
 class J2(Force):
-    """Oblateness about the body's pole. Both values default to those of the central body."""
+    """Oblateness about the body's pole.
+
+    Args:
+        coefficient: Unnormalised; by default the central body's.
+        radius: To which the coefficient refers; by default the central body's.
+    """
 
     scalar_fields: ClassVar[bool] = True
     coefficient: Any
@@ -76,7 +81,15 @@ class J2(Force):
 
 
 class Drag(Force):
-    """Air at rest in spherical layers, with `density` at `reference_radius` from the centre."""
+    """Air at rest in spherical layers.
+
+    Args:
+        density: At `reference_radius`.
+        reference_radius: A distance from the centre.
+        scale_height: Over which the density falls by a factor of e.
+        area: The spacecraft's cross-section.
+        coefficient: Its drag coefficient.
+    """
 
     needs_mass: ClassVar[bool] = True
     scalar_fields: ClassVar[bool] = True
@@ -108,7 +121,12 @@ class Drag(Force):
 
 
 class ThirdBody(Force):
-    """The tide of another body: its pull on the spacecraft less its pull on the centre."""
+    """The tide of another body: its pull on the spacecraft less its pull on the centre.
+
+    Args:
+        body: Its name.
+        mu: Its gravitational parameter; by default the built-in one.
+    """
 
     scalar_fields: ClassVar[bool] = True
     body: str = eqx.field(static=True)

@@ -18,9 +18,14 @@ SPACECRAFT_KINDS = {
 
 
 class Spacecraft(eqx.Module):
-    """`mass`, and either `thrust` with `isp` or `exhaust_velocity`, or jet `power` alone.
+    """A mass and an engine: either `thrust` with `isp` or `exhaust_velocity`, or `power` alone.
 
-    An engine with `power` has a variable Isp and no bound on its thrust.
+    Args:
+        mass: At departure.
+        thrust: At full throttle.
+        isp: The specific impulse.
+        exhaust_velocity: In place of `isp`.
+        power: The jet power of an engine with a variable Isp and no bound on its thrust.
     """
 
     mass: Array

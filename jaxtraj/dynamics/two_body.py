@@ -27,10 +27,16 @@ _POINT_MASS_RADIUS = 1e-3
 
 
 class TwoBody(Dynamics):
-    """Give `mu`, or a `body` whose constants are built in, or `canonical=True` for mu = 1.
+    """Motion about one centre. Give `mu`, a `body` or `canonical=True`.
 
-    A flight that comes within `radius` of the centre is a collision. `frame` is the axes in which
-    planets are placed, and `ephemeris` is the path of an SPK file to use in place of ERFA.
+    Args:
+        mu: The gravitational parameter.
+        body: The name of a centre whose constants are built in.
+        canonical: Whether mu is 1, and numbers have no units.
+        radius: A flight that comes this near the centre is a collision.
+        forces: Perturbations, each a `Force`.
+        frame: The axes in which planets are placed.
+        ephemeris: The path of an SPK file to use in place of ERFA.
     """
 
     mu: Array

@@ -13,13 +13,13 @@ import jax
 import numpy as np
 
 from .. import __version__
+from ..boundary_value import BoundaryValueProblem
 from ..errors import InputError
-from ..solvers.reduction import reduced
-from ..waist import BoundaryValueProblem, Problem
-from .files import DRAFT_SUFFIX, as_path, replacing, writing
-from .problem_record import identity, record, restore
-
-Columns = dict[str, np.ndarray]
+from ..files import DRAFT_SUFFIX, as_path, replacing, writing
+from ..problem import Problem
+from ..results.problem_record import identity, record, restore
+from ..results.solution_table import Columns
+from ..solvers.family import reduced
 
 FORMAT = 2
 _MANIFEST = "jaxtraj-checkpoint.json"

@@ -2,26 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
 
-from ..astro.epochs import parse_epochs
+from ..astro.epochs import Parsed, parse_epochs
 from ..dynamics.spacecraft import SPACECRAFT_KINDS
 from ..errors import InputError, whole_number
+from ..flow.backends import BackendChoice
+from ..flow.parameters import Layout, flatten
+from ..problem import Problem
 from ..units import quantity
+from .batch import ProblemBatch
 
 MOST_POINTS = 250_000
 AXIS_KINDS = {**SPACECRAFT_KINDS, "duration": "time"}
-AXIS_UNITS = {
-    "duration": "s",
-    "thrust": "N",
-    "isp": "s",
-    "exhaust_velocity": "m/s",
-    "mass": "kg",
-    "power": "W",
-}
 
 
 def require_few_points(count: int, field: str) -> None:
@@ -103,3 +99,47 @@ class Grid:
             gaps = np.minimum(gaps, np.sum((places - places[chosen[-1]]) ** 2, axis=1))
             chosen.append(int(np.argmax(gaps)))
         return points[chosen].tolist()
+
+
+def _covering(formulation: Problem, grid: Grid) -> Problem:
+    """The earliest and longest member, with ephemerides that serve every other."""
+    longest = grid.point(
+        [len(axis) - 1 if name == "duration" else 0 for name, axis in grid.axes.items()]
+    )
+    problem = member(formulation, grid, longest)
+    dated = "epoch" in grid.axes and hasattr(problem, "epoch")
+    return (
+        problem.joined(problem.replace(epoch=Parsed(grid.axes["epoch"][-1]))) if dated else problem
+    )
+
+
+class GridProblems:
+    """One formulation over a whole grid, with one layout, so that it compiles once."""
+
+    def __init__(
+        self, formulation: Problem, grid: Grid, segments: int, backend: BackendChoice, goal: float
+    ) -> None:
+        self._formulation, self._grid = _covering(formulation, grid), grid
+        self._nominal = formulation
+        self.layout = Layout.of(self._formulation)
+        self._leaves: dict[int, np.ndarray] = {}
+        # The corners set the care with which every point is flown.
+        self.batch = ProblemBatch.of(
+            self._formulation, backend, goal, self.leaves(grid.corners)
+        ).cut(segments)
+
+    def leaves(self, points: Sequence[int]) -> np.ndarray:
+        for point in points:
+            if point not in self._leaves:
+                self._leaves[point] = flatten(member(self._nominal, self._grid, point))
+        return np.array([self._leaves[point] for point in points])
+
+    def problem(self, point: int) -> Problem:
+        return self.layout.build(self.leaves([point])[0])
+
+
+def member(problem: Problem, grid: Grid, point: int) -> Problem:
+    values: dict[str, object] = dict(grid.values(point))
+    if "epoch" in values and hasattr(problem, "epoch"):
+        values["epoch"] = Parsed(values["epoch"])
+    return problem.replace(**values) if values else problem

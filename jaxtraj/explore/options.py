@@ -1,18 +1,28 @@
 """The options that `search`, `pareto` and `sweep` share."""
 
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, number_between, whole_number
-from ..flow.backends import resolve
-from ..solvers.residuals import require_problem
+from ..flow.backends import Backend, resolve
+from ..problem import Problem, require_problem, warn_of_input
 from ..tracers import is_transformed
-from ..waist import Problem, warn_of_slips
 from .checkpoint import Checkpoint
-from .chunks import Progress
 from .runner import Runner, require_client
 
+if TYPE_CHECKING:
+    from .search import Strategy
+
 MOST_GUESSES = 50_000_000
+
+# Takes the name of a stage, the work done and the total.
+Progress = Callable[[str, int, int], None]
+
+
+def _unwatched(stage: str, done: int, total: int) -> None:
+    pass
 
 
 @dataclass(frozen=True)
@@ -22,14 +32,16 @@ class Options:
     guesses: int | None
     seed: int
     smoothing: float
-    backend: str
+    backend: Backend
     runner: Runner
     progress: Progress
+    strategy_for: Callable[[Problem], "Strategy"]
 
     @classmethod
     def checked(
         cls,
         problem: Problem,
+        strategy_for: Callable[[Problem], "Strategy"],
         *,
         guesses: Any,
         seed: Any,
@@ -41,7 +53,7 @@ class Options:
         require_problem(problem)
         if is_transformed(problem):
             raise InputError("problem", "is traced; inside JAX transformations use solve")
-        warn_of_slips(problem)
+        warn_of_input(problem)
         require_client(client)
         backend = resolve(backend)
         return cls(
@@ -50,12 +62,18 @@ class Options:
             number_between(smoothing, "smoothing", 0, 10),
             backend,
             Runner(backend, client=client),
-            progress or (lambda stage, done, total: None),
+            progress or _unwatched,
+            strategy_for,
+        )
+
+    def nested(self, **changes: Any) -> "Options":
+        """For a search within this one, which runs here and unwatched. It can be pickled."""
+        return dataclasses.replace(
+            self, runner=Runner(self.backend), progress=_unwatched, **changes
         )
 
     def keep_chunks_in(self, folder: Any, problem: Problem, task: dict[str, Any]) -> None:
         if folder is not None:
-            shared = {
-                name: getattr(self, name) for name in ("guesses", "seed", "smoothing", "backend")
-            }
+            shared = {name: getattr(self, name) for name in ("guesses", "seed", "smoothing")}
+            shared["backend"] = self.backend.name
             self.runner.checkpoint = Checkpoint(folder, problem, shared | task)

@@ -1,51 +1,76 @@
-"""The distinct loose roots of one attempt, and what became of each."""
+"""The distinct loose roots of a batch of problems, and what became of each."""
 
 import math
 
 import numpy as np
 
-from ..solvers import efforts
-from ..solvers.least_squares import Roots
-from ..solvers.scheduled_shooting import Scheduled, cost_of, segment_starts
-from ..solvers.sharpening import sharpen, with_smoothing
+from ..solvers import presets
+from ..solvers.newton import Roots
+from ..solvers.sharpening import ranks_within, sharpen
 from ..solvers.solution import Solution, certify
+from ..solvers.switch_times import Scheduled, cost_of, segment_starts
 from ..status import Status
-from .merging import first_of_each, group
-from .trials import Attempt, Trials
+from .batch import ProblemBatch, Trials
 
 _TOO_SENSITIVE = (Status.NOT_SHARPENED, Status.NOT_VERIFIED)
 _MOST_RESCUES, _MOST_SEGMENTS = 3, 32
+Found = list[tuple[int, Solution]]  # Each with its member.
+
+
+def group(signatures: np.ndarray, gap: float = 1e-4) -> np.ndarray:
+    """A label for each row, lowest first column first. The order of the rows does not matter."""
+    labels = np.zeros(len(signatures), int)
+    for column in signatures.T:
+        order = np.lexsort((column, labels))
+        fresh = (np.diff(labels[order]) != 0) | (np.diff(column[order]) > gap)
+        labels[order] = np.cumsum(np.append(0, fresh))[: len(labels)]
+    return labels
+
+
+def first_of_each(labels: np.ndarray) -> np.ndarray:
+    return np.unique(labels, return_index=True)[1]
 
 
 class Pool:
     """A root keeps its index as the pool grows."""
 
-    def __init__(self, attempt: Attempt) -> None:
-        self.attempt = attempt
-        self.x = np.zeros((0, attempt.shooter.unknown_count))
-        self.signatures = np.zeros((0, 0))
-        self.hits = np.zeros(0, int)
+    def __init__(self, batch: ProblemBatch) -> None:
+        self.batch = batch
+        self.x = np.zeros((0, batch.shooter.unknown_count))
+        self.members, self.hits = np.zeros((2, 0), int)
+        self.signatures = np.zeros((0, 1))
         self.fates: dict[int, Solution | Status] = {}
 
     def __len__(self) -> int:
         return len(self.x)
 
     @property
-    def ranked(self) -> np.ndarray:
-        return np.argsort(self.signatures[:, 0], kind="stable") if len(self) else np.zeros(0, int)
+    def counts(self) -> np.ndarray:
+        """Of each member's roots."""
+        return np.bincount(self.members, minlength=len(self.batch))
 
-    def add(self, trials: Trials) -> np.ndarray:
+    def best(self, members: np.ndarray, count: int, *, untried: bool = False) -> np.ndarray:
+        """The `count` best roots of each of `members`, by member and then by rank."""
+        order = np.lexsort((self.signatures[:, 0], self.members))
+        tried = np.isin(order, list(self.fates) if untried else [])
+        order = order[np.isin(self.members[order], members) & ~tried]
+        return order[ranks_within(self.members[order]) < count]
+
+    def add(self, trials: Trials, members: np.ndarray | int = 0) -> np.ndarray:
         """The index of the root that each trial reached, or -1."""
         good, known = np.flatnonzero(trials.status == Status.SUCCESS), len(self)
-        signatures = trials.signature[good]
-        signatures = np.concatenate(
-            [self.signatures.reshape(known, signatures.shape[1]), signatures]
+        owners = np.append(self.members, np.broadcast_to(members, len(trials.x))[good])
+        signatures = (
+            np.vstack([self.signatures, trials.signature[good]])
+            if known
+            else trials.signature[good]
         )
-        labels = group(signatures)
+        labels = group(np.column_stack([owners, signatures]))
         firsts = first_of_each(labels)
         fresh = firsts[firsts >= known]
+        kept = np.append(np.arange(known), fresh)
         self.x = np.concatenate([self.x, trials.x[good[fresh - known]]])
-        self.signatures = np.concatenate([signatures[:known], signatures[fresh]])
+        self.members, self.signatures = owners[kept], signatures[kept]
         firsts[firsts >= known] = known + np.arange(fresh.size)
         reached = np.full(len(trials.status), -1, np.int32)
         reached[good] = firsts[labels[known:]]
@@ -54,80 +79,61 @@ class Pool:
         )
         return reached
 
-    def refine(self, count: int, goal: float, deadline: float) -> list[Solution]:
-        """Sharpen and verify the best `count` roots not yet tried."""
-        chosen = [int(index) for index in self.ranked if index not in self.fates][:count]
-        if not chosen:
-            return []
-        attempt, shooter = self.attempt, self.attempt.shooter
-        goal = goal if attempt.reduction.smoothing > 0 else 0.0
+    def refine(self, chosen: np.ndarray, deadline: float) -> Found:
+        """Sharpen and verify these roots."""
+        batch, members = self.batch, self.members[chosen]
+        goal = float(np.max(batch.shooter.smoothing_of(batch.final_rows)))
+        options = {"goal": goal, "owners": members, "deadline": deadline}
         roots, scheduled = sharpen(
-            shooter,
-            self.x[chosen],
-            attempt.parameters,
-            attempt.cycles,
-            goal=goal,
-            deadline=deadline,
-        )
-        return self._verified(chosen, roots, scheduled, goal)
+            batch.shooter, self.x[chosen], batch.rows[members], batch.cycles, **options
+        )  # type: ignore[arg-type]
+        fates, found = verified(batch, members, roots, scheduled)
+        self.fates |= zip(chosen.tolist(), fates, strict=True)
+        return found
 
-    @classmethod
-    def solutions_from(cls, attempt: Attempt, found: list[Scheduled]) -> list[Solution]:
-        """Polish and verify roots of the exact problem that came with their schedules."""
-        if not found:
-            return []
-        exact = attempt.smoothed(0.0)
-        x, effort = np.array([root.x for root in found]), efforts.polish(attempt.cycles)
-        roots = exact.shooter.solve(x, exact.parameters, effort)
-        roots.status[~roots.converged] = Status.NOT_SHARPENED
-        return cls(attempt)._verified(list(range(len(x))), roots, dict(enumerate(found)), 0.0)
 
-    def _verified(
-        self, chosen: list[int], roots: Roots, scheduled: dict[int, Scheduled], goal: float
-    ) -> list[Solution]:
-        """`roots` has a row for each index in `chosen`, and `scheduled` is by row."""
-        attempt, shooter = self.attempt, self.attempt.shooter
-        self.fates |= {
-            index: Status(code) for index, code in zip(chosen, roots.status, strict=True)
-        }
-        good = np.flatnonzero(roots.converged)
-        final = with_smoothing(shooter, attempt.parameters, np.asarray(goal))
-        signatures = shooter.assess(roots.x[good], final, efforts.polish(attempt.cycles)).signature
-        labels = group(signatures, 1e-6)
-        distinct = Roots(*(field[good[first_of_each(labels)]] for field in roots))
-        problems = [attempt.formulation] * len(distinct.x)
-        solutions = certify(problems, shooter, distinct, final, attempt.cycles)
-        self.fates |= {
-            chosen[row]: solutions[label] for row, label in zip(good, labels, strict=True)
-        }
-        return self._rescued(solutions, {chosen[row]: x for row, x in scheduled.items()}, final)
+def verified(
+    batch: ProblemBatch, members: np.ndarray, roots: Roots, scheduled: dict[int, Scheduled]
+) -> tuple[list[Solution | Status], Found]:
+    """What becomes of each polished root, and the distinct solutions. `scheduled` is by row."""
+    shooter, final = batch.shooter, batch.final_rows[members]
+    fates: list[Solution | Status] = [Status(code) for code in roots.status]
+    good = np.flatnonzero(roots.converged)
+    flown = shooter.assess(roots.x[good], final[good], presets.polish(batch.cycles))
+    labels = group(np.column_stack([members[good], flown.signature]), 1e-6)
+    distinct = good[first_of_each(labels)]
+    problems = [batch.problem(member) for member in members[distinct]]
+    solutions = certify(problems, shooter, roots.take(distinct), final[distinct], batch.cycles)
+    for row, label in zip(good, labels, strict=True):
+        fates[row] = solutions[label]
+    found = list(zip(members[distinct].tolist(), solutions, strict=True))
 
-    def _rescued(
-        self, solutions: list[Solution], scheduled: dict[int, Scheduled], parameters: np.ndarray
-    ) -> list[Solution]:
-        """Each short burn magnifies the errors of the last. Segments between them break that chain.
+    # Each short burn magnifies the errors of the last, and segments between them break that chain.
+    # That costs a compilation, so it is done only for roots better than any verified.
+    costs = {
+        row: cost_of(shooter, root, final[row], batch.cycles)
+        for row, root in scheduled.items()
+        if getattr(fates[row], "status", fates[row]) in _TOO_SENSITIVE
+    }
+    rows = np.array(sorted(costs, key=costs.__getitem__), int)
+    for row in rows[ranks_within(members[rows]) < _MOST_RESCUES]:
+        rivals = [one.cost for member, one in found if member == members[row] and one.converged]
+        if costs[row] < min(rivals, default=np.inf) - 1e-7 * abs(costs[row]):
+            rescued = _in_segments(batch, members[row], scheduled[row])
+            if rescued is not None:
+                found = [pair for pair in found if pair[1] is not fates[row]]
+                found.append((int(members[row]), rescued))
+                fates[row] = rescued
+    return fates, found
 
-        That costs a compilation, so it is done only for roots better than any verified.
-        """
-        attempt = self.attempt
-        best = min((float(each.cost) for each in solutions if each.converged), default=np.inf)
-        costs = {
-            index: cost_of(attempt.shooter, root, parameters, attempt.cycles)
-            for index, root in scheduled.items()
-            if getattr(self.fates[index], "status", self.fates[index]) in _TOO_SENSITIVE
-        }
-        for index in sorted(costs, key=costs.__getitem__)[:_MOST_RESCUES]:
-            root = scheduled[index]
-            count = 2 ** math.ceil(math.log2(2 * len(root.burns)))
-            if costs[index] >= best - 1e-7 * abs(costs[index]) or count > _MOST_SEGMENTS:
-                continue
-            guess = segment_starts(attempt.shooter, root, parameters, attempt.cycles, count)
-            shooter = attempt.cut(count).shooter
-            effort = efforts.polish(attempt.cycles)._replace(acceptable=2e-7, tolerance=1e-14)
-            roots = shooter.solve(guess[None], parameters, effort)
-            (solution,) = certify([attempt.formulation], shooter, roots, parameters, attempt.cycles)
-            if solution.converged:
-                failed, best = self.fates[index], float(solution.cost)
-                solutions = [*(each for each in solutions if each is not failed), solution]
-                self.fates[index] = solution
-        return solutions
+
+def _in_segments(batch: ProblemBatch, member: int, root: Scheduled) -> Solution | None:
+    count, parameters = 2 ** math.ceil(math.log2(2 * len(root.burns))), batch.final_rows[member]
+    if count > _MOST_SEGMENTS:
+        return None
+    guess = segment_starts(batch.shooter, root, parameters, batch.cycles, count)
+    shooter = batch.cut(count).shooter
+    settings = presets.polish(batch.cycles)._replace(acceptable=2e-7, tolerance=1e-14)
+    roots = shooter.solve(guess[None], parameters, settings)
+    (solution,) = certify([batch.problem(member)], shooter, roots, parameters, batch.cycles)
+    return solution if solution.converged else None

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import jax
 
 from ..errors import InputError
+from ..flow.backends import Backend
+from ..results.solution_table import Columns
 from ..status import Status
-from .checkpoint import Checkpoint, Columns
+from .checkpoint import Checkpoint
 
 _AHEAD = 4  # Chunks in hand for each worker: enough to keep it busy, and few enough to fit.
 
@@ -79,12 +81,15 @@ def _checked(release: str, run: Callable[[Any], Columns], shared: object) -> Col
 
 class Runner:
     def __init__(
-        self, backend: str, checkpoint: Checkpoint | None = None, client: Any = None
+        self, backend: Backend, checkpoint: Checkpoint | None = None, client: Any = None
     ) -> None:
         self.checkpoint, self._client = checkpoint, client
         self._sent: dict[int, tuple[Any, Any]] = {}
-        # The native kernel has its own threads, and no use for a device.
-        self._devices = jax.local_devices() if backend == "diffrax" else []
+        self._backend = backend
+
+    @property
+    def _devices(self) -> list[Any]:
+        return self._backend.devices()
 
     @property
     def is_plain(self) -> bool:

@@ -1,164 +1,235 @@
-"""The `search` verb."""
+"""The state of a search of several problems, and the steps that all its stages share."""
 
+import abc
+import dataclasses
 import math
-import os
 import time
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, choice, whole_number
-from ..flow.stopwatch import Stopwatch
-from ..solvers.base import Solver, require_solver
+from ..flow.parameters import flatten
+from ..problem import Problem
 from ..solvers.solution import Solution
 from ..status import Status
-from ..units import numbers, quantity
-from ..waist import Problem
-from .advice import advice_for, is_infeasible
-from .chunks import Progress, Tally, default_chunk_size, run_pass
-from .options import MOST_GUESSES, Options
-from .results import Outcomes, SearchResult
-from .strategy import Hunt, describe
-from .trials import Attempt, Pass, UserSampler
+from .batch import ProblemBatch, Trials
+from .options import Options
+from .pool import Found, Pool
 
-_ESCALATION_SECONDS = 120.0
+_REFINED = 24  # Roots at a time. Thousands of guesses reach only a few.
+_MOST_REFINED = 3 * _REFINED
+_GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
 
 
-def _first_pass(
-    attempt: Attempt, guesses: Any, sampler: Any, solver: Solver | None, seed: int
-) -> tuple[Pass, tuple[int, ...]]:
-    """The pass, and the shape of its guesses."""
-    if sampler is None:
-        sampler = attempt.samplers[0]
-    elif not callable(sampler):
-        names = {name.lower(): name for name in attempt.samplers}
-        sampler = names[choice(sampler, names, "sampler")]
-    if guesses is None or np.isscalar(guesses):
-        usual = solver.usual_guesses if solver else None
-        usual = usual or attempt.usual_guesses
-        count = whole_number(usual if guesses is None else guesses, "guesses", 1, MOST_GUESSES)
-        return Pass(attempt, count, seed, sampler, solver=solver), (count,)
-    if callable(sampler):
-        raise InputError("sampler", "cannot be used with an array of guesses; give a count")
-    width = attempt.reduction.unknown_count
-    try:
-        given = np.atleast_2d(numbers(guesses, "number", "guesses"))
-    except (TypeError, ValueError):
-        raise InputError("guesses", "give a count, or an array of numbers") from None
-    if not given.size or given.shape[-1] > width:
-        raise InputError("guesses", f"has shape {given.shape}; give rows of {width} unknowns")
-    rows = given.reshape(-1, given.shape[-1])
-    return Pass(attempt, len(rows), seed, sampler, rows, solver), given.shape[:-1]
+class Hopping(NamedTuple):
+    """The settings of basin hopping."""
+
+    guesses: int  # For each problem and round.
+    parents: int = 8
+    rounds: int = 16
+    idle_rounds: int = 2  # Without a better root, after which it stops.
+    lone_hits: int = 32  # A sole root that so many guesses reached is taken to be the only one.
 
 
-def _outcomes(hunt: Hunt, tally: Tally, shape: tuple[int, ...]) -> Outcomes:
-    # The last entry serves guesses that reached no root.
-    fates = np.full(len(tally.pool) + 1, Status.OUTRANKED, np.int8)
-    solutions = np.full(len(tally.pool) + 1, -1, np.int32)
-    for index, fate in tally.pool.fates.items():
-        fates[index] = fate.status if isinstance(fate, Solution) else fate
-        if isinstance(fate, Solution) and fate.converged:
-            solutions[index] = hunt.index_of(fate)
-    reached = tally.reached
-    status = np.where(reached >= 0, fates[reached], tally.status)
-    columns = (tally.guesses, status, tally.iterations, tally.residual, reached, solutions[reached])
-    return Outcomes(*(column.reshape(shape + column.shape[1:]) for column in columns))
+def _same(one: Solution, other: Solution) -> bool:
+    pairs = ((one.cost, other.cost), (one.duration, other.duration))
+    return all(math.isclose(a, b, rel_tol=1e-7, abs_tol=1e-13) for a, b in pairs)
 
 
-def _task(work: Pass) -> dict[str, Any]:
-    """What a checkpoint must match, beside the shared options."""
-    return {
-        "verb": "search",
-        "guesses": work.count,
-        "given": work.guesses(0, min(work.count, 64)) if callable(work.sampler) else work.given,
-        "sampler": work.sampler,
-        "solver": work.solver,
-    }
+def _rank(solution: Solution) -> tuple[float, float]:
+    """Of two that cost the same but for rounding, the quicker is better."""
+    return float(f"{float(solution.cost):.9e}"), float(solution.duration)
 
 
-def search(
-    problem: Problem,
-    *,
-    guesses: Any = None,
-    seed: int = 0,
-    sampler: str | UserSampler | None = None,
-    solver: Solver | None = None,
-    smoothing: float = 0.0,
-    time_budget: Any = None,
-    escalate: bool = True,
-    backend: str = "auto",
-    chunk_size: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    client: Any = None,
-    progress: Progress | None = None,
-) -> SearchResult:
-    """Find the extremals of `problem` from no guess.
+@dataclasses.dataclass(eq=False)
+class Case:
+    """One problem, and what has been found of it."""
 
-    `guesses` is a count (4096, or fewer if each is costly), or an array (..., n) of scaled
-    unknowns whose missing last columns are drawn. `sampler` is the name of a built-in one, or a
-    function from an array of uniform numbers to one row of unknowns for each of its rows.
-    `smoothing` is that of the answers; 0 is exact. If the guesses give no solution the search
-    escalates, for 120 s at most, or 16 times that with diffrax on a CPU. A `time_budget`, in
-    seconds, bounds the whole search instead.
-    `checkpoint` is a folder that keeps finished chunks, from which the same call resumes.
-    `client` is a `dask.distributed.Client` whose workers run the chunks.
-    """
-    stopwatch = Stopwatch()
-    options = Options.checked(
-        problem,
-        guesses=guesses if np.isscalar(guesses) else None,
-        seed=seed,
-        smoothing=smoothing,
-        backend=backend,
-        client=client,
-        progress=progress,
-    )
-    seed, smoothing, backend = options.seed, options.smoothing, options.backend
-    deadline = math.inf
-    if time_budget is not None:
-        deadline = time.monotonic() + float(
-            quantity(time_budget, "time", "time_budget", positive=True)
+    problem: Problem
+    first_index: int = 0  # Of its quasi-random points.
+    stream: int = 0  # The last that it drew from.
+    solutions: list[Solution] = dataclasses.field(default_factory=list)
+    rejected: list[Solution] = dataclasses.field(default_factory=list)
+    log: list[str] = dataclasses.field(default_factory=list)
+    nearest: Trials | None = None  # The guesses of the first pass that came nearest.
+    doubtful: bool = False  # Few guesses reached the best root.
+    unsharpened: bool = False  # A root was lost on its way to the exact control.
+    least_duration: float | None = None
+
+    @property
+    def infeasible(self) -> bool:
+        duration, least = self.problem.fixed_duration(), self.least_duration
+        return (
+            not self.solutions
+            and least is not None
+            and duration is not None
+            and bool(duration < least)
         )
-    if solver is not None:
-        require_solver(solver, "solver")
-    if chunk_size is not None:
-        chunk_size = whole_number(chunk_size, "chunk_size", 1, MOST_GUESSES)
 
-    attempt = Attempt.of(problem.formulations()[0], backend, smoothing)
-    work, shape = _first_pass(attempt, guesses, sampler, solver, seed)
-    if checkpoint is not None:
-        options.keep_chunks_in(checkpoint, problem, _task(work))
-    runner, progress = options.runner, options.progress
-    chunk_size = chunk_size or default_chunk_size(work, runner)
-    tally = run_pass(work, chunk_size, deadline, runner, progress)
+    def keep(self, solution: Solution) -> None:
+        if not solution.converged:
+            self.rejected.append(solution)
+        elif not any(_same(kept, solution) for kept in self.solutions):
+            self.solutions = sorted([*self.solutions, solution], key=_rank)
 
-    if time_budget is None:
-        deadline = time.monotonic() + _ESCALATION_SECONDS * attempt.slowness
-    hunt = Hunt(problem, seed, backend, smoothing, deadline, progress)
-    own = callable(work.sampler) or work.given is not None
-    what = describe(attempt, "your" if own else str(work.sampler))
-    pool = tally.pool
-    hunt.log.append(f"{what}: {pool.hits.sum()} of {work.count} reached {len(pool)} root(s)")
-    if escalate:
-        hunt.hop(pool)
-    hunt.refine(pool)
-    if escalate:
-        to_best = np.count_nonzero(np.isin(tally.reached, pool.ranked[:1]))
-        hunt.escalate(
-            attempt, tally.nearest, doubtful=bool(not own and to_best < 0.05 * work.count)
+    def index_of(self, solution: Solution) -> int:
+        return next(i for i, kept in enumerate(self.solutions) if _same(kept, solution))
+
+
+class Group(NamedTuple):
+    """A pool, and the case of each of its members."""
+
+    pool: Pool
+    cases: Sequence[Case]
+
+    @property
+    def batch(self) -> ProblemBatch:
+        return self.pool.batch
+
+    @property
+    def everyone(self) -> np.ndarray:
+        return np.arange(len(self.cases))
+
+    def keep(self, found: Found) -> None:
+        for member, solution in found:
+            self.cases[member].keep(solution)
+
+
+@dataclasses.dataclass
+class Search:
+    """Its problems share one layout. `deadline` is on the clock of `time.monotonic`."""
+
+    main: Group  # In the first formulation, at the usual smoothing.
+    options: Options
+    deadline: float = math.inf
+    # A whole search of another problem, given a count of guesses and a budget in seconds.
+    solutions_of: Callable[..., Sequence[Solution]] = lambda *given: ()
+
+    @property
+    def late(self) -> bool:
+        return time.monotonic() > self.deadline
+
+    def cases(self, members: Iterable[int]) -> list[Case]:
+        return [self.main.cases[member] for member in members]
+
+    def group(self, cases: Sequence[Case], formulations: Sequence[Problem], goal: float) -> Group:
+        """Other statements of some cases, one for each."""
+        leaves = np.array([flatten(one) for one in formulations])
+        return Group(
+            Pool(ProblemBatch.of(formulations[0], self.options.backend, goal, leaves)), cases
         )
-    if hunt.late:
-        hunt.log.append("the time budget ran out")
-    outcomes = _outcomes(hunt, tally, shape)
-    return SearchResult(
-        problem=problem,
-        solutions=tuple(hunt.solutions),
-        rejected=tuple(hunt.rejected),
-        outcomes=outcomes,
-        seed=seed,
-        backend=attempt.shooter.backend,
-        seconds=stopwatch.read(),
-        log=tuple(hunt.log),
-        advice=advice_for(hunt, outcomes.status),
-        infeasible=is_infeasible(hunt),
-    )
+
+    def _uniform(self, group: Group, members: np.ndarray, count: int) -> np.ndarray:
+        """Each case has its own streams, so that its guesses do not depend on the other cases."""
+        parts = []
+        for case in (group.cases[member] for member in members):
+            case.stream += 1
+            parts.append(
+                group.batch.uniform(
+                    self.options.seed, case.stream, case.first_index + np.arange(count)
+                )
+            )
+        return np.concatenate(parts)
+
+    def multistart(
+        self, group: Group, members: np.ndarray, sampler: int = 0, count: int | None = None
+    ) -> tuple[np.ndarray, Trials]:
+        """Fresh guesses for each of `members`: the member of each row, and what became of it."""
+        batch = group.batch
+        count = count or max(batch.usual_guesses // 2, 64)
+        rows = np.repeat(members, count)
+        guesses = batch.draw(batch.samplers[sampler], self._uniform(group, members, count), rows)
+        return rows, batch.run(guesses, self.deadline, batch.blind_solver, rows)
+
+    def hop(self, group: Group, members: np.ndarray, settings: Hopping | None = None) -> None:
+        """Where there are many extremals, guesses near the best ones find better ones."""
+        pool, batch, before = group.pool, group.batch, group.pool.counts
+        settings = settings or Hopping(max(batch.usual_guesses // 8, 32))
+        best = pool.best(members, 1)
+        live = members = pool.members[best][
+            (before[pool.members[best]] > 1) | (pool.hits[best] < settings.lone_hits)
+        ][: None if batch.samplers else 0]
+        idle, rounds = np.zeros((2, len(batch)), int)
+        shares = np.linspace(0, 1, settings.guesses, endpoint=False) ** 2
+        while live.size and not self.late:
+            self.options.progress("hops from the best roots", rounds.max(), settings.rounds)
+            ranked = pool.best(live, settings.parents)
+            _, firsts, sizes = np.unique(
+                pool.members[ranked], return_index=True, return_counts=True
+            )
+            parents = ranked[(firsts[:, None] + shares * sizes[:, None]).astype(int).ravel()]
+            rows, record = pool.members[parents], pool.signatures[ranked[firsts], 0]
+            guesses = batch.neighbours(
+                pool.x[parents], self._uniform(group, live, shares.size), rows
+            )
+            pool.add(batch.run(guesses, self.deadline, members=rows), rows)
+            improved = pool.signatures[pool.best(live, 1), 0] < record - 1e-6
+            idle[live], rounds[live] = np.where(improved, 0, idle[live] + 1), rounds[live] + 1
+            live = live[(idle[live] < settings.idle_rounds) & (rounds[live] < settings.rounds)]
+        for member, more in zip(members, (pool.counts - before)[members], strict=True):
+            hops = rounds[member] * shares.size
+            group.cases[member].log.append(f"{hops} hops from the best roots found {more} more")
+
+    def refine(self, group: Group, members: np.ndarray) -> None:
+        """Sharpen and verify the best roots, and then the next best while there is no solution."""
+        pool, deadline = group.pool, max(self.deadline, time.monotonic() + _GRACE_SECONDS)
+        while True:
+            tried = np.bincount(pool.members[list(pool.fates)], minlength=len(group.cases))
+            chosen = pool.best(members[tried[members] < _MOST_REFINED], _REFINED, untried=True)
+            if not chosen.size:
+                return
+            self.options.progress("sharpening and verifying", 0, chosen.size)
+            group.keep(pool.refine(chosen, deadline))
+            for root in chosen.tolist():
+                group.cases[pool.members[root]].unsharpened |= (
+                    pool.fates[root] is Status.NOT_SHARPENED
+                )
+            members = members[[not (group.cases[m].solutions or self.late) for m in members]]
+
+    def harvest(self, group: Group, rows: np.ndarray, trials: Trials, what: str) -> None:
+        """Merge new roots, hop from a new best, and refine any that is among the best."""
+        pool, known, members = group.pool, len(group.pool), np.unique(rows)
+        reached = pool.add(trials, rows)
+        for member in members:
+            own = reached[rows == member]
+            roots = own[own >= 0]
+            line = f"{what}: {roots.size} of {own.size} reached {np.unique(roots).size} root(s)"
+            group.cases[member].log.append(line)
+
+        def gained(count: int) -> np.ndarray:
+            best = pool.best(members, count)
+            return np.unique(pool.members[best[best >= known]])
+
+        self.hop(group, gained(1))
+        unsolved = members[[not group.cases[member].solutions for member in members]]
+        self.refine(group, np.union1d(unsolved, gained(_REFINED)))
+
+    def run(self, stages: Iterable["Stage"]) -> None:
+        """Cases leave as they are settled, so only the unsolved reach the costly stages."""
+        for stage in stages:
+            members = np.flatnonzero([stage.wants(case) for case in self.main.cases])
+            if members.size and not self.late:
+                stage.run(self, members)
+
+
+class Stage(abc.ABC):
+    def wants(self, case: Case) -> bool:
+        return not (case.solutions or case.infeasible)
+
+    @abc.abstractmethod
+    def run(self, search: Search, members: np.ndarray) -> None: ...
+
+
+class Strategy(NamedTuple):
+    """How a kind of problem is searched, after its first guesses have been merged and refined."""
+
+    stages: Sequence[Stage]
+    # Problems with another pattern of arcs that a solution points to, each with guesses.
+    restructured: Callable[[Solution], Iterator[tuple[Problem, np.ndarray]]] | None = None
+
+
+def describe(batch: ProblemBatch, sampler: str) -> str:
+    smoothing = float(np.max(batch.smoothing))
+    at = f" at smoothing {smoothing:.2g}" if smoothing else ""
+    return f"{sampler} guesses in {batch.formulation.describe()}{at}"

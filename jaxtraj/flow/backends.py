@@ -1,58 +1,198 @@
-"""Chooses where a batch runs, and applies JAX functions to its rows there."""
+"""Where a batch runs. Other code asks a `Backend` what it does, and never which one it is."""
 
+import abc
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxtraj_kernels import Map, UnsupportedPrimitiveError
+from jaxtraj_kernels import (
+    Ensemble,
+    Integrator,
+    Map,
+    System,
+    UnsupportedPrimitiveError,
+    default_threads,
+    host_width,
+)
 
 from ..errors import FallbackWarning, choice
+from ..status import Status
+from .batch import Tangents, XlaIntegrator
 from .compiling import hasty_options
-from .tiles import in_tiles, tile_size
+from .jax_flight import default_solver
+from .parameters import Layout
+from .tiles import device_memory, in_tiles, largest_tile, tile_size
 
-BACKENDS = ("auto", "native", "diffrax")
+Shapes = Sequence[tuple[int, ...]]
 _LARGE_ROW = 10_000
 
 
-def resolve(backend: str) -> str:
-    backend = choice(backend, BACKENDS, "backend")
-    if backend != "auto":
-        return backend
-    return "native" if jax.default_backend() == "cpu" else "diffrax"
+@dataclass(frozen=True)
+class Backend(abc.ABC):
+    name: ClassVar[str]
+    # Whether Newton's loop runs on the host, which traced code then reaches by a callback.
+    on_host: ClassVar[bool]
+
+    @abc.abstractmethod
+    def integrator(
+        self, system: System, size: int, parameter_count: int, tangents: Tangents
+    ) -> Callable[..., Ensemble]: ...
+
+    @abc.abstractmethod
+    def rowwise(self, function: Callable[..., Any], shapes: Shapes) -> Callable[..., Any]:
+        """A cheap `function` applied to each row of NumPy arguments, batched or shared."""
+
+    @abc.abstractmethod
+    def second_solver(self) -> tuple[object, float]:
+        """A diffrax solver that is not this back end's, and how many times more steps it takes."""
+
+    @abc.abstractmethod
+    def describe(self) -> list[str]: ...
+
+    def threads(self) -> int:
+        return 1
+
+    def devices(self) -> list[Any]:
+        """Those among which chunks are shared."""
+        return []
+
+    def full_batch(self, row_bytes: int) -> int | None:
+        """The rows that fill an accelerator, if this runs on one."""
+        return None
+
+    def slowness(self) -> int:
+        """By this factor a search is smaller, and more patient."""
+        return 1
 
 
-def warn_of_fallback(error: UnsupportedPrimitiveError) -> None:
-    warnings.warn(
-        f"{error}, so this runs on diffrax, which is slower", FallbackWarning, stacklevel=3
-    )
+class _Diffrax(Backend):
+    name, on_host = "diffrax", False
+
+    def integrator(
+        self, system: System, size: int, parameter_count: int, tangents: Tangents
+    ) -> Callable[..., Ensemble]:
+        return XlaIntegrator(system, tangents)
+
+    def rowwise(self, function: Callable[..., Any], shapes: Shapes) -> Callable[..., Any]:
+        compiled = jax.jit(jax.vmap(function), compiler_options=hasty_options())
+        # Padding a tile with large rows would cost more than calling once for each.
+        numbers = sum(map(math.prod, shapes))
+        singly = numbers > _LARGE_ROW and jax.default_backend() == "cpu"
+
+        def apply(*arrays: Any) -> Any:
+            pairs = list(zip(arrays, shapes, strict=True))
+            count = next((len(a) for a, shape in pairs if np.ndim(a) > len(shape)), 1)
+            batch = [np.broadcast_to(array, (count, *shape)) for array, shape in pairs]
+            results = in_tiles(compiled, batch, 1 if singly else tile_size(count, 256 * numbers))
+            return jax.tree.map(lambda x: x.astype(float), results)
+
+        return apply
+
+    def second_solver(self) -> tuple[object, float]:
+        import diffrax
+
+        return diffrax.Tsit5(scan_kind="lax"), 20.0
+
+    def describe(self) -> list[str]:
+        lines = []
+        for index, device in enumerate(self.devices()):
+            with jax.default_device(device):
+                size = f", {memory / 2**30:.1f} GiB" if (memory := device_memory()) else ""
+            lines.append(f"device {index}, {device.device_kind}{size}")
+        return lines
+
+    def devices(self) -> list[Any]:
+        return jax.local_devices()
+
+    def full_batch(self, row_bytes: int) -> int | None:
+        return None if device_memory() is None else largest_tile(row_bytes)
+
+    def slowness(self) -> int:
+        return 16 if device_memory() is None else 1
 
 
-def rowwise(
-    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], *, native: bool
-) -> Callable[..., Any]:
-    """`function` applied to each row of NumPy arguments, which are batched or shared.
+class _Native(Backend):
+    name, on_host = "native", True
 
-    It is meant for cheap functions, and quietly uses XLA if the kernel cannot compile one.
-    """
-    if native:
+    def integrator(
+        self, system: System, size: int, parameter_count: int, tangents: Tangents
+    ) -> Callable[..., Ensemble]:
+        return Integrator(system, size, parameter_count, tangents=tangents)
+
+    def rowwise(self, function: Callable[..., Any], shapes: Shapes) -> Callable[..., Any]:
         try:
             return Map(function, shapes)
         except UnsupportedPrimitiveError:
-            pass
-    compiled = jax.jit(jax.vmap(function), compiler_options=hasty_options())
-    # Padding a tile with large rows would cost more than calling once for each.
-    numbers = sum(map(math.prod, shapes))
-    singly = numbers > _LARGE_ROW and jax.default_backend() == "cpu"
+            return DIFFRAX.rowwise(function, shapes)
 
-    def apply(*arrays: Any) -> Any:
-        pairs = list(zip(arrays, shapes, strict=True))
-        count = next((len(a) for a, shape in pairs if np.ndim(a) > len(shape)), 1)
-        batch = [np.broadcast_to(array, (count, *shape)) for array, shape in pairs]
-        results = in_tiles(compiled, batch, 1 if singly else tile_size(count, 256 * numbers))
-        return jax.tree.map(lambda x: x.astype(float), results)
+    def second_solver(self) -> tuple[object, float]:
+        return default_solver(), 1.0
 
-    return apply
+    def describe(self) -> list[str]:
+        return [f"{self.threads()} thread(s) of {host_width()} lanes"]
+
+    def threads(self) -> int:
+        return default_threads()
+
+
+NATIVE, DIFFRAX = _Native(), _Diffrax()
+BACKENDS = {backend.name: backend for backend in (NATIVE, DIFFRAX)}
+BackendChoice = str | Backend
+
+
+def resolve(backend: BackendChoice) -> Backend:
+    if isinstance(backend, Backend):
+        return backend
+    name = choice(backend, ("auto", *BACKENDS), "backend")
+    return BACKENDS.get(name, NATIVE if jax.default_backend() == "cpu" else DIFFRAX)
+
+
+class Flights:
+    """Called like the kernel's `Integrator`. `backend` is where it really runs."""
+
+    def __init__(
+        self, system: System, size: int, count: int, backend: BackendChoice, tangents: Tangents
+    ) -> None:
+        self.backend = resolve(backend)
+        try:
+            self._fly = self.backend.integrator(system, size, count, tangents)
+        except UnsupportedPrimitiveError as error:
+            message = f"{error}, so this runs on diffrax, which is slower"
+            warnings.warn(message, FallbackWarning, stacklevel=2)
+            self.backend, self._fly = DIFFRAX, DIFFRAX.integrator(system, size, count, tangents)
+
+    def __call__(self, *flight: object, **options: object) -> Ensemble:
+        return self._fly(*flight, **options)
+
+
+class RowFunctions:
+    """Applies functions of one kind of pytree to rows. Each is compiled once, so define it once."""
+
+    def __init__(self, layout: Layout, backend: Backend) -> None:
+        self._layout, self._backend = layout, backend
+        self._compiled: dict[object, Callable[..., Any]] = {}
+
+    def __call__(self, function: Callable[..., Any], parameters: np.ndarray, *rows: Any) -> Any:
+        """`function(pytree, *row)` for each row. `parameters` are shared, or a row for each."""
+        shapes, build = tuple(np.shape(row)[1:] for row in rows), self._layout.build
+        if (function, shapes) not in self._compiled:
+            self._compiled[function, shapes] = self._backend.rowwise(
+                lambda p, *row: function(build(p), *row), [(self._layout.size,), *shapes]
+            )
+        return self._compiled[function, shapes](parameters, *rows)
+
+
+row_functions = functools.lru_cache(maxsize=128)(RowFunctions)
+
+
+def flight_status(codes: Any, stop_statuses: Sequence[Status]) -> Any:
+    table = [Status.SUCCESS, Status.STEP_LIMIT, Status.NOT_FINITE, *stop_statuses]
+    xp: Any = np if isinstance(codes, np.ndarray) else jnp
+    return xp.asarray([int(status) for status in table])[codes]

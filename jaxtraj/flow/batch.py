@@ -1,4 +1,4 @@
-"""A batch of flights with NumPy in and out, on either backend."""
+"""A batch of flights under XLA, with NumPy in and out, as the kernel's `Integrator` gives them."""
 
 import functools
 from typing import Any, Literal
@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj_kernels import Ensemble, Integrator, System, UnsupportedPrimitiveError
+from jaxtraj_kernels import Ensemble, System
 
-from .backends import warn_of_fallback
 from .jax_flight import fly
+from .parameters import extended
 from .tiles import MemberLoops
 
 Tangents = Literal["none", "carried", "controlled"]
@@ -33,6 +33,7 @@ def _with_probe(system: System, size: int) -> System:
         field,
         lambda t, y, parameters: system.switches(t, y[:size], parameters),
         lambda t, y, parameters: system.stops(t, y[:size], parameters),
+        lambda t, y, p, *on: extended(system.jump(t, y[:size], p, *on), y[size:]),
     )
 
 
@@ -76,20 +77,8 @@ def fly_with_tangents(
     )
 
 
-class Flights:
-    """Called like the kernel's `Integrator`. `backend` says where it really runs."""
-
-    def __init__(
-        self, system: System, size: int, parameter_count: int, backend: str, tangents: Tangents
-    ) -> None:
-        self._native: Integrator | None = None
-        if backend == "native":
-            try:
-                self._native = Integrator(system, size, parameter_count, tangents=tangents)
-            except UnsupportedPrimitiveError as error:
-                warn_of_fallback(error)
-        self.backend = "diffrax" if self._native is None else "native"
-
+class XlaIntegrator:
+    def __init__(self, system: System, tangents: Tangents) -> None:
         def one(most_switches: int, accuracy: dict[str, Array], *row: Any) -> Ensemble:
             return fly_with_tangents(
                 system,
@@ -115,18 +104,6 @@ class Flights:
         most_switches: int = 0,
         threads: int | None = None,
     ) -> Ensemble:
-        if self._native is not None:
-            return self._native(
-                initial,
-                parameters,
-                start,
-                times,
-                seeds=seeds,
-                tolerance=tolerance,
-                max_steps=max_steps,
-                most_switches=most_switches,
-                threads=threads,
-            )
         count, size = initial.shape
         seeds = np.zeros((0, size)) if seeds is None else seeds
         rows = [

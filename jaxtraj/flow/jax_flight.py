@@ -70,11 +70,11 @@ def _meet(field: _Field, guard: _Field, t: Array, y: Array, met: Array) -> tuple
     return delay + correction, later + correction * rate
 
 
-def _cross(system: System, point: _Point, parameters: Any) -> tuple[Array, Array]:
-    """The time of the switch just met, and the state after it, as functions of the inputs.
+def _cross(system: System, point: _Point, parameters: Any) -> tuple[Array, Array, Array]:
+    """The time of the switch just met, and the state and flags after it.
 
-    In value this does nothing. Its derivatives are the jump terms: a perturbed flight follows the
-    old field until it meets the switch, and the new one back again.
+    In value this only applies any jump. Its derivatives are the jump terms: a perturbed flight
+    follows the old field until it meets the switch, and the new one back again.
     """
     t, new = point.progress.t, point.progress.on
     delay, later = _meet(
@@ -85,10 +85,12 @@ def _cross(system: System, point: _Point, parameters: Any) -> tuple[Array, Array
         jnp.any(point.switched > 0),
     )
 
-    def field(t: Array, y: Array) -> Array:
-        return system.field(t, y, parameters, new)
+    later, after = system.cross(t + delay, later, parameters, new, point.switched) or (later, new)
 
-    return t + delay, _midpoint(field, t + delay, later, field(t + delay, later), -delay)
+    def field(t: Array, y: Array) -> Array:
+        return system.field(t, y, parameters, after)
+
+    return t + delay, _midpoint(field, t + delay, later, field(t + delay, later), -delay), after
 
 
 def _halt(system: System, progress: stepping.Progress, y: Array, parameters: Any) -> Any:
@@ -169,9 +171,12 @@ def fly(
         point = _Point(progress, flight.last_state, jnp.array(False), jnp.zeros_like(switches))
         point = jax.lax.while_loop(uneventful, lambda p: attempt(p, times[reached]), point)
         switched, when, y = jnp.any(point.switched > 0), point.progress.t, point.y
+        crossed, on = y, point.progress.on
         if differentiable and switches.size:
-            when, crossed = _cross(system, point, parameters)
-            y = jnp.where(switched, crossed, y)
+            when, crossed, on = _cross(system, point, parameters)
+        elif switches.size:
+            crossed, on = system.cross(when, y, parameters, on, point.switched) or (y, on)
+        y, on = jnp.where(switched, crossed, y), jnp.where(switched, on, point.progress.on)
         row = (jnp.arange(times.size) == reached)[:, None] & point.arrived
         slot = (jnp.arange(most_switches) == flight.switch_count) & switched
         flight = flight._replace(
@@ -183,7 +188,7 @@ def fly(
         )
         reached = reached + point.arrived
         status = jnp.where(reached == times.size, stepping.FINISHED, point.progress.status)
-        return point.progress._replace(status=status), reached, flight
+        return point.progress._replace(status=status, on=on), reached, flight
 
     zero = jnp.zeros((), int)
     blank = Flight(

@@ -15,8 +15,7 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from .backends import rowwise
-from .batch import Flights
+from .backends import NATIVE, Flights
 from .native_tangents import unit_of, with_varied
 
 # Each short arc magnifies the error of a second derivative far more than that of a first.
@@ -60,11 +59,23 @@ class JetFlights:
         def guards(jet: Array, p: Array) -> Array:
             return _lifted(lambda y: whole.switches(y[0], y[1:], p[:count]), jet)
 
+        def jumps(jet: Array, p: Array, switched: Array) -> tuple[Array, Array]:
+            def cross(y: Array) -> tuple[Array, Array]:
+                crossed = whole.cross(y[0], y[1:], p[:count], p[count:], switched)
+                return (
+                    (y, p[count:])
+                    if crossed is None
+                    else (jnp.append(y[0], crossed[0]), crossed[1])
+                )
+
+            return _lifted(lambda y: cross(y)[0], jet), cross(jet[0])[1]
+
         self._flags = jax.eval_shape(guards, np.ones((4, width)), np.ones(count)).shape[1]
         shapes = [(4, width), (count + self._flags,)]
-        self._rates, self._guards = (rowwise(f, shapes, native=True) for f in (rates, guards))
+        self._rates, self._guards = (NATIVE.rowwise(f, shapes) for f in (rates, guards))
+        self._jumps = NATIVE.rowwise(jumps, [*shapes, (self._flags,)])
         flat = System(lambda t, y, p, on: rates(y.reshape(4, width), p).ravel())
-        self._flights = Flights(flat, 4 * width, count + self._flags, "native", "none")
+        self._flights = Flights(flat, 4 * width, count + self._flags, NATIVE, "none")
 
     def _later(self, jet: np.ndarray, delay: np.ndarray, p: np.ndarray) -> np.ndarray:
         """A midpoint step, which is exact for the first two derivatives."""
@@ -85,6 +96,7 @@ class JetFlights:
             met = self._later(jet, delay, p)
         p, flag = p.copy(), (members, which - self._flags)
         p[flag] = 1 - p[flag]
+        met, p[:, -self._flags :] = self._jumps(met, p, np.eye(self._flags)[which])
         return self._later(met, -delay, p), p, delay
 
     def __call__(

@@ -6,6 +6,7 @@ forward mode.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,20 +17,20 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxtraj_kernels import System
 
-from .batch import Flights
+from .backends import NATIVE, Backend, Flights
 from .callbacks import on_host
 from .jax_flight import Flight, fly
 from .native_curvatures import JetFlights, jet_flights
-from .native_tangents import flat_system, parameters_in_use, tangent_flights
-from .parameters import Layout, flatten
-from .transformations import moving_places, substituted
+from .native_tangents import parameters_in_use, tangent_flights
+from .parameters import Layout, flat_system, flatten
+from .reverse import moving_places, substituted
 
 _OWN = 3  # The initial state, start and times come before the leaves of the parameters.
 
 
 @functools.lru_cache(maxsize=64)
-def plain_flights(system: System, layout: Layout, size: int, backend: str) -> Flights:
-    return Flights(flat_system(system, layout), size, layout.size, backend, "none")
+def plain_flights(system: System, layout: Layout, size: int) -> Flights:
+    return Flights(flat_system(system, layout), size, layout.size, NATIVE, "none")
 
 
 class _NativeFlight:
@@ -39,7 +40,7 @@ class _NativeFlight:
         self.fly.defjvp(self._change, symbolic_zeros=True)
 
     def _values(self, initial: Array, start: Array, times: Array, *leaves: Array) -> list[Array]:
-        flights = plain_flights(self._system, self._layout, self._size, "native")
+        flights = plain_flights(self._system, self._layout, self._size)
 
         def run(*rows: np.ndarray) -> list[np.ndarray]:
             flown = flights(*rows, **self._accuracy)
@@ -85,7 +86,7 @@ class _NativeFlight:
 
     def _second_changes(self, bend: JetFlights, *jets: np.ndarray) -> list[np.ndarray]:
         initial, start, times, parameters = (jet[:, 0] for jet in jets)
-        flights = plain_flights(self._system, self._layout, self._size, "native")
+        flights = plain_flights(self._system, self._layout, self._size)
         fly = functools.partial(flights, initial, parameters, start, times, **self._accuracy)
         room = self._accuracy["most_switches"]
         switch_times = fly(most_switches=max(room, fly().switch_count.max())).switch_times
@@ -137,5 +138,5 @@ def fly_natively(
     )
 
 
-def flier_for(backend: str) -> Any:
-    return fly_natively if backend == "native" else fly
+def flier_for(backend: Backend) -> Callable[..., Flight]:
+    return fly_natively if backend.on_host else fly

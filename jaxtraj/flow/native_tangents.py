@@ -12,22 +12,11 @@ from jaxtraj_kernels import System
 from jaxtraj_kernels.graph import Graph
 from jaxtraj_kernels.tracing import trace
 
-from .backends import rowwise
-from .batch import Flights
-from .parameters import Layout
+from .backends import NATIVE, Flights
+from .parameters import extended
 
 TANGENT_TOLERANCE = 1e-10  # It controls the tangents too, so it is about their relative error.
 _BEFORE_SWITCH = 1e-10  # As a fraction of the flight.
-
-
-@functools.lru_cache(maxsize=64)
-def flat_system(system: System, layout: Layout) -> System:
-    """The system with its pytree of parameters as one vector."""
-    return System(
-        lambda t, y, p, on: system.field(t, y, layout.build(p), on),
-        lambda t, y, p: system.switches(t, y, layout.build(p)),
-        lambda t, y, p: system.stops(t, y, layout.build(p)),
-    )
 
 
 def natural_rate(system: System, t: Array, y: Array, parameters: Any) -> Array:
@@ -35,14 +24,26 @@ def natural_rate(system: System, t: Array, y: Array, parameters: Any) -> Array:
     return system.field(t, y, parameters, (system.switches(t, y, parameters) < 0).astype(float))
 
 
+def _everything(system: System, t: Array, y: Array, parameters: Array) -> Array:
+    switches = system.switches(t, y, parameters)
+    # Flags that the graph cannot fold keep every branch of the jump in it.
+    jumped = system.jump(t, y, parameters, switches, -switches)
+    parts = [
+        natural_rate(system, t, y, parameters),
+        switches,
+        switches if jumped is None else jumped,
+    ]
+    return jnp.concatenate(parts)
+
+
 @functools.lru_cache(maxsize=64)
 def parameters_in_use(system: System, size: int, count: int) -> np.ndarray:
-    """Flags for the parameters that the field or the switches read."""
+    """Flags for the parameters that the field, the switches or their jumps read."""
     graph = Graph()
     parameters = graph.inputs(count)
     rate = trace(
         graph,
-        lambda *point: jnp.append(natural_rate(system, *point), system.switches(*point)),
+        functools.partial(_everything, system),
         graph.inputs(),
         graph.inputs(size),
         parameters,
@@ -64,6 +65,7 @@ def with_varied(system: System, size: int, varied: tuple[int, ...]) -> System:
     return System(
         lambda t, y, p, on: jnp.append(system.field(*point(t, y, p), on), jnp.zeros(places.size)),
         lambda t, y, p: system.switches(*point(t, y, p)),
+        jump=lambda t, y, p, *on: extended(system.jump(*point(t, y, p), *on), y[size:]),
     )
 
 
@@ -85,8 +87,8 @@ class TangentFlights:
             return rate, gradient
 
         width = size + len(varied)
-        self._flights = Flights(whole, width, count, "native", "controlled")
-        self._local = rowwise(local, [(), (width,), (count,)], native=True)
+        self._flights = Flights(whole, width, count, NATIVE, "controlled")
+        self._local = NATIVE.rowwise(local, [(), (width,), (count,)])
 
     def __call__(
         self, flight: list[np.ndarray], changes: list[np.ndarray], switch_times: Any, max_steps: int

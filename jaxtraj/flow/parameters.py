@@ -1,5 +1,6 @@
 """Pytrees as flat vectors, which is how compiled code takes its parameters."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jaxtraj_kernels import System
 
 from ..tracers import is_traced
 
@@ -45,3 +49,14 @@ def flatten(tree: Any) -> Any:
     leaves = jax.tree.leaves(tree)
     xp: Any = jnp if is_traced(leaves) else np
     return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(x, dtype=float)) for x in leaves)])
+
+
+@functools.lru_cache(maxsize=128)
+def flat_system(system: System, layout: Layout) -> System:
+    """The system with its pytree of parameters as one vector."""
+    return system.with_parameters(layout.build)
+
+
+def extended(jumped: Array | None, rest: Array) -> Array | None:
+    """The jump of a system that carries more components after those of another."""
+    return None if jumped is None else jnp.append(jumped, rest)

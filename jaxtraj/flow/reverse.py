@@ -1,16 +1,25 @@
 """Reverse-mode derivatives for functions, such as adaptive loops, that only have forward ones."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from .transformations import moving_places, substituted
+
+def moving_places(tangents: Sequence[Any]) -> tuple[int, ...]:
+    """Which tangents of a `custom_jvp` rule are not known to be zero."""
+    return tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero))
+
+
+def substituted(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    given = dict(zip(places, new, strict=True))
+    return [given.get(i, value) for i, value in enumerate(values)]
 
 
 def _linearized(function: Callable[..., Any], moving: tuple[int, ...], *primals: Array) -> Any:

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..multiburn.arcs import TIME, Role
+from ..flow.backends import BackendChoice
+from ..multiburn.arcs import Role
 from ..multiburn.chain import EXACT
+from ..problems.leg import TIME
 from ..solvers.solution import Solution
 from ..units import quantity
 from .nominal import COSTATES, MEASURED, Leg, Nominal
@@ -53,12 +55,15 @@ def linearized(
 
 
 def feedback_gains(
-    solution: Solution, times: Any, *, burn_by_burn: bool = False, backend: str = "auto"
+    solution: Solution, times: Any, *, burn_by_burn: bool = False, backend: BackendChoice = "auto"
 ) -> Gains:
-    """How the optimal steering and the next switch change with an error of state at `times`.
+    """How the optimal steering and the next switch change with an error of state.
 
-    With `burn_by_burn` each burn aims at its own nominal orbit instead of the final target. A
-    time on a switch belongs to the later arc. Gains are NaN where there is no burn to steer.
+    Args:
+        solution: The nominal flight.
+        times: One on a switch belongs to the later arc. Gains are NaN with no burn to steer.
+        burn_by_burn: Whether each burn aims at its own nominal orbit, not the final target.
+        backend: As in `search`.
     """
     nominal = Nominal(solution, backend)
     times = np.atleast_1d(quantity(times, "time", "times", shape=None))

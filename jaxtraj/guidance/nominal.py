@@ -11,14 +11,15 @@ from jax import Array
 from ..astro.elements import cartesian_to_classical
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError
+from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..multiburn.arcs import MASS, NODE, TIME, Arcs, Role, roles_of
+from ..multiburn.arcs import Arcs, Role, roles_of
 from ..multiburn.chain import EXACT, Chain, Walk, chain_for
-from ..multiburn.problem import Multiburn
-from ..multiburn.starters import arcs_of
+from ..multiburn.problem import Multiburn, arcs_of
 from ..problems.boundaries import Orbit, State
+from ..problems.leg import MASS, NODE, TIME
 from ..problems.transfer import Transfer
-from ..solvers.least_squares import Effort
+from ..solvers.newton import NewtonSettings
 from ..solvers.solution import Solution
 
 MEASURED = np.array([*range(7), TIME])  # The entries of a node that navigation gives.
@@ -34,7 +35,12 @@ class Leg(NamedTuple):
     roles: np.ndarray
 
     def walk(
-        self, nodes: np.ndarray, rest: np.ndarray, effort: Effort, *, by_state: bool = False
+        self,
+        nodes: np.ndarray,
+        rest: np.ndarray,
+        settings: NewtonSettings,
+        *,
+        by_state: bool = False,
     ) -> Walk:
         """`rest` holds the arrival's free numbers, then the spans. `by_state` adds columns."""
         plans = np.hstack([nodes[:, COSTATES], rest])
@@ -43,7 +49,7 @@ class Leg(NamedTuple):
         if by_state:
             seeds[MEASURED, -MEASURED.size :] = np.eye(MEASURED.size)
         start = nodes, np.broadcast_to(seeds, (len(nodes), *seeds.shape))
-        return self.chain.walk(self.parameters, plans, effort, roles=self.roles, start=start)
+        return self.chain.walk(self.parameters, plans, settings, roles=self.roles, start=start)
 
 
 def _require_burns(solution: Any) -> None:
@@ -64,7 +70,7 @@ def _classical(arcs: Arcs, node: Array) -> Array:
 class Nominal:
     """`roles`, `spans` and `starts` have an entry for each arc, and are scaled."""
 
-    def __init__(self, solution: Solution, backend: str) -> None:
+    def __init__(self, solution: Solution, backend: BackendChoice) -> None:
         solution = getattr(solution, "best", solution)
         _require_burns(solution)
         source: Any = solution.problem

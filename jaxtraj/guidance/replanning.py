@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..multiburn.arcs import MASS, TIME, Arcs, Role
+from ..flow.backends import BackendChoice
+from ..multiburn.arcs import Arcs, Role
 from ..multiburn.chain import EXACT, Walk
-from ..solvers.least_squares import Effort
+from ..problems.leg import MASS, TIME
+from ..solvers.newton import NewtonSettings
 from ..solvers.solution import Solution
 from ..status import Status
 from ..units import quantity
@@ -30,19 +32,24 @@ class Plan(NamedTuple):
 
 
 def newton_step(
-    nominal: Nominal, arc: int, nodes: np.ndarray, rest: np.ndarray, effort: Effort
+    nominal: Nominal, arc: int, nodes: np.ndarray, rest: np.ndarray, settings: NewtonSettings
 ) -> tuple[np.ndarray, Walk]:
     """The change of each member's costates and `rest`; NaN where its plan cannot be flown."""
     leg = nominal.leg(arc)
-    walk = leg.walk(nodes, rest, effort)
+    walk = leg.walk(nodes, rest, settings)
     units = step_units(leg, nominal.starts[arc], nominal.spans[arc:])
     return limited_step(walk.evaluation.jacobian, walk.evaluation.residual, units), walk
 
 
 class Replanner:
-    """Guides one vehicle. It holds the latest plan, which starts as `solution`."""
+    """Guides one vehicle, and holds its latest plan.
 
-    def __init__(self, solution: Solution, *, backend: str = "auto") -> None:
+    Args:
+        solution: The first plan.
+        backend: As in `search`.
+    """
+
+    def __init__(self, solution: Solution, *, backend: BackendChoice = "auto") -> None:
         self._nominal = nominal = Nominal(solution, backend)
         self._arc, self._node, self._rest = 0, nominal.starts[0].copy(), nominal.rest(0)
 

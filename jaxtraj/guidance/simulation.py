@@ -15,14 +15,14 @@ from jaxtraj_kernels import System
 from ..astro.vectors import unit
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, choice, number_between, whole_number
-from ..flow.batch import Flights
+from ..flow.backends import BackendChoice, Flights, flight_status
 from ..flow.parameters import Layout
-from ..flow.statuses import flight_status
-from ..multiburn.arcs import MASS, NODE, ROLE, SPAN, TIME, Arcs, Role
+from ..multiburn.arcs import ROLE, SPAN, Arcs, Role
+from ..problem import Problem
+from ..problems.leg import MASS, NODE, TIME
 from ..solvers.solution import Solution
 from ..status import Status
 from ..units import quantity
-from ..waist import Problem
 from .laws import KINDS, Law
 from .nominal import Nominal
 
@@ -36,8 +36,13 @@ _ACCURACY: dict[str, Any] = {"tolerance": 1e-12, "max_steps": 200_000}
 class Dispersion:
     """Standard deviations of independent normal errors, in each component.
 
-    `position`, `velocity` and `mass` are errors at departure. `thrust` is a fraction, constant
-    for a flight and unknown to the guidance. The `sensed_` errors are drawn anew at each update.
+    Args:
+        position: At departure.
+        velocity: At departure.
+        mass: At departure.
+        thrust: A fraction, constant for a flight and unknown to the guidance.
+        sensed_position: Drawn anew at each update.
+        sensed_velocity: Drawn anew at each update.
     """
 
     def __init__(
@@ -76,7 +81,12 @@ class Arrivals(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonteCarlo(Mapping[str, Arrivals]):
-    """The `Arrivals` under each law, by name. All laws fly the same dispersed vehicles."""
+    """The `Arrivals` under each law, by name. All laws fly the same dispersed vehicles.
+
+    Args:
+        problem: The nominal one.
+        departures: The dispersed vehicles.
+    """
 
     problem: Problem
     departures: np.ndarray  # The position, velocity and mass of each vehicle.
@@ -99,14 +109,13 @@ def _field(arcs: Arcs, y: Array) -> Array:
     """A vehicle with its own thrust, pointed as the extremal beside it points."""
     z, x = y[: ROLE + 1], y[_TRUE]
     flow, on = arcs.powered(z[ROLE])
-    effect = flow.engine.effect(-unit(z[10:13]), on[0] * y[_THRUST], x[MASS])
-    drift = flow.chart.drift(x[:6], x[MASS], flow.epoch_at(z[TIME]), flow.dynamics, flow.scales)
-    rates = jnp.append(drift + flow.chart.response(x[:6], effect.acceleration), effect.mass_rate)
+    motion, effect = flow.motion(z[TIME], x, (-unit(z[10:13]), on[0] * y[_THRUST]))
+    rates = jnp.append(motion, effect.mass_rate)
     return jnp.concatenate([arcs.field(z), z[SPAN] * rates, jnp.zeros(1)])
 
 
 @functools.lru_cache(maxsize=16)
-def _flights(layout: Layout, backend: str) -> Flights:
+def _flights(layout: Layout, backend: BackendChoice) -> Flights:
     system = System(
         lambda s, y, p, on: _field(layout.build(p), y),
         stops=lambda s, y, p: layout.build(p).strict().limits(y[_TRUE]),
@@ -186,11 +195,18 @@ def monte_carlo(
     laws: Sequence[str] | None = None,
     updates: int = 10,
     seed: int = 0,
-    backend: str = "auto",
+    backend: BackendChoice = "auto",
 ) -> MonteCarlo:
-    """Fly dispersed vehicles under each of `laws`, with `updates` corrections in each burn.
+    """Fly dispersed vehicles under guidance.
 
-    By default the laws are all of `LAWS` that apply.
+    Args:
+        solution: The nominal flight.
+        dispersion: The sizes of the errors.
+        flights: How many vehicles.
+        laws: Names from `LAWS`; by default all that apply.
+        updates: The corrections in each burn.
+        seed: Of the errors.
+        backend: As in `search`.
     """
     if not isinstance(dispersion, Dispersion):
         raise InputError("dispersion", f"got {dispersion!r:.60}; give a Dispersion")

@@ -11,8 +11,10 @@ from jax import Array
 from ..astro.elements import cartesian_to_equinoctial
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, whole_number
-from ..multiburn.arcs import MASS, TIME, Role
+from ..flow.backends import BackendChoice
+from ..multiburn.arcs import Role
 from ..multiburn.chain import EXACT
+from ..problems.leg import TIME
 from ..solvers.solution import Solution
 from .nominal import COSTATES, Nominal
 
@@ -49,11 +51,8 @@ def _at_cut_off(
     direction = -costate[3:] / np.linalg.norm(costate[3:])
 
     def rate(x: Array) -> Array:
-        state, mass = x[:6] / unit[:6], x[MASS] / unit[MASS]
-        effect = flow.engine.effect(jnp.asarray(direction), jnp.ones(()), mass)
-        drift = flow.chart.drift(state, mass, flow.epoch_at(node[TIME]), flow.dynamics, flow.scales)
-        scaled = jnp.append(drift.at[3:].add(effect.acceleration), effect.mass_rate)
-        return scaled * unit / nominal.time_unit
+        motion, effect = flow.motion(node[TIME], x / unit, (jnp.asarray(direction), jnp.ones(())))
+        return jnp.append(motion, effect.mass_rate) * unit / nominal.time_unit
 
     def held(x: Array) -> Array:
         return jnp.ravel(jnp.asarray(constraints(x[:6])))
@@ -82,12 +81,17 @@ def sweep_burn(
     *,
     constraints: Callable[[Array], Array] | None = None,
     samples: int = 50,
-    backend: str = "auto",
+    backend: BackendChoice = "auto",
 ) -> Sweep:
-    """The sweep over burn number `burn`, counted from 0, at even times from its ignition.
+    """The backward sweep over one burn.
 
-    `constraints` takes a position and velocity to the values that the cut-off must keep. By
-    default they are the five equinoctial elements of the orbit.
+    Args:
+        solution: The nominal flight.
+        burn: Counted from 0.
+        constraints: From a position and velocity to the values that the cut-off must keep. By
+            default they are the five equinoctial elements of the orbit.
+        samples: At even times from ignition.
+        backend: As in `search`.
     """
     nominal = Nominal(solution, backend)
     arc = nominal.burns[whole_number(burn, "burn", 0, nominal.burns.size - 1)]

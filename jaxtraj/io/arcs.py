@@ -24,11 +24,11 @@ def arc_times(solution: Solution, samples: int | None = None) -> list[np.ndarray
     """
     rough, duration = solution.trajectory(), float(solution.duration)
     time = np.asarray(rough.time)
-    effort = _LEAST_SAMPLES * np.diff(time) / duration
+    density = _LEAST_SAMPLES * np.diff(time) / duration
     for vectors in (rough.state[:, :3], rough.control):
-        effort += _SAMPLES_PER_RADIAN * _turned(np.reshape(vectors, (len(time), -1)))
-    effort[np.diff(time) < 3 * _BESIDE * duration] = 1e-9  # A switch is not a turn.
-    total = np.append(0.0, np.cumsum(effort))
+        density += _SAMPLES_PER_RADIAN * _turned(np.reshape(vectors, (len(time), -1)))
+    density[np.diff(time) < 3 * _BESIDE * duration] = 1e-9  # A switch is not a turn.
+    total = np.append(0.0, np.cumsum(density))
     total *= 1.0 if samples is None else samples / total[-1]
     switches = np.asarray(solution.switch_times)
     edges = np.unique([0.0, *switches[(switches > 0) & (switches < duration)], duration])

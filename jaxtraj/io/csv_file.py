@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import __version__
 from ..astro.epochs import format_epoch
+from ..problem import Problem
 from ..solvers.solution import Solution
-from ..waist import Problem
 from .frames import Setting, dynamics_of
 from .member_files import COSTATES, STATE
 

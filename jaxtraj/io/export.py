@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, whole_number
-from ..explore.files import as_path, replacing, require_writable
+from ..files import as_path, replacing, require_writable
 from ..solvers.solution import Solution
 from .arcs import arc_times
 from .csv_file import csv_lines
@@ -25,10 +25,15 @@ def export(
     center: str | None = None,
     frame: str | None = None,
 ) -> None:
-    """Write the trajectory to a `.csv` or `.oem` file, with about `samples` rows.
+    """Write a trajectory to a file. An OEM needs an epoch, a centre and a frame.
 
-    `epoch`, `center` and `frame` say what the problem's own time 0, origin and axes are, where the
-    problem does not. An OEM needs all three.
+    Args:
+        solution: The one to fly.
+        path: Ends in `.csv` or `.oem`.
+        samples: About how many rows.
+        epoch: The date of time 0, where the problem has none.
+        center: The body at the origin, where the problem names none.
+        frame: The axes, where the problem names none.
     """
     if not isinstance(solution, Solution) or np.ndim(solution.cost):
         raise InputError(

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..explore.files import replacing
+from ..files import replacing
+from ..problem import Problem
 from ..propagation import Propagation
 from ..status import Status
-from ..waist import Problem
 from .csv_file import preamble
 from .frames import Setting
 from .member_files import COSTATES, STATE

@@ -11,7 +11,7 @@ from ..cislunar import CR3BP
 from ..dynamics.base import Dynamics
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError
-from ..waist import Problem
+from ..problem import Problem
 
 ROTATING = "rotating"
 

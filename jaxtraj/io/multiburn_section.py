@@ -7,11 +7,10 @@ import pydantic
 from ..dynamics.spacecraft import SPACECRAFT_KINDS
 from ..errors import InputError, choice, suggestion
 from ..multiburn import Multiburn, OrbitFamily, Rendezvous, Stage
+from ..problem import Problem
 from ..problems.boundaries import Boundary, Orbit
 from ..problems.transfer import Transfer
-from ..waist import Problem
-from .tables import Table
-from .values import Reader, within
+from .values import Reader, Table, within
 
 _STAGE_KINDS = {
     **{key: SPACECRAFT_KINDS[key] for key in ("thrust", "isp", "exhaust_velocity")},

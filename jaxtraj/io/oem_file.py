@@ -10,8 +10,8 @@ from ..astro.bodies import BODIES
 from ..astro.epochs import format_epoch
 from ..astro.frames import FRAMES, turned
 from ..errors import InputError
+from ..problem import Problem
 from ..solvers.solution import Solution
-from ..waist import Problem
 from .frames import ROTATING, Setting, dynamics_of
 
 _DEGREE = 7

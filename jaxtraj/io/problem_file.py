@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, suggestion
-from ..waist import Problem, warn_of_slips
+from ..problem import Problem, warn_of_input
 from .examples import example_names, example_text
 from .schema import validated
 from .sections import read_problem
@@ -53,7 +53,7 @@ def parse(text: str, folder: Path | None = None) -> ProblemFile:
     """`folder` is where the file's own relative paths start."""
     document = validated(_tables(text))
     problem, reader = read_problem(document, folder or Path())
-    warn_of_slips(problem)
+    warn_of_input(problem)
     return ProblemFile(problem, read_sweep(document.sweep, reader), text, reader)
 
 
@@ -64,5 +64,9 @@ def read(source: str | os.PathLike[str]) -> ProblemFile:
 
 
 def load(source: str | os.PathLike[str]) -> Problem:
-    """The problem in a TOML file, or in the example with that name."""
+    """Read a problem.
+
+    Args:
+        source: The path of a TOML file, or the name of an example.
+    """
     return read(source).problem

@@ -8,7 +8,7 @@ import pydantic
 
 from ..errors import InputError, suggestion
 from .multiburn_section import BurnKeys
-from .tables import Table
+from .values import Table
 
 FORMAT = 1
 

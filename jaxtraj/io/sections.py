@@ -10,10 +10,10 @@ from ..dynamics.forces import J2, Drag, Force, ThirdBody
 from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, InputWarning, choice
+from ..problem import Problem
 from ..problems import conics
 from ..problems.boundaries import Body, Boundary, Escape, ExcessSpeed, Orbit, State
 from ..problems.transfer import Transfer
-from ..waist import Problem
 from .cislunar_section import PERIODIC_KEYS, QUANTITY_KINDS, read_cr3bp, read_periodic
 from .multiburn_section import BurnKeys, with_burns
 from .schema import CR3BPKeys, Document, DynamicsTable

@@ -1,20 +1,6 @@
 """Other ways to solve a problem. Each solver can be given to `search` as its `solver`."""
 
-from .collocation import Collocation
-from .direct_solution import DirectSolution
-from .envelopes import Envelope, envelope
-from .hybrid import Hybrid
-from .newton import Newton
-from .quasilinearization import Quasilinearization
-from .steepest_descent import SteepestDescent
+import lazy_loader
 
-__all__ = [
-    "Collocation",
-    "DirectSolution",
-    "Envelope",
-    "Hybrid",
-    "Newton",
-    "Quasilinearization",
-    "SteepestDescent",
-    "envelope",
-]
+# Lazily, so that a search does not import what only these need.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

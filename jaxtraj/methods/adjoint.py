@@ -9,12 +9,11 @@ from jax import Array
 
 from jaxtraj_kernels import Ensemble, System
 
-from ..flow.batch import Flights
+from ..boundary_value import BoundaryValueProblem
+from ..flow.backends import BackendChoice, Flights, flight_status
 from ..flow.parameters import Layout
-from ..flow.statuses import flight_status
-from ..solvers.least_squares import Effort, Evaluation
+from ..solvers.newton import Evaluation, NewtonSettings
 from ..solvers.shooting import Shooter
-from ..waist import BoundaryValueProblem
 from .forms import active
 
 # The state is flown back beside its adjoints. That can be unstable, so it restarts at each stop.
@@ -51,7 +50,7 @@ def _jump(
 
 
 @functools.lru_cache(maxsize=16)
-def _backward(layout: Layout, size: int, switches: int, backend: str) -> Flights:
+def _backward(layout: Layout, size: int, switches: int, backend: BackendChoice) -> Flights:
     """In reversed time. The state of the switches follows the parameters."""
 
     def field(reverse: Array, y: Array, given: Array, _: Array) -> Array:
@@ -66,9 +65,13 @@ class _Legs:
     """Every segment of every member, as a batch of flights without tangents."""
 
     def __init__(
-        self, shooter: Shooter, unknowns: np.ndarray, parameters: np.ndarray, effort: Effort
+        self,
+        shooter: Shooter,
+        unknowns: np.ndarray,
+        parameters: np.ndarray,
+        settings: NewtonSettings,
     ) -> None:
-        self.shooter, self.effort, count = shooter, effort, shooter.segments
+        self.shooter, self.settings, count = shooter, settings, shooter.segments
         self.starts = shooter.apply(start_of, parameters, unknowns)
         self.first = np.tile(np.arange(count), len(unknowns)) / count
         self.parameters = np.repeat(
@@ -83,8 +86,8 @@ class _Legs:
             self.first,
             s,
             seeds=np.zeros((0, self.shooter.size)),
-            tolerance=self.effort.tolerance,
-            max_steps=int(self.effort.max_steps) + s.shape[1],
+            tolerance=self.settings.tolerance,
+            max_steps=int(self.settings.max_steps) + s.shape[1],
             most_switches=most_switches,
         )
 
@@ -97,10 +100,10 @@ class _Legs:
 
 
 def residuals(
-    shooter: Shooter, unknowns: np.ndarray, parameters: np.ndarray, effort: Effort
+    shooter: Shooter, unknowns: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
 ) -> Evaluation:
     """With no Jacobian."""
-    _, ends, status = _Legs(shooter, unknowns, parameters, effort).to_end()
+    _, ends, status = _Legs(shooter, unknowns, parameters, settings).to_end()
     return Evaluation(shooter.apply(_residual, parameters, unknowns, ends), None, status)
 
 
@@ -124,18 +127,18 @@ def _carried_back(legs: _Legs, switch_times: np.ndarray, rows: np.ndarray) -> np
             np.repeat(np.hstack([legs.parameters, on]), width, axis=0),
             np.repeat(-s, width),
             np.repeat(-stops[:, index : index + 1], width, axis=0),
-            tolerance=legs.effort.tolerance,
-            max_steps=int(legs.effort.max_steps),
+            tolerance=legs.settings.tolerance,
+            max_steps=int(legs.settings.max_steps),
         )
         rows, after = back.states[:, 0, size:].reshape(rows.shape).copy(), on
     return rows
 
 
 def evaluate_by_adjoints(
-    shooter: Shooter, unknowns: np.ndarray, parameters: np.ndarray, effort: Effort
+    shooter: Shooter, unknowns: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
 ) -> Evaluation:
     """What `Shooter.evaluate` gives."""
-    legs, count = _Legs(shooter, unknowns, parameters, effort), len(unknowns)
+    legs, count = _Legs(shooter, unknowns, parameters, settings), len(unknowns)
     flown, ends, status = legs.to_end()
     most = int(np.max(flown.switch_count, initial=0, where=flown.status == 0))
     if most:

@@ -9,21 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..flow.backends import rowwise
-from ..solvers.least_squares import RUNNING, Roots, damped_step
+from ..flow.backends import DIFFRAX, NATIVE
+from ..solvers.linear import MOST_UNROLLED, damped_step
+from ..solvers.newton import RUNNING, Roots
 from ..status import Status
 
 _NEGLIGIBLE = 1e-10  # Of the Jacobian's norm: singular values below this count as zero.
-_MOST_NATIVE = 16
 
 
 class Tally:
     """The `roots` of a batch, filled in as its members finish."""
 
     def __init__(self, guesses: np.ndarray) -> None:
-        count = len(guesses)
-        x, residual = np.array(guesses, dtype=float), np.full(count, np.nan)
-        self.roots = Roots(x, residual, np.zeros(count, int), np.full(count, RUNNING))
+        self.roots = Roots.unsolved(guesses, RUNNING)
 
     @property
     def live(self) -> np.ndarray:
@@ -81,7 +79,9 @@ def _compiled_step(rows: int, columns: int) -> Callable[..., Any]:
         change = damped_step(jacobian, residual, damping)
         return change, jnp.linalg.norm(residual + jacobian @ change)
 
-    return rowwise(step, [(rows, columns), (rows,), ()], native=columns <= _MOST_NATIVE)
+    return (NATIVE if columns <= MOST_UNROLLED else DIFFRAX).rowwise(
+        step, [(rows, columns), (rows,), ()]
+    )
 
 
 def newton_step(

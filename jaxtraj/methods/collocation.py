@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, choice, number_between, whole_number
-from ..flow.backends import resolve
-from ..solvers.base import Solver
-from ..solvers.least_squares import Effort, Roots
-from ..solvers.shooting import Shooter, rows_of
+from ..flow.backends import BackendChoice, resolve
+from ..problem import Problem
+from ..solvers.newton import NewtonSettings, Roots
+from ..solvers.shooting import Shooter, Solver, rows_of
 from ..status import Status
 from ..units import in_si, quantity
-from ..waist import Problem
 from .direct_solution import DirectSolution, judged, rank
 from .history import Facts, History, Outcome, facts_of, flown, shooting_unknowns
 from .mesh import largest_error, refined
@@ -50,11 +49,15 @@ def _control_limits(bounds: Any, norm: Any, setting: Setting) -> ControlLimits:
 
 @dataclass(frozen=True, kw_only=True)
 class Collocation(Solver):
-    """Polynomials of an odd `degree` that obey the equations at the points of a `scheme`.
+    """Polynomials that obey the equations at chosen points.
 
-    `segments` is the size of the first mesh, and suits the number of revolutions if omitted.
-    The mesh is refined until the estimated error is within `tolerance`; None keeps it as it is.
-    `iterations` bounds the work on each mesh.
+    Args:
+        scheme: The name of the points.
+        degree: Odd.
+        segments: Of the first mesh; by default they suit the number of revolutions.
+        tolerance: The mesh is refined until the estimated error is within it. None keeps the mesh.
+        max_segments: Of a refined mesh.
+        iterations: At most, on each mesh.
     """
 
     scheme: str = "gauss"
@@ -157,7 +160,7 @@ class Collocation(Solver):
         starts: int = 4,
         seed: int = 0,
         time_budget: Any = None,
-        backend: str = "auto",
+        backend: BackendChoice = "auto",
     ) -> DirectSolution:
         """A local optimum near `guess`: a `Solution`, a `DirectSolution` or shooting unknowns.
 
@@ -186,7 +189,7 @@ class Collocation(Solver):
         shooter: Shooter,
         guesses: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
         """Each guess is flown and optimised, and shooting then corrects the estimated costates."""
@@ -214,7 +217,7 @@ class Collocation(Solver):
                 found.x[member] = shooting_unknowns(shooter, own, outcome)
                 status[member] = Status.SUCCESS
         good = found.converged
-        near = effort._replace(damping=1e-3)
+        near = settings._replace(damping=1e-3)
         exact = shooter.solve(found.x[good], rows_of(parameters, good), near)
         found.x[good], found.residual[good], status[good] = exact.x, exact.residual, exact.status
         return found

@@ -14,11 +14,10 @@ from jax import Array
 from jaxtraj_kernels import System
 
 from ..astro.vectors import unit
-from ..flow.batch import Flights
+from ..boundary_value import BoundaryValueProblem
+from ..flow.backends import BackendChoice, Flights, flight_status
 from ..flow.parameters import Layout
-from ..flow.statuses import flight_status
 from ..solvers.shooting import Shooter
-from ..waist import BoundaryValueProblem
 from .batches import failures
 from .forms import form_of
 from .history import Facts
@@ -75,7 +74,7 @@ def _curvature(
 
 
 @functools.lru_cache(maxsize=16)
-def _flights(layout: Layout, states: int, controls: int, backend: str) -> Flights:
+def _flights(layout: Layout, states: int, controls: int, backend: BackendChoice) -> Flights:
     """Over one interval. The state is followed by the cost and by the control at each end."""
 
     def field(s: Array, y: Array, given: Array, _: Array) -> Array:

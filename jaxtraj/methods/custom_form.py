@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..boundary_value import Trajectory
 from ..control_form import Bounds, ControlForm, Point, unbounded
 from ..problems.controls import Throttle
 from ..problems.custom.conditions import ControlConditions
 from ..problems.custom.laws import LINEAR
-from ..waist import Trajectory
 
 _SHORTEST, _LONGEST = 1e-4, 1e3  # Times the guess of the duration.
 

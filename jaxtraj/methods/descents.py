@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax import Array
 
+from ..boundary_value import BoundaryValueProblem
 from ..errors import InputError
 from ..status import Status
-from ..waist import BoundaryValueProblem
 from .batches import Tally, norms
 from .control_gradients import ControlledFlights, Flown
 from .descent_steps import Iterates, Metric, constrained_step, moved, parabola_vertex, with_cost

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..boundary_value import BoundaryValueProblem, Summary, Trajectory
 from ..control_form import Point
 from ..errors import InputError, whole_number
+from ..problem import Problem
 from ..solvers.shooting import Shooter
 from ..status import Status
 from ..units import numbers
-from ..waist import BoundaryValueProblem, Problem, Summary, Trajectory
 from .forms import ConditionsForm, form_of
 from .history import History, Outcome, extremals, facts_of, points_at, shooting_unknowns
 from .polynomials import places
@@ -48,9 +49,19 @@ def _assess(
 class DirectSolution:
     """The optimum of a discretised problem, in the user's units. Check `converged` before use.
 
-    `costates` estimate those at departure, and `unknowns` is the same estimate as a guess for
-    `solve` or `search`. `mesh` runs from 0 to 1. `miss` and `error`, the estimated error of
-    discretisation, are in the scaled state; `error` is NaN where the method has no estimate.
+    Its `mesh` runs from 0 to 1.
+
+    Args:
+        problem: The one that it solves.
+        status: A `Status`.
+        cost: What was minimised.
+        final_mass: At arrival.
+        duration: The time of flight.
+        costates: An estimate of those at departure.
+        unknowns: The same estimate, as a guess for `solve` or `search`.
+        miss: Of the ends, in the scaled state.
+        error: The estimated error of discretisation, in the scaled state; NaN if there is none.
+        iterations: That it took.
     """
 
     problem: Problem = field(repr=False)

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, require_float64, whole_number
+from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..solvers import efforts
-from ..solvers.base import Solver, require_solver
-from ..solvers.reduction import reduced
-from ..solvers.shooting import shooter_for
+from ..solvers import presets
+from ..solvers.family import reduced
+from ..solvers.shooting import Solver, require_solver, shooter_for
 from ..solvers.solution import Solution, solved_problem
 from ..status import Status
 
@@ -52,11 +52,15 @@ def envelope(
     errors: Mapping[int, Any],
     *,
     solver: Solver | None = None,
-    backend: str = "auto",
+    backend: BackendChoice = "auto",
 ) -> Envelope:
-    """Start `solver`, or the default one, from a grid of errors in `solution.unknowns`.
+    """Start a solver from a grid of errors in `solution.unknowns`.
 
-    `errors` maps the index of an unknown to its errors. An error e gives value + e |value|.
+    Args:
+        solution: The root.
+        errors: For the index of an unknown, its errors. An error e gives value + e |value|.
+        solver: By default that of `search`.
+        backend: As in `search`.
     """
     require_float64()
     if not isinstance(solution, Solution) or not np.all(solution.converged):
@@ -70,7 +74,7 @@ def envelope(
         flatten(problem),
     )
     cycles = float(reduced(solution.problem)[1].cycles)
-    effort, close = efforts.wide(cycles), efforts.corrector(cycles)
+    settings, close = presets.wide(cycles), presets.corrector(cycles)
     solve = shooter.solve if solver is None else functools.partial(solver.roots, shooter)
     signature = shooter.assess(root[None], parameters, close).signature
     shape = tuple(x.size for x in axes.values())
@@ -80,7 +84,7 @@ def envelope(
         guesses = np.tile(root, (flat.size, 1))
         for (index, values), place in zip(axes.items(), np.unravel_index(flat, shape), strict=True):
             guesses[:, index] += values[place] * abs(root[index])
-        roots = solve(guesses, parameters, effort)
+        roots = solve(guesses, parameters, settings)
         # Some solvers stop at an estimate, which must be sharpened before it can be recognised.
         exact = shooter.solve(roots.x[roots.converged], parameters, close)
         ends = shooter.assess(exact.x, parameters, close)

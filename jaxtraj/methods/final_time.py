@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..boundary_value import BoundaryValueProblem
 from ..solvers.shooting import Shooter, rows_of
-from ..waist import BoundaryValueProblem
 from .batches import newton_step
 from .forms import active
 from .linearized import Nominal, lengthened, linear_rate

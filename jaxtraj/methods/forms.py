@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..control_form import Bounds, ControlForm, Point, unbounded
+from ..boundary_value import BoundaryValueProblem, Trajectory
+from ..control_form import Bounds, ControlForm, Point, own_form, unbounded
 from ..problems.controls import Minimizer
 from ..problems.custom.conditions import ControlConditions
 from ..problems.transfer_conditions import TransferConditions
 from ..solvers.multiple_shooting import Segmented
-from ..waist import BoundaryValueProblem, Trajectory
 from .custom_form import CustomForm
 from .transfer_form import TransferForm
 
@@ -83,4 +83,4 @@ def form_of(problem: BoundaryValueProblem) -> ControlForm:
         return TransferForm(problem)
     if type(problem) is ControlConditions and not isinstance(problem.problem.control, Minimizer):
         return CustomForm(problem)
-    return problem.control_form() or ConditionsForm(problem)
+    return own_form(problem) or ConditionsForm(problem)

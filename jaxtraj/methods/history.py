@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..boundary_value import BoundaryValueProblem
 from ..control_form import Bounds, Point
-from ..solvers import efforts
+from ..solvers import presets
 from ..solvers.shooting import Shooter
 from ..status import Status
-from ..waist import BoundaryValueProblem
 from .forms import form_of
 from .polynomials import Piecewise, places
 
@@ -132,7 +132,7 @@ def fly_through(
         (index[:, None] + s) / count,
         seeds=np.zeros((0, shooter.size)),
         tolerance=1e-11,
-        max_steps=int(efforts.corrector(cycles).max_steps) + s.size,
+        max_steps=int(presets.corrector(cycles).max_steps) + s.size,
     ).states
     return held(states, first).reshape(len(starts), count, s.size, shooter.size)
 

@@ -5,16 +5,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..solvers.base import Solver, require_solver
-from ..solvers.least_squares import Effort, Roots
-from ..solvers.shooting import Shooter
+from ..solvers.newton import NewtonSettings, Roots
+from ..solvers.shooting import Shooter, Solver, require_solver
 from .newton import Newton
 from .steepest_descent import SteepestDescent
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hybrid(Solver):
-    """`then` starts where `first` ended, whether or not that converged."""
+    """Two solvers in turn.
+
+    Args:
+        first: Starts from the guess.
+        then: Starts where `first` ended, whether or not that converged.
+    """
 
     first: Solver = field(default_factory=lambda: SteepestDescent(iterations=60, tolerance=1e-3))
     then: Solver = field(default_factory=lambda: Newton(step=0.5, step_change=0.1))
@@ -32,9 +36,9 @@ class Hybrid(Solver):
         shooter: Shooter,
         guesses: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
-        near = self.first.roots(shooter, guesses, parameters, effort, deadline)
-        found = self.then.roots(shooter, near.x, parameters, effort, deadline)
+        near = self.first.roots(shooter, guesses, parameters, settings, deadline)
+        found = self.then.roots(shooter, near.x, parameters, settings, deadline)
         return found._replace(iterations=near.iterations + found.iterations)

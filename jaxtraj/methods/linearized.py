@@ -10,12 +10,11 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from ..flow.batch import Flights
+from ..boundary_value import BoundaryValueProblem
+from ..flow.backends import BackendChoice, Flights, flight_status
 from ..flow.parameters import Layout
-from ..flow.statuses import flight_status
-from ..solvers.least_squares import Effort
+from ..solvers.newton import NewtonSettings
 from ..solvers.shooting import Shooter
-from ..waist import BoundaryValueProblem
 
 
 class Nominal(NamedTuple):
@@ -60,7 +59,7 @@ def linear_rate(problem: BoundaryValueProblem, s: Array, about: Array, z: Array)
 
 
 @functools.lru_cache(maxsize=16)
-def _flights(layout: Layout, size: int, backend: str) -> Flights:
+def _flights(layout: Layout, size: int, backend: BackendChoice) -> Flights:
     """Over one interval, whose place and cubic follow the problem's parameters."""
 
     def unpacked(s: Array, given: Array) -> tuple[BoundaryValueProblem, Array]:
@@ -96,7 +95,7 @@ def fly_linearized(
     nominal: Nominal,
     starts: np.ndarray,
     seeds: np.ndarray,
-    effort: Effort,
+    settings: NewtonSettings,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states of each leg at the nodes, its tangents at the end, and each member's status."""
     (legs, nodes, size), count, known = nominal.values.shape, shooter.segments, shooter.layout.size
@@ -115,8 +114,8 @@ def fly_linearized(
             first,
             first[:, None] + width,
             seeds=seeds,
-            tolerance=effort.tolerance,
-            max_steps=int(effort.max_steps) // 4,
+            tolerance=settings.tolerance,
+            max_steps=int(settings.max_steps) // 4,
         )
         states[:, node + 1], seeds = flown.states[:, 0], flown.tangents[:, 0]
         codes = np.where(codes == 0, flown.status, codes)

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import choice, number_between, whole_number
-from ..solvers.base import Solver
-from ..solvers.least_squares import Effort, Roots
-from ..solvers.shooting import Shooter, rows_of
+from ..solvers.newton import NewtonSettings, Roots
+from ..solvers.shooting import Shooter, Solver, rows_of
 from ..status import Status
 from .adjoint import evaluate_by_adjoints, residuals
 from .batches import Tally, adapted, failures, newton_step, norms
@@ -39,11 +38,17 @@ class Stepped(Solver):
 
 @dataclass(frozen=True, kw_only=True)
 class Newton(Stepped):
-    """Each iteration takes the fraction `step` of the correction, until that is under `tolerance`.
+    """Newton's method, with a fraction of each correction.
 
-    The fraction grows by `step_change` when the residual falls and shrinks when it does not.
-    With `keep_jacobian` a Jacobian serves for up to that many steps, and a step that raises the
-    residual is taken back. `jacobian` is "forward" or "adjoint"; both give the same iterates.
+    Args:
+        step: The first fraction.
+        step_change: The fraction grows by this when the residual falls, and shrinks when it does
+            not.
+        iterations: At most.
+        tolerance: It stops at a correction under this.
+        jacobian: "forward" or "adjoint"; both give the same iterates.
+        keep_jacobian: A Jacobian serves for up to this many steps, and a step that raises the
+            residual is taken back.
     """
 
     jacobian: str = "forward"
@@ -60,7 +65,7 @@ class Newton(Stepped):
         shooter: Shooter,
         guesses: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
         evaluate = Shooter.evaluate if self.jacobian == "forward" else evaluate_by_adjoints
@@ -78,7 +83,7 @@ class Newton(Stepped):
             for chosen, fly in ((due, evaluate), (~due, residuals)):
                 if chosen.any():
                     members = live[chosen]
-                    flown = fly(shooter, trial[members], rows_of(parameters, members), effort)
+                    flown = fly(shooter, trial[members], rows_of(parameters, members), settings)
                     found[chosen], status[chosen] = flown.residual, flown.status
                     if flown.jacobian is not None:
                         slopes[chosen] = flown.jacobian
@@ -93,7 +98,7 @@ class Newton(Stepped):
             size[on], age[live[moved & due]] = norms(found[moved]), 0
             stale = back[age[back] > 1]
             if stale.size:
-                again = evaluate(shooter, x[stale], rows_of(parameters, stale), effort)
+                again = evaluate(shooter, x[stale], rows_of(parameters, stale), settings)
                 jacobian[stale] = again.jacobian
             # The same fraction of the same correction would only fail again.
             stuck = ~taken & (age[live] <= 1)
@@ -102,7 +107,7 @@ class Newton(Stepped):
             tally.finish(live[stuck & (fraction[live] >= before)], Status.STALLED)
 
             live = tally.live
-            correction, left = newton_step(jacobian[live], residual[live], effort.tolerance)
+            correction, left = newton_step(jacobian[live], residual[live], settings.tolerance)
             trial[live], age[live] = x[live] + fraction[live, None] * correction, age[live] + 1
             done = self._settled(correction, size[live])
             met = left[done] <= self.tolerance

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..boundary_value import BoundaryValueProblem
 from ..errors import InputError, choice, whole_number
-from ..solvers.least_squares import Effort, Evaluation, Roots
+from ..solvers.newton import Evaluation, NewtonSettings, Roots
 from ..solvers.shooting import Shooter, rows_of
 from ..status import Status
-from ..waist import BoundaryValueProblem
 from .adjoint import start_of
 from .batches import Tally, adapted, in_chunks, newton_step, norms
 from .final_time import Durations, Secant, duration_marks
@@ -56,11 +56,18 @@ def _limits(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
 class Quasilinearization(Stepped):
     """Solves the equations linearised about the last history, until the history stops changing.
 
-    A free duration is found by `final_time`: "extend" corrects it with the other unknowns and cuts
-    or extends the history; "stretch" does so and rescales the history; "secant" holds it, leaves
-    out one row of the residual (`withhold`, or the best suited), and steps it once the rest has
-    converged, or sooner if `eager`. `first_history` is a "flight", "constant" or "linear".
-    `step` and `step_change` are those of `Newton`, driven by the change in the history.
+    Args:
+        step: As in `Newton`, driven by the change in the history.
+        step_change: As in `Newton`.
+        iterations: At most.
+        tolerance: It stops at a change under this.
+        final_time: How a free duration is found. "extend" corrects it with the other unknowns and
+            cuts or extends the history; "stretch" does so and rescales the history; "secant" holds
+            it, leaves out one row of the residual, and steps it once the rest has converged.
+        first_history: A "flight", "constant" or "linear".
+        withhold: The row that "secant" leaves out; by default the best suited.
+        eager: Whether "secant" steps the duration sooner.
+        intervals: Of the history.
     """
 
     final_time: str = "extend"
@@ -89,7 +96,7 @@ class Quasilinearization(Stepped):
         shooter: Shooter,
         guesses: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
         rows = shooter.residual_count
@@ -103,7 +110,7 @@ class Quasilinearization(Stepped):
             if tally.live.size:
                 with np.errstate(all="ignore"):
                     nominal = self._first(shooter, tally.roots.x, own, s, cycles)
-                    self._iterate(shooter, tally, own, nominal, effort, deadline)
+                    self._iterate(shooter, tally, own, nominal, settings, deadline)
             return tally.roots
 
         size = max(_CHUNK_NUMBERS // (s.size * shooter.size * shooter.segments), 1)
@@ -130,10 +137,10 @@ class Quasilinearization(Stepped):
         tally: Tally,
         parameters: np.ndarray,
         whole: Nominal,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float,
     ) -> None:
-        x, count, noise = tally.roots.x, shooter.segments, effort.tolerance
+        x, count, noise = tally.roots.x, shooter.segments, settings.tolerance
         marks = duration_marks(shooter, x, parameters) & (self.final_time != "stretch")
         fraction, last_change = np.full(len(x), float(self.step)), np.full(len(x), np.nan)
         secant = Secant(len(x), self.withhold, self.eager)
@@ -144,7 +151,7 @@ class Quasilinearization(Stepped):
                 rows_of(parameters, live),
             )
             nominal = Nominal(*(part[legs] for part in whole))
-            found, durations = _linearized(shooter, own, x[live], marks[live], nominal, effort)
+            found, durations = _linearized(shooter, own, x[live], marks[live], nominal, settings)
             tally.check(live, found.status, found.jacobian, found.residual)
             tally.roots.residual[live] = norms(found.residual)
             if by_secant:
@@ -157,7 +164,7 @@ class Quasilinearization(Stepped):
 
             nominal = durations.retimed(nominal, np.sum(step * marks[live], axis=1))
             starts, none = shooter.apply(start_of, own, x[live]), np.zeros((0, shooter.size))
-            states, _, status = fly_linearized(shooter, own, nominal, starts, none, effort)
+            states, _, status = fly_linearized(shooter, own, nominal, starts, none, settings)
             new = Nominal(states, at_nodes(shooter, linear_rate, own, nominal.values, states))
             change = np.abs(states - nominal.values).max(axis=1).reshape(live.size, -1).sum(axis=1)
             done = self._settled(correction, norms(found.residual))
@@ -184,13 +191,13 @@ def _linearized(
     x: np.ndarray,
     marks: np.ndarray,
     nominal: Nominal,
-    effort: Effort,
+    settings: NewtonSettings,
 ) -> tuple[Evaluation, Durations]:
     """The residual of the linear equations, and its Jacobian from their homogeneous solutions."""
     starts, seeds = shooter.apply(_seeded_start, parameters, x)
     durations, shape = Durations.of(marks, x, seeds[:, 0]), seeds.shape
     seeds = seeds.reshape(-1, *shape[2:])
-    states, tangents, status = fly_linearized(shooter, parameters, nominal, starts, seeds, effort)
+    states, tangents, status = fly_linearized(shooter, parameters, nominal, starts, seeds, settings)
     if marks.any():
         ends = (nominal.values[:, -1], states[:, -1])
         tangents[marks] = durations.end_tangents(shooter, parameters, *ends)

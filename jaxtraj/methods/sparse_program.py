@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from ..flow.backends import rowwise
+from ..flow.backends import Backend
 from ..status import Status
 from .ipopt import Functions, Optimum, Region, Start, run_ipopt
 
@@ -17,7 +17,7 @@ class Element:
     """`function(variables, *data)` with its derivatives, compiled for rows of arguments."""
 
     def __init__(
-        self, function: Callable[..., Array], shapes: Sequence[tuple[int, ...]], native: bool
+        self, function: Callable[..., Array], shapes: Sequence[tuple[int, ...]], backend: Backend
     ) -> None:
         def first(variables: Array, *data: Array) -> tuple[Array, Array]:
             return jax.jacfwd(lambda v: (function(v, *data),) * 2, has_aux=True)(variables)
@@ -27,8 +27,8 @@ class Element:
             return hessian[np.triu_indices(variables.size)]
 
         (self.size,) = jax.eval_shape(function, *map(np.ones, shapes)).shape
-        self.jacobian_and_value = rowwise(first, shapes, native=native)
-        self.hessian = rowwise(second, [(self.size,), *shapes], native=native)
+        self.jacobian_and_value = backend.rowwise(first, shapes)
+        self.hessian = backend.rowwise(second, [(self.size,), *shapes])
 
 
 class Copies(NamedTuple):

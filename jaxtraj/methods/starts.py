@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, whole_number
-from ..explore.trials import Attempt
+from ..explore.batch import ProblemBatch
+from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..solvers import efforts
-from ..solvers.residuals import require_problem
+from ..problem import Problem, require_problem
+from ..solvers import presets
 from ..solvers.shooting import Shooter, shooter_for
 from ..solvers.solution import Solution, solved_problem
 from ..tracers import is_traced
 from ..units import quantity
-from ..waist import Problem
 from .direct_solution import DirectSolution
 from .history import History, facts_of, flown, sketched
 
@@ -43,14 +43,13 @@ def deadline_of(time_budget: Any) -> float:
     return time.monotonic() + float(quantity(time_budget, "time", "time_budget", positive=True))
 
 
-def _blind(attempt: Attempt, seed: int, sketches: bool) -> Iterator[History]:
+def _blind(batch: ProblemBatch, seed: int, sketches: bool) -> Iterator[History]:
     """Sketches and flights in turn, from the drawn guesses that end nearest the target."""
-    shooter, parameters, mesh = attempt.shooter, attempt.parameters, fine_mesh(attempt.cycles)
-    if not attempt.samplers:
+    shooter, parameters, mesh = batch.shooter, batch.parameters, fine_mesh(batch.cycles)
+    if not batch.samplers:
         raise InputError("guess", "is needed, since this problem cannot draw one")
-    drawn = attempt.draw(attempt.samplers[0], attempt.uniform(seed, 0, np.arange(_DRAWS)))
-    drawn = shooter.connected(drawn, parameters)
-    residual = shooter.evaluate(drawn, parameters, efforts.wide(attempt.cycles)).residual
+    drawn = shooter.connected(batch.first_draws(seed, _DRAWS), parameters)
+    residual = shooter.evaluate(drawn, parameters, presets.wide(batch.cycles)).residual
     seen: list[np.ndarray] = []
     for unknowns in drawn[np.argsort(np.hypot.reduce(residual, axis=1))]:
         sketch = sketched(shooter, parameters, unknowns, mesh) if sketches else None
@@ -61,15 +60,15 @@ def _blind(attempt: Attempt, seed: int, sketches: bool) -> Iterator[History]:
             yield sketch
 
 
-def _history_of(guess: Any, attempt: Attempt) -> History:
+def _history_of(guess: Any, batch: ProblemBatch) -> History:
     if isinstance(guess, DirectSolution):
         return guess._history
-    mesh = fine_mesh(attempt.cycles)
+    mesh = fine_mesh(batch.cycles)
     if isinstance(guess, Solution):
         solved = solved_problem(guess)
-        shooter = shooter_for(solved, attempt.backend)
+        shooter = shooter_for(solved, batch.backend)
         return flown(shooter, flatten(solved), np.asarray(guess.unknowns), mesh)
-    count = attempt.shooter.unknown_count
+    count = batch.shooter.unknown_count
     advice = f"give a Solution, a DirectSolution or {count} finite unknowns"
     try:
         unknowns = np.asarray(guess, dtype=float)
@@ -77,11 +76,11 @@ def _history_of(guess: Any, attempt: Attempt) -> History:
         raise InputError("guess", f"got {guess!r:.60}; {advice}") from None
     if unknowns.shape != (count,) or not np.all(np.isfinite(unknowns)):
         raise InputError("guess", f"has shape {unknowns.shape}; {advice}")
-    return flown(attempt.shooter, attempt.parameters, unknowns, mesh)
+    return flown(batch.shooter, batch.parameters, unknowns, mesh)
 
 
 def openings(
-    problem: Problem, guess: Any, seed: int, backend: str, *, sketches: bool = True
+    problem: Problem, guess: Any, seed: int, backend: BackendChoice, *, sketches: bool = True
 ) -> Iterator[tuple[Setting, Iterator[History]]]:
     """Each formulation worth trying, with its first histories, the most promising first."""
     require_problem(problem)
@@ -92,12 +91,12 @@ def openings(
         if type(guess.problem) is not type(problem):
             raise InputError("guess", "solves another kind of problem; give one of this kind")
         problem = problem.formulated_like(guess.problem)
-    for attempt in map(functools.partial(Attempt.of, backend=backend), problem.formulations()):
-        setting = Setting(attempt.formulation, attempt.shooter, attempt.smoothed(0.0).parameters)
+    for batch in map(functools.partial(ProblemBatch.of, backend=backend), problem.formulations()):
+        setting = Setting(batch.formulation, batch.shooter, batch.smoothed(0.0).parameters)
         if guess is None:
-            yield setting, _blind(attempt, seed, sketches)
+            yield setting, _blind(batch, seed, sketches)
             continue
-        history, bounds = _history_of(guess, attempt), facts_of(*setting[1:]).bounds
+        history, bounds = _history_of(guess, batch), facts_of(*setting[1:]).bounds
         given = (history.states.values, history.controls.values, history.numbers)
         if any(x.shape[-1] != rows.shape[1] for x, rows in zip(given, bounds, strict=True)):
             advice = "has other states, controls or free ends than this problem; give a nearer one"

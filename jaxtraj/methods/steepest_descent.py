@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, choice, number_between, whole_number
-from ..flow.backends import resolve
-from ..solvers.base import Solver
-from ..solvers.least_squares import Effort, Roots
-from ..solvers.shooting import Shooter, rows_of
-from ..waist import Problem
+from ..flow.backends import BackendChoice, resolve
+from ..problem import Problem
+from ..solvers.newton import NewtonSettings, Roots
+from ..solvers.shooting import Shooter, Solver, rows_of
 from .adjoint import residuals
 from .batches import Tally, in_chunks, norms
 from .control_gradients import ControlledFlights
@@ -33,12 +32,18 @@ _CHUNK_NODES = 20_000
 
 @dataclass(frozen=True, kw_only=True)
 class SteepestDescent(Solver):
-    """Improves a control that is linear between `nodes`, along gradients from the adjoints.
+    """Improves a control along gradients from the adjoints, and meets the ends to first order.
 
-    Each step has the root-mean-square size `step`, and meets the end conditions to first order.
-    The size adapts, or falls by the factor `shrink` after each step that could meet them.
-    `weighted` measures steps with H_uu. With `penalty` weights the squared misses join the cost
-    instead, and `step_rule` is "decrease", "parabola" or "newton".
+    Args:
+        weighted: Whether steps are measured with H_uu.
+        step: The root-mean-square size of a step.
+        shrink: The size falls by this factor after each step that could meet the ends. By default
+            it adapts.
+        penalty: Weights with which the squared misses join the cost instead.
+        step_rule: With a penalty: "decrease", "parabola" or "newton".
+        nodes: Between which the control is linear.
+        iterations: At most.
+        tolerance: Of convergence.
     """
 
     weighted: bool = True
@@ -106,7 +111,7 @@ class SteepestDescent(Solver):
         starts: int = 4,
         seed: int = 0,
         time_budget: Any = None,
-        backend: str = "auto",
+        backend: BackendChoice = "auto",
     ) -> DirectSolution:
         """As `Collocation.solve`. `control` is a first history, as evenly spread rows."""
         starts = whole_number(starts, "starts", 1, 64) if control is None else 1
@@ -125,7 +130,7 @@ class SteepestDescent(Solver):
         shooter: Shooter,
         guesses: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
         """Each guess gives a first control. The answers are estimates, with true residuals."""
@@ -144,7 +149,9 @@ class SteepestDescent(Solver):
             with np.errstate(all="ignore"):
                 x = np.array([shooting_unknowns(shooter, own, outcome) for outcome in outcomes])
             iterations, status = np.array([(o.iterations, o.status) for o in outcomes]).T
-            return Roots(x, norms(residuals(shooter, x, own, effort).residual), iterations, status)
+            return Roots(
+                x, norms(residuals(shooter, x, own, settings).residual), iterations, status
+            )
 
         nodes = self._prepared(shooter, rows_of(parameters, 0))[1].size
         return in_chunks(solve, len(guesses), _CHUNK_NODES // nodes if parameters.ndim == 1 else 1)

@@ -14,6 +14,7 @@ from jax import Array
 from scipy import sparse
 
 from ..errors import InputError
+from ..flow.backends import Backend
 from ..flow.parameters import Layout
 from ..solvers.shooting import Shooter
 from ..status import Status
@@ -38,7 +39,7 @@ class ControlLimits(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def _elements(
-    layout: Layout, sizes: tuple[int, int, int], limited: bool, native: bool
+    layout: Layout, sizes: tuple[int, int, int], limited: bool, backend: Backend
 ) -> tuple[Element, Element]:
     """What a point adds to the program, and what the two ends add."""
     states, controls, numbers = sizes
@@ -59,8 +60,8 @@ def _elements(
         return jnp.concatenate([form.start(free), cost[None], miss])
 
     return (
-        Element(inside, [(states + controls,), (layout.size,), (controls,), ()], native),
-        Element(ends, [(states + numbers,), (layout.size,)], native),
+        Element(inside, [(states + controls,), (layout.size,), (controls,), ()], backend),
+        Element(ends, [(states + numbers,), (layout.size,)], backend),
     )
 
 
@@ -88,7 +89,7 @@ class Transcription:
             advice = f"has {n + m} states and controls, and collocation takes {_MOST_VARIABLES}"
             raise InputError("problem", f"{advice}; use fewer, or fewer burns")
         limited = limits.box is not None or limits.norm is not None
-        self._inside, ends = _elements(shooter.layout, sizes, limited, shooter.backend == "native")
+        self._inside, ends = _elements(shooter.layout, sizes, limited, shooter.backend)
         count, degree = mesh.size - 1, scheme.points.size
         self._states, self._controls, self._last, self._numbers = _numbered(
             (count, degree + 1, n), (count, degree, m), (n,), (k,)

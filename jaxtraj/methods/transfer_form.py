@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..astro.vectors import wrapped
+from ..boundary_value import Trajectory
 from ..control_form import Bounds, ControlForm, Point, unbounded
 from ..dynamics.engines import Effect, MinimumTime, PowerLimited
 from ..dynamics.extremal import EMPTY_FRACTION, Phase
 from ..dynamics.two_body import TwoBody
 from ..problems.transfer_conditions import TransferConditions
-from ..waist import Trajectory
 
 _LEAST = 1e-3  # Of the span and the semilatus rectum, in their units.
 _LONGEST = 20.0
@@ -39,11 +39,14 @@ class TransferForm(ControlForm):
     def typical_cost(self) -> Array:
         return self.conditions.survey.delta_v
 
-    def _effect(self, state: Array, control: Array) -> tuple[Effect, Array]:
-        engine = self.conditions.flow.engine
+    def _moved(self, state: Array, control: Array) -> tuple[Array, Effect, Array]:
+        """The rates of the coordinates, the engine's effect and its throttle."""
+        problem, engine = self.conditions, self.conditions.flow.engine
         vector = control * engine.typical_acceleration if self._powered else control[-3:]
         throttle = control[0] if self._throttled else jnp.asarray(jnp.nan if self._powered else 1.0)
-        return engine.effect(vector, throttle, state[6]), throttle
+        return *problem.flow.motion(
+            state[7] * problem.duration, state[:7], (vector, throttle)
+        ), throttle
 
     def _phase(self, state: Array, costate: Array) -> Phase:
         return Phase(state[7] * self.conditions.duration, state[:7], costate[:7])
@@ -59,10 +62,7 @@ class TransferForm(ControlForm):
 
     def rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
         problem, flow = self.conditions, self.conditions.flow
-        effect, throttle = self._effect(state, control)
-        x, epoch = state[:6], flow.epoch_at(state[7] * problem.duration)
-        motion = flow.chart.drift(x, state[6], epoch, flow.dynamics, flow.scales)
-        motion += flow.chart.response(x, effect.acceleration)
+        motion, effect, throttle = self._moved(state, control)
         pace = state[8] * problem.span_unit if problem.has_span else problem.duration
         pace = pace / motion[5] if problem.by_longitude else pace
         others = jnp.stack([effect.mass_rate, 1 / problem.duration])
@@ -145,10 +145,10 @@ class TransferForm(ControlForm):
     def sample(self, s: Array, point: Point) -> Trajectory:
         flow, phase = self.conditions.flow, self._phase(point.state, point.costate)
         row = flow.sample(phase, (flow.switches(phase) < 0).astype(float))
-        throttle = self._effect(point.state, point.control)[1]
+        throttle = self._moved(point.state, point.control)[2]
         return row._replace(control=self.shown(point.state, point.control), throttle=throttle)
 
     def shown(self, state: Array, control: Array) -> Array:
         flow = self.conditions.flow
-        acceleration = self._effect(state, control)[0].acceleration @ flow.chart.axes(state[:6])
+        acceleration = self._moved(state, control)[1].acceleration @ flow.chart.axes(state[:6])
         return state[6] * flow.scales.mass * flow.scales.acceleration * acceleration

@@ -1,15 +1,17 @@
 """Shooting that lets the switching function set the burns, so that their number can change."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..solvers import efforts
-from ..solvers.least_squares import Evaluation, Roots, find_roots
-from ..solvers.reduction import reduced
+from ..solvers import presets
+from ..solvers.continuation import StepControl, natural
+from ..solvers.family import reduced
+from ..solvers.newton import Evaluation, NewtonSettings, Roots, find_roots
 from ..solvers.shooting import Shooter, shooter_for
 from ..solvers.solution import Solution
 from ..solvers.solve import solve
@@ -18,50 +20,56 @@ from .arcs import MOST_BURNS, Arcs
 from .chain import Chain, chain_for
 from .conversion import plan_of
 from .patterns import Pattern
-from .problem import Multiburn, require_multiburn
-from .starters import arcs_of, best_roots
+from .problem import Multiburn, arcs_of, require_multiburn
+from .starters import best_roots
 
-_MOST_STEPS, _LEAST_SHARE, _MOST_BIRTHS = 30, 1e-2, 4
+_CONTROL = StepControl(first=1.0, most=30)
+_MOST_BIRTHS = 4
+
+
+class _LastCondition(NamedTuple):
+    """Its one parameter is the value wanted of the last condition; NaN leaves that free."""
+
+    shooter: Shooter
+    parameters: np.ndarray
+
+    def solve(
+        self, guesses: np.ndarray, wanted: np.ndarray, settings: NewtonSettings, deadline: float
+    ) -> Roots:
+        def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
+            residual, jacobian, status = self.shooter.evaluate(x, self.parameters, settings)
+            residual[:, -1] = np.nan_to_num(residual[:, -1] - wanted[members])
+            jacobian[:, -1] *= np.isfinite(wanted[members, None])
+            return Evaluation(residual, jacobian, status)
+
+        return find_roots(evaluate, guesses, self.shooter.residual_count, settings, deadline)
 
 
 def minimize_last_condition(
     shooter: Shooter, guess: np.ndarray, parameters: np.ndarray, cycles: float
-) -> Roots:
+) -> np.ndarray:
     """Meets all conditions but the last, then shrinks that one along the curve of such points."""
-    effort = efforts.corrector(cycles)._replace(iterations=60, patience=15, progress=0.9)
-    last = np.arange(shooter.residual_count) == shooter.residual_count - 1
-
-    def meet(x: np.ndarray, wanted: float | None) -> Roots:
-        def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-            residual, jacobian, status = shooter.evaluate(x, parameters, effort)
-            kept = ~last | (wanted is not None)
-            return Evaluation(
-                kept * (residual - last * (wanted or 0.0)), kept[:, None] * jacobian, status
-            )
-
-        return find_roots(evaluate, x, last.size, effort, native=shooter.backend == "native")
-
-    best, share = meet(guess[None], None), 1.0
-    if not best.converged[0]:
-        return best
-    left = float(shooter.evaluate(best.x, parameters, effort).residual[0, -1])
-    for _ in range(_MOST_STEPS):
-        if abs(left) <= effort.acceptable or share < _LEAST_SHARE:
-            break
-        trial = meet(best.x, left * (1 - share))
-        if trial.converged[0]:
-            best, left, share = trial, left * (1 - share), min(2 * share, 1.0)
-        else:
-            share /= 3
-    status = Status.SUCCESS if abs(left) <= effort.acceptable else Status.STALLED
-    return best._replace(residual=np.array([abs(left)]), status=np.array([status]))
+    settings = presets.corrector(cycles)._replace(iterations=60, patience=15, progress=0.9)
+    relaxed = _LastCondition(shooter, parameters)
+    first = relaxed.solve(guess[None], np.array([np.nan]), settings, np.inf)
+    if not first.converged[0]:
+        return first.x
+    left = shooter.evaluate(first.x, parameters, settings).residual[0, -1]
+    return natural(relaxed, first.x, lambda _, share: left * (1 - share), settings, _CONTROL).x
 
 
-def adapt_burns(problem: Multiburn, guess: Solution, *, backend: str = "auto") -> Solution:
-    """The extremal near `guess`, with however many burns the switching law then gives.
+def adapt_burns(
+    problem: Multiburn, guess: Solution, *, backend: BackendChoice = "auto"
+) -> Solution:
+    """The nearby extremal, with however many burns the switching law then gives.
 
-    This is the minimising-boundary-condition method. `guess` is a solution of a like problem,
-    and may be one that was rejected. The answer's `problem.burns` is the number it ended with.
+    This is the minimising-boundary-condition method. The answer's `problem.burns` is the number
+    that it ended with.
+
+    Args:
+        problem: A `Multiburn`.
+        guess: A solution of a like problem, which may be one that was rejected.
+        backend: As in `search`.
     """
     require_multiburn(problem, staged=False)
     if not isinstance(guess, Solution) or not isinstance(guess.problem, Multiburn):
@@ -79,10 +87,10 @@ def adapt_burns(problem: Multiburn, guess: Solution, *, backend: str = "auto") -
     unknowns = np.append(head, [spans.sum() / reduction.span_unit] * reduction.has_span)
     shooter, parameters = shooter_for(reduction, backend), flatten(reduction)
     cycles = float(hints.cycles)
-    roots = minimize_last_condition(shooter, unknowns, parameters, cycles)
-    flown = shooter.assess(roots.x, parameters, efforts.polish(cycles))
+    x = minimize_last_condition(shooter, unknowns, parameters, cycles)
+    flown = shooter.assess(x, parameters, presets.polish(cycles))
     if flown.status[0] == Status.SUCCESS:
-        reached = plan_of(chain, arcs, _unverified(guess, free, roots.x[0], flown))
+        reached = plan_of(chain, arcs, _unverified(guess, free, x[0], flown))
         plan = (
             plan if reached is None or reached.size > arcs.head_count + 2 * MOST_BURNS else reached
         )

@@ -17,15 +17,15 @@ import numpy as np
 from jax import Array
 
 from ..astro.vectors import norm
-from ..dynamics.base import Survey
-from ..dynamics.charts import Equinoctial
 from ..dynamics.engines import MinimumFuel
 from ..dynamics.extremal import ExtremalFlow, Phase
-from ..problems.boundaries import Boundary, Conditions
+from ..problems.boundaries import Conditions
+from ..problems.leg import MASS, TIME, Leg, phase_of
 from ..status import Status
 
-MASS, TIME, NODE, SPAN, ROLE = 6, 14, 15, 15, 16
+SPAN, ROLE = 15, 16
 MOST_BURNS = 60
+SLIVER, _ROUNDING = 1e-5, 1e-9  # Spans that count as no arc, and as zero.
 _FARTHEST = 100.0  # Times the larger of the two ends' radii.
 
 
@@ -64,10 +64,6 @@ def orbital_rate(elements: Array, longitude: Array) -> Array:
     return (1 + f * jnp.cos(longitude) + g * jnp.sin(longitude)) ** 2 * p**-1.5
 
 
-def phase_of(z: Array) -> Phase:
-    return Phase(z[TIME], z[:7], z[7:14])
-
-
 class Stages(eqx.Module):
     """Scaled, with one entry a stage."""
 
@@ -82,18 +78,10 @@ class Stages(eqx.Module):
         return jnp.asarray(otherwise)
 
 
-class Arcs(eqx.Module):
+class Arcs(Leg):
     """Methods are jitted so that each is traced once, however many kernels it goes into."""
 
-    flow: ExtremalFlow
-    departure: Boundary
-    arrival: Boundary
     stages: Stages
-    survey: Survey
-    goal: Array | None
-    duration: Array  # An estimate if the time is free.
-    revolutions: Array  # Negative if any count will do.
-    radius_fraction: Array
     # The rest are flags, kept as numbers so that their variants share compiled code.
     free_time: Array
     end_coasts: Array  # An `EndCoast` for each end.
@@ -102,31 +90,17 @@ class Arcs(eqx.Module):
     keplerian: bool = eqx.field(static=True)
 
     @property
-    def by_longitude(self) -> bool:
-        return isinstance(self.flow.chart, Equinoctial)
-
-    @property
     def engine(self) -> MinimumFuel:
         assert isinstance(self.flow.engine, MinimumFuel)
         return self.flow.engine
 
     @property
-    def head_count(self) -> int:
-        """The unknowns before the spans: 7 costates, then the free numbers of each end."""
-        return 7 + self.departure.free_count + self.arrival.arrival_free_count
-
-    @property
     def stage_count(self) -> int:
         return self.stages.thrust.size
 
-    def free_numbers(self, head: Array) -> tuple[Array, Array]:
-        middle = 7 + self.departure.free_count
-        return head[7:middle], head[middle : self.head_count]
-
     @jax.jit
     def depart(self, head: Array) -> Array:
-        x = self.departure.locate(self.free_numbers(head)[0], jnp.zeros(()), self.flow)
-        return jnp.concatenate([x, jnp.ones(1), head[:7], jnp.zeros(1)])
+        return Leg.depart(self, head)
 
     def powered(self, role: Array) -> tuple[ExtremalFlow, Array]:
         """The flow with the engine of an arc, and whether that engine is on."""
@@ -160,9 +134,7 @@ class Arcs(eqx.Module):
 
     @property
     def limit_statuses(self) -> tuple[Status, ...]:
-        bodies = eqx.filter_eval_shape(self.flow.limits, jnp.ones(7), self.radius_fraction).size - 1
-        dated = (Status.OUT_OF_EPHEMERIS,) * (self.flow.dynamics.last_epoch is not None)
-        return (Status.EMPTY_TANK, *(Status.COLLISION,) * bodies, Status.OUT_OF_BOUNDS, *dated)
+        return self.statuses_around((Status.OUT_OF_BOUNDS,), dated=True)
 
     @jax.jit
     def switching(self, node: Array) -> Array:
@@ -188,7 +160,7 @@ class Arcs(eqx.Module):
 
     @jax.jit
     def arrive(self, head: Array, final: Array) -> Conditions:
-        return self.arrival.arrive(self.free_numbers(head)[1], phase_of(final), self.flow)
+        return Leg.arrive(self, head, final)
 
     @jax.jit
     def imbalance(self, head: Array, cutoff: Array, final: Array) -> Array:
@@ -201,39 +173,31 @@ class Arcs(eqx.Module):
     @jax.jit
     def ends(self, head: Array, cutoff: Array, final: Array) -> Array:
         """The conditions at departure and arrival."""
-        at_start, arrival = self.free_numbers(head)[0], self.arrive(head, final)
-        on_costates = [arrival.transversality, final[13:14]]
-        if self.departure.free_count:
-            start = phase_of(self.depart(head))
-            on_costates.append(self.departure.conditions(at_start, start, self.flow).transversality)
-        # Small transfers have small misses, which the other conditions would swamp.
-        weight = 1 / jnp.minimum(4 * self.survey.delta_v, 1.0)
+        arrival = self.arrive(head, final)
+        rows = jnp.append(arrival.miss, self.transversality(head, final, arrival))
         timing = jnp.where(
             self.free_time > 0,
             self.imbalance(head, cutoff, final) / self.engine.thrust,
-            final[TIME] / self.duration - 1,
+            self.elapsed(final) / self.duration - 1,
         )
-        return jnp.append(weight * jnp.concatenate([arrival.miss, *on_costates]), timing)
-
-    def miss(self, head: Array, final: Array) -> Array:
-        """The distance and speed from the target, in the user's units."""
-        flow = self.flow
-        target = self.arrival.aimed_at(self.free_numbers(head)[1], phase_of(final), flow)
-        gap = flow.chart.to_cartesian(final[:6]) - flow.chart.to_cartesian(target)
-        return jax.vmap(norm)((gap * flow.scales.state).reshape(2, 3))
+        return jnp.append(self.weight * rows, timing)
 
     def with_thrust(self, factor: float) -> "Arcs":
         return eqx.tree_at(lambda arcs: arcs.engine.thrust, self, self.engine.thrust * factor)
 
-    def strict(self) -> "Arcs":
-        # A hair under one, so that an ascent may start on the surface.
-        return eqx.tree_at(lambda arcs: arcs.radius_fraction, self, jnp.asarray(1 - 1e-12))
-
     def propellant(self, final: Array) -> Array:
-        return 1 - jnp.sum(self.stages.jettison) - final[MASS]
+        return self.start_mass - jnp.sum(self.stages.jettison) - final[MASS]
 
     def is_tested(self, role: Array) -> Array:
         """Whether the switching law binds an arc. A lone burn has no choice but to go on."""
         waiting = (role == Role.LEADING_COAST.value) & (self.waits[0] > 0)
         waiting |= (role == Role.TRAILING_COAST.value) & (self.waits[1] > 0)
         return ~waiting & (role < Role.ONLY_BURN.value)
+
+
+def are_admissible(spans: Any, roles: np.ndarray) -> Any:
+    """Whether no arc is negative. An inner arc of no length is a root of a smaller pattern."""
+    burning, at_end = roles >= Role.BURN, np.isin(roles, [Role.LEADING_COAST, Role.TRAILING_COAST])
+    burnt = abs(spans * burning).sum(axis=-1, keepdims=True)
+    least = SLIVER * (burnt * (burning & (roles < Role.STAGE)) + (roles == Role.COAST))
+    return (spans > least - _ROUNDING * at_end).all(axis=-1)

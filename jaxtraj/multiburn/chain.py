@@ -12,19 +12,25 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from ..flow.backends import resolve, rowwise
-from ..flow.batch import Flights
+from ..flow.backends import (
+    BackendChoice,
+    Flights,
+    flight_status,
+    resolve,
+    row_functions,
+)
 from ..flow.parameters import Layout
-from ..flow.statuses import flight_status
-from ..solvers import efforts
-from ..solvers.least_squares import Effort, Evaluation, Roots, find_roots
-from ..solvers.shooting import rows_of
-from .arcs import NODE, ROLE, Arcs, Role, roles_of, spans_beside
+from ..problems.leg import NODE
+from ..solvers import presets
+from ..solvers.links import Part, Passage, continuity, shoot
+from ..solvers.newton import Evaluation, NewtonSettings, Roots, find_roots
+from ..solvers.shooting import rows_of, with_jacobian
+from .arcs import ROLE, Arcs, Role, roles_of, spans_beside
 from .coasts import coast_through
 
 _SEEDS = np.eye(ROLE, ROLE + 1)  # Along the node and the span.
 _STEPS_PER_ARC, _STEPS_PER_RADIAN, _MOST_STEPS = 60, 6, 200_000
-EXACT = efforts.polish(0)
+EXACT = presets.polish(0)
 
 
 class Walk(NamedTuple):
@@ -34,17 +40,6 @@ class Walk(NamedTuple):
     starts: np.ndarray  # (members, arcs, NODE)
     final: np.ndarray
     final_tangents: np.ndarray
-
-
-@functools.cache
-def with_jacobian(function: Callable[..., Array]) -> Callable[..., tuple[Array, Array]]:
-    """`function(arcs, vector, *others)`, and its Jacobian in `vector`."""
-
-    def both(arcs: Arcs, vector: Array, *others: Array) -> tuple[Array, Array]:
-        along = functools.partial(jax.jvp, lambda x: function(arcs, x, *others), (vector,))
-        return jax.vmap(lambda seed: along((seed,)), out_axes=(None, -1))(jnp.eye(vector.size))
-
-    return both
 
 
 def _coast(arcs: Arcs, z: Array) -> Array:
@@ -60,7 +55,7 @@ def _junction(arcs: Arcs, z: Array, role: Array) -> Array:
 
 
 def _ends(arcs: Arcs, joined: Array) -> Array:
-    return arcs.ends(joined[: -2 * NODE], joined[-2 * NODE : -NODE], joined[-NODE:])
+    return arcs.ends(joined[NODE:-NODE], joined[-NODE:], joined[:NODE])
 
 
 class Chain:
@@ -69,7 +64,7 @@ class Chain:
     Get one from `chain_for`. `parameters` is `flatten(arcs)`, shared or a row for each member.
     """
 
-    def __init__(self, layout: Layout, backend: str) -> None:
+    def __init__(self, layout: Layout, backend: BackendChoice) -> None:
         self.layout, build = layout, layout.build
         example: Arcs = build(np.ones(layout.size))
         self.head_count, self.stage_count = example.head_count, example.stage_count
@@ -80,18 +75,8 @@ class Chain:
         )
         self.flights = Flights(system, ROLE + 1, layout.size, backend, "carried")
         self.backend = self.flights.backend
-        self._compiled: dict[Any, Callable[..., Any]] = {}
+        self.apply = row_functions(layout, self.backend)
         self.end_count = jax.eval_shape(_ends, example, np.ones(self.head_count + 2 * NODE)).size
-
-    def apply(self, function: Callable[..., Any], parameters: np.ndarray, *rows: Any) -> Any:
-        """`function(arcs, *row)` for each member. It is compiled once, so define it once."""
-        if function not in self._compiled:
-            self._compiled[function] = rowwise(
-                lambda p, *row: function(self.layout.build(p), *row),
-                [(self.layout.size,), *(np.shape(row)[1:] for row in rows)],
-                native=self.backend == "native",
-            )
-        return self._compiled[function](parameters, *rows)
 
     def roles(self, plans: np.ndarray) -> np.ndarray:
         burns = (plans.shape[-1] - self.head_count - self.stage_count) // 2
@@ -104,14 +89,14 @@ class Chain:
         flown = self.flights(z, parameters, 0.0, fractions, seeds=_SEEDS[:0], **options)
         return flown.states[..., :NODE]
 
-    def _steps(self, parameters: np.ndarray, effort: Effort) -> int:
+    def _steps(self, parameters: np.ndarray, settings: NewtonSettings) -> int:
         """Only as many as one arc can need, so that a wild plan ends early."""
         angle = np.nanmax(np.append(self.apply(_widest_angle, parameters), 0.0))
-        tightness = (1e-8 / effort.tolerance) ** 0.125
+        tightness = (1e-8 / settings.tolerance) ** 0.125
         return int(min(tightness * (_STEPS_PER_ARC + _STEPS_PER_RADIAN * angle), _MOST_STEPS))
 
     def fly(
-        self, parameters: np.ndarray, z: np.ndarray, role: float, effort: Effort
+        self, parameters: np.ndarray, z: np.ndarray, role: float, settings: NewtonSettings
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From rows of a node and a span: the end, its Jacobian in those rows, and the status."""
         count, flown = len(z), np.arange(len(z))
@@ -128,8 +113,8 @@ class Chain:
                 0.0,
                 [1.0],
                 seeds=_SEEDS,
-                tolerance=effort.tolerance,
-                max_steps=self._steps(rows_of(parameters, flown), effort),
+                tolerance=settings.tolerance,
+                max_steps=self._steps(rows_of(parameters, flown), settings),
             )
             end[flown] = found.states[:, 0, :NODE]
             jacobian[flown] = found.tangents[:, 0, :, :NODE].swapaxes(1, 2)
@@ -140,7 +125,7 @@ class Chain:
         self,
         parameters: np.ndarray,
         plans: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         *,
         roles: np.ndarray | None = None,
         start: tuple[np.ndarray, np.ndarray] | None = None,
@@ -151,59 +136,58 @@ class Chain:
         With `nodes`, each later arc starts from its own, which adds unknowns and conditions.
         """
         roles, size = self.roles(plans) if roles is None else roles, self.head_count
-        head, spans, count = plans[:, :size], plans[:, size:], len(plans)
-        gaps = 0 if nodes is None else NODE * (roles.size - 1)
-        if start is None:
-            node, by_head = self.apply(with_jacobian(Arcs.depart), parameters, head)
-            start = node, np.pad(by_head, ((0, 0), (0, 0), (0, roles.size + gaps)))
-        (node, tangents), status = start, np.zeros(count, int)
-        starts = np.empty((count, roles.size, NODE))
-        residual = np.empty((count, self.end_count + roles.size - 1 + gaps))
-        jacobian = np.empty((*residual.shape, tangents.shape[-1]))
-        beside = spans_beside(roles.size)
-        with np.errstate(all="ignore"):
-            for arc, role in enumerate(roles):
-                starts[:, arc], before = node, tangents
-                z = np.column_stack([node, spans[:, arc]])
-                node, step, failure = self.fly(parameters, z, role, effort)
-                status = np.where(status, status, failure)
-                tangents = step[:, :, :NODE] @ tangents
-                tangents[:, :, size + arc] += step[:, :, NODE]
-                if arc == roles.size - 1:
-                    break
-                z, row = np.column_stack([node, spans[:, beside[arc]]]), self.end_count + arc
-                residual[:, row], slope = self.apply(
-                    with_jacobian(_junction), parameters, z, np.full(count, role)
+
+        def linked(function: Callable[..., Array], inputs: np.ndarray, *more: Any) -> Any:
+            return self.apply(with_jacobian(function), parameters, inputs, *more)
+
+        def leg(role: float, z: np.ndarray) -> Passage:
+            end, jacobian, status = self.fly(parameters, z, role, settings)
+            return Passage((end, jacobian), status=status)
+
+        def junction(role: float, z: np.ndarray) -> Passage:
+            same = np.full(len(z), role)
+            value, slope = linked(_junction, z, same)
+            after = None
+            if role >= Role.STAGE:
+                after = (
+                    self.apply(Arcs.hand_over, parameters, z[:, :NODE], same),
+                    np.eye(NODE, NODE + 1)[None],
                 )
-                jacobian[:, row] = (slope[:, None, :NODE] @ tangents)[:, 0]
-                jacobian[:, row, size + beside[arc]] += slope[:, NODE]
-                if role >= Role.STAGE:
-                    node = self.apply(Arcs.hand_over, parameters, node, np.full(count, role))
+            return Passage(after, (value[:, None], slope[:, None]))
+
+        head, legs = np.arange(size), []
+        parts = [] if start else [Part(lambda head: Passage(linked(Arcs.depart, head)), head)]
+        for arc, role in enumerate(roles):
+            legs.append(len(parts))
+            parts.append(Part(functools.partial(leg, role), [size + arc]))
+            if arc < roles.size - 1:
+                parts.append(
+                    Part(functools.partial(junction, role), [size + spans_beside(roles.size)[arc]])
+                )
                 if nodes is not None:
-                    own = np.eye(NODE, tangents.shape[-1], plans.shape[1] + NODE * arc)
-                    rows = np.arange(NODE) + NODE * arc - gaps
-                    residual[:, rows], jacobian[:, rows] = node - nodes[:, arc], tangents - own
-                    node, tangents = nodes[:, arc], np.broadcast_to(own, tangents.shape)
-            joined, ends = np.hstack([head, starts[:, -1], node]), slice(self.end_count)
-            residual[:, ends], slope = self.apply(with_jacobian(_ends), parameters, joined)
-            jacobian[:, ends] = slope[:, :, size:] @ np.concatenate([before, tangents], axis=1)
-            jacobian[:, ends, :size] += slope[:, :, :size]
-        return Walk(Evaluation(residual, jacobian, status), starts, node, tangents)
+                    parts.append(continuity(plans.shape[1] + NODE * arc + np.arange(NODE), rank=1))
+        parts.append(
+            Part(lambda x: Passage(None, linked(_ends, x)), head, earlier=legs[-1], rank=-1)
+        )
+        unknowns = plans if nodes is None else np.hstack([plans, *nodes.swapaxes(0, 1)])
+        evaluation, states, tangents = shoot(parts, unknowns, start)
+        return Walk(
+            evaluation, np.stack([states[at] for at in legs], axis=1), states[-1], tangents[-1]
+        )
 
     def solve(
         self,
         plans: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
         """As `Shooter.solve`, so the continuation methods take either."""
         return find_roots(
-            lambda x, members: self.walk(rows_of(parameters, members), x, effort).evaluation,
+            lambda x, members: self.walk(rows_of(parameters, members), x, settings).evaluation,
             plans,
             self.end_count + plans.shape[1] - self.head_count - 1,
-            effort,
-            native=self.backend == "native",
+            settings,
             deadline=deadline,
         )
 
@@ -212,7 +196,7 @@ class Chain:
         plans: np.ndarray,
         nodes: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
         """Multiple shooting. Each root is a plan followed by its nodes."""
@@ -220,11 +204,11 @@ class Chain:
 
         def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
             own, nodes = rows_of(parameters, members), x[:, size:].reshape(-1, *shape)
-            return self.walk(own, x[:, :size], effort, nodes=nodes).evaluation
+            return self.walk(own, x[:, :size], settings, nodes=nodes).evaluation
 
         guesses = np.hstack([plans, nodes.reshape(len(plans), math.prod(shape))])
         rows = self.end_count + shape[0] * (1 + NODE)
-        return find_roots(evaluate, guesses, rows, effort, native=False, deadline=deadline)
+        return find_roots(evaluate, guesses, rows, settings, deadline=deadline)
 
     def unknowns(self, parameters: np.ndarray, plans: np.ndarray) -> np.ndarray:
         """The plans followed by their nodes. A node that no flight reaches is zero."""
@@ -235,5 +219,5 @@ class Chain:
 _chain = functools.lru_cache(maxsize=32)(Chain)
 
 
-def chain_for(arcs: Arcs, backend: str = "auto") -> Chain:
+def chain_for(arcs: Arcs, backend: BackendChoice = "auto") -> Chain:
     return _chain(Layout.of(arcs), resolve(backend))

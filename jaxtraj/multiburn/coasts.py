@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..astro.kepler import propagate_kepler
+from ..problems.leg import TIME
 from ..units import numbers
-from .arcs import TIME, orbital_rate
+from .arcs import orbital_rate
 
 _ROUNDEST_OPEN = 0.998  # The squared eccentricity above which the elliptic form loses digits.
 
@@ -27,7 +28,14 @@ _coast_all = jax.jit(jnp.vectorize(_coast, signature="(6),(6),(),()->(6),(6)"))
 
 
 def kepler_coast(state: Any, costate: Any, time: Any, mu: Any = 1.0) -> tuple[Array, Array]:
-    """The Cartesian state and its costate, each (..., 6), after a coast on any conic."""
+    """The Cartesian state and its costate after a coast on any conic.
+
+    Args:
+        state: (..., 6).
+        costate: (..., 6).
+        time: Of the coast.
+        mu: The gravitational parameter.
+    """
     return _coast_all(
         numbers(state, "state", "state", 6),
         numbers(costate, "number", "costate", 6),

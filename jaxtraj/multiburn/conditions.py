@@ -5,7 +5,6 @@ unknowns:  the head (7 costates and the ends' free numbers), each arc's span, ea
 The head and spans alone are the plan, from which single shooting finds the nodes.
 """
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,13 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.vectors import norm
+from ..boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, Trajectory
+from ..problems.leg import MASS, NODE, TIME, phase_of
 from ..status import Status
-from ..waist import BoundaryValueProblem, Hints, Sampler, Summary, Trajectory
-from . import guesses
-from .arcs import MASS, NODE, ROLE, SPAN, TIME, Arcs, Role, phase_of, roles_of, spans_beside
-from .control_form import BurnForm
-from .shooting import BurnShooter, are_admissible
+from .arcs import ROLE, SPAN, Arcs, Role, are_admissible, roles_of, spans_beside
 
 EMPTY = 1e-9  # The span of an end coast that is not flown.
 _CYCLES_PER_BURN = 12.0
@@ -101,7 +97,8 @@ class BurnConditions(BoundaryValueProblem):
         scales, speed = arcs.flow.scales, arcs.engine.exhaust_velocity
         return Summary(
             cost=arcs.propellant(final) * scales.mass,
-            duration=jnp.where(arcs.free_time > 0, final[TIME], arcs.duration) * scales.time,
+            duration=jnp.where(arcs.free_time > 0, arcs.elapsed(final), arcs.duration)
+            * scales.time,
             final_mass=final[MASS] * scales.mass,
             costates=arcs.flow.cartesian_costates(phase_of(arcs.depart(head))),
             mass_slope=-arcs.imbalance(head, end[-2], final) / speed * scales.mass / scales.time,
@@ -118,10 +115,7 @@ class BurnConditions(BoundaryValueProblem):
         arcs, spans = self.arcs, self.parts(unknowns)[1]
         excluded = jnp.asarray(False)
         if arcs.by_longitude:
-            turns = jnp.floor(
-                (end[-1, 5] - arcs.depart(self.parts(unknowns)[0])[5]) / (2 * jnp.pi) + 1e-9
-            )
-            excluded = (arcs.revolutions >= 0) & (turns != arcs.revolutions)
+            excluded = arcs.has_wrong_count(end[-1, 5] - arcs.depart(unknowns)[5])
             longest = jnp.max(jnp.where(self.roles < Role.BURN, spans, 0.0))
             excluded |= (arcs.periodic > 0) & (longest > 2 * jnp.pi + 1e-6)
         status = jnp.where(excluded, Status.INADMISSIBLE.value, Status.SUCCESS.value)
@@ -136,18 +130,16 @@ class BurnConditions(BoundaryValueProblem):
         flow, on = self._powered(z)
         return flow.sample(phase_of(z), on)
 
-    def invariant(self, s: Array, z: Array, on: Array) -> tuple[Array, Array]:
+    def invariants(self, s: Array, z: Array, on: Array) -> Invariants:
         (flow, on), (rates, pace) = self.arcs.powered(z[ROLE]), self.arcs.rates(z)
-        return flow.hamiltonian(phase_of(z), on), self.segments * pace * rates.t
+        turning = z[SPAN] * (1.0 if self.arcs.by_longitude else self.arcs.angular_rate(z))
+        rates_in_s = self.segments * jnp.stack([pace * rates.t, turning / (2 * jnp.pi)])
+        return Invariants(flow.hamiltonian(phase_of(z), on), *rates_in_s)
 
     def law_violation(self, s: Array, z: Array, on: Array) -> Array:
         side = jnp.where(z[ROLE] >= Role.BURN.value, 1.0, -1.0)
         tested = self.arcs.is_tested(z[ROLE]) & (jnp.abs(z[SPAN]) >= EMPTY)
         return jnp.where(tested, jnp.maximum(side * self.arcs.switching(z), 0.0), 0.0)
-
-    def turning(self, s: Array, z: Array, on: Array) -> Array:
-        rate = 1.0 if self.arcs.by_longitude else norm(jnp.cross(z[:3], z[3:6])) / (z[:3] @ z[:3])
-        return self.segments * rate * z[SPAN] / (2 * jnp.pi)
 
     def planned_switches(self, unknowns: Array, end: Array) -> Array:
         """The engine switches, and the separations of stages."""
@@ -161,19 +153,3 @@ class BurnConditions(BoundaryValueProblem):
         # Each burn is flown with a full transition matrix, so it costs as much as several turns.
         turns = self.arcs.duration * self.arcs.survey.typical_rate / (2 * jnp.pi)
         return Hints(turns + _CYCLES_PER_BURN * self.burns)
-
-    def shooter_type(self) -> type[BurnShooter]:
-        return BurnShooter
-
-    def control_form(self) -> BurnForm:
-        return BurnForm(self)
-
-    @property
-    def guess_dimension(self) -> int:
-        return guesses.dimension(self)
-
-    def samplers(self) -> Mapping[str, Sampler]:
-        return guesses.samplers(self)
-
-    def neighbour(self, unknowns: Array, uniform: Array) -> Array:
-        return guesses.neighbour(self, unknowns, uniform)

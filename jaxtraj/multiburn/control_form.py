@@ -6,26 +6,23 @@ state:    6 coordinates, mass before any jettison, time over the expected durati
 control:  the direction of thrust
 """
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..boundary_value import Trajectory
 from ..control_form import Bounds, ControlForm, Point, unbounded
 from ..dynamics.extremal import EMPTY_FRACTION
-from ..waist import Trajectory
-from .arcs import MASS, ROLE, SPAN, TIME, EndCoast, Role, orbital_rate, phase_of
-
-if TYPE_CHECKING:
-    from .conditions import BurnConditions
+from ..problems.leg import MASS, TIME, phase_of
+from .arcs import ROLE, SPAN, EndCoast, Role, orbital_rate
+from .conditions import BurnConditions
 
 _CLOCK, _SPANS = 7, 8
 _LEAST_SEMILATUS_RECTUM = 1e-3
 
 
 class BurnForm(ControlForm):
-    conditions: "BurnConditions"
+    conditions: BurnConditions
 
     @property
     def pieces(self) -> int:
@@ -74,10 +71,8 @@ class BurnForm(ControlForm):
 
     def rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
         arcs, z = self.conditions.arcs, self._extremal(s, state, jnp.zeros(7))
-        (flow, on), x, mass = arcs.powered(z[ROLE]), z[:6], z[MASS]
-        effect = flow.engine.effect(control, on[0], mass)
-        motion = flow.chart.drift(x, mass, flow.epoch_at(z[TIME]), flow.dynamics, flow.scales)
-        motion += flow.chart.response(x, effect.acceleration)
+        (flow, on), x = arcs.powered(z[ROLE]), z[:6]
+        motion, effect = flow.motion(z[TIME], z[:7], (control, on[0]))
         pace = self.pieces * z[SPAN] / (orbital_rate(x, x[5]) if arcs.by_longitude else 1.0)
         others = jnp.stack([effect.mass_rate, 1 / arcs.duration])
         staged = self._arc(s)[: arcs.stage_count] / arcs.duration

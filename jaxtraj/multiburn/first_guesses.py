@@ -9,27 +9,36 @@ from jax import Array
 
 from ..astro.elements import classical_to_cartesian
 from ..errors import InputError, whole_number
+from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
 from ..problems.boundaries import Orbit
 from ..problems.transfer import Transfer
 from .arcs import Arcs
 from .chain import chain_for
 from .conversion import plan_of
-from .problem import Multiburn, require_multiburn
+from .problem import Multiburn, arcs_of, require_multiburn
 from .single_burns import SingleBurns
-from .starters import arcs_of, impulsive_plans, recounted
+from .starters import impulsive_plans, recounted
 
 _ORBIT_KEYS = ("semilatus_rectum", "eccentricity", "inclination", "raan", "argument_of_periapsis")
 
 
-def _rows(problem: Multiburn, plans: Any, backend: str) -> np.ndarray:
+def _rows(problem: Multiburn, plans: Any, backend: BackendChoice) -> np.ndarray:
     arcs = arcs_of(problem)
     plans = np.reshape(plans, (-1, arcs.head_count + 2 * problem.burns + 1))
     return chain_for(arcs, backend).unknowns(flatten(arcs), plans)
 
 
-def impulsive_guesses(problem: Multiburn, *, seed: int = 0, backend: str = "auto") -> np.ndarray:
-    """From the best transfers of up to three impulses, each shared among several burns."""
+def impulsive_guesses(
+    problem: Multiburn, *, seed: int = 0, backend: BackendChoice = "auto"
+) -> np.ndarray:
+    """From the best transfers of up to three impulses, each shared among several burns.
+
+    Args:
+        problem: A `Multiburn`.
+        seed: Of the search for impulses.
+        backend: As in `search`.
+    """
     require_multiburn(problem, staged=False)
     problem = problem.formulations()[0]
     if problem.coordinates != "equinoctial":
@@ -44,11 +53,21 @@ def _elements(arcs: Arcs, classical: Array) -> Array:
 
 
 def one_burn_guesses(
-    problem: Multiburn, orbits: Sequence[Orbit] = (), *, seed: int = 0, backend: str = "auto"
+    problem: Multiburn,
+    orbits: Sequence[Orbit] = (),
+    *,
+    seed: int = 0,
+    backend: BackendChoice = "auto",
 ) -> np.ndarray:
-    """A feasible transfer through the `orbits` between its burns, from random single burns.
+    """A feasible transfer made of random single burns.
 
-    The costates jump at each of those orbits, so give the result to a patched method.
+    The costates jump between the burns, so give the result to a patched method.
+
+    Args:
+        problem: A `Multiburn`.
+        orbits: Those between its burns.
+        seed: Of the burns.
+        backend: As in `search`.
     """
     require_multiburn(problem, staged=False)
     valid = isinstance(orbits, Sequence) and all(isinstance(orbit, Orbit) for orbit in orbits)
@@ -64,10 +83,15 @@ def one_burn_guesses(
     return _rows(problem, [], backend) if rows is None else burns.unknowns(rows)[None]
 
 
-def guesses_from(problem: Multiburn, solution: Any, *, backend: str = "auto") -> np.ndarray:
-    """From a solution of a like transfer, by shooting or collocation, with any number of burns.
+def guesses_from(
+    problem: Multiburn, solution: Any, *, backend: BackendChoice = "auto"
+) -> np.ndarray:
+    """Guesses made by adding or deleting burns in turn, where the switching function suggests.
 
-    Burns are added or deleted one at a time, where the switching function suggests.
+    Args:
+        problem: A `Multiburn`.
+        solution: Of a like transfer, by shooting or collocation, with any number of burns.
+        backend: As in `search`.
     """
     require_multiburn(problem, staged=False)
     source = getattr(solution, "problem", None)

@@ -4,8 +4,7 @@ A row holds 7 numbers for the costates, 1 for their spread, 1 for the sharing of
 for each free number of the ends, and one for each arc.
 """
 
-import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +14,11 @@ from jax import Array
 from ..astro.elements import momentum_and_eccentricity
 from ..astro.vectors import norm, unit
 from ..dynamics.two_body import TwoBody
+from ..explore.guesses import Guesser
 from ..problems.boundaries import draw_free_numbers
-from ..waist import Sampler
-from .arcs import TIME, Arcs, EndCoast, Role, phase_of
-
-if TYPE_CHECKING:
-    from .conditions import BurnConditions
+from ..problems.leg import TIME, phase_of
+from .arcs import Arcs, EndCoast, Role
+from .conditions import BurnConditions
 
 _SPREAD, _SHARING, _FREE = 7, 8, 9
 _PLACES = 12
@@ -77,10 +75,6 @@ def fitted_to_ends(arcs: Arcs, head: Any, spans: Any) -> Any:
     return xp.concatenate([head, stages, outer[:1], spans[1:-1], outer[1:]])
 
 
-def dimension(problem: "BurnConditions") -> int:
-    return _FREE + problem.plan_count - 7
-
-
 def _normal(uniform: Array) -> Array:
     return 0.6 * jnp.log(uniform[:7] / (1 - uniform[:7]))  # Logistic, which is near enough.
 
@@ -102,7 +96,7 @@ def _head(arcs: Arcs, costates: Array, free: Array) -> Array:
 
 
 @jax.jit
-def _with_rough_nodes(problem: "BurnConditions", plan: Array) -> Array:
+def _with_rough_nodes(problem: BurnConditions, plan: Array) -> Array:
     """Every node on the first orbit. Single shooting ignores them, and finds its own."""
     arcs = problem.arcs
     passed = jnp.cumsum(plan[arcs.head_count : -1])
@@ -154,7 +148,7 @@ def _good_place(arcs: Arcs, x: Array, uniform: Array) -> Array:
     return jnp.sum(jnp.where(costs == jnp.min(costs), angles, 0.0))
 
 
-def _hohmann(problem: "BurnConditions", uniform: Array) -> Array:
+def _hohmann(problem: BurnConditions, uniform: Array) -> Array:
     """Two groups of burns, half a turn apart, on an ellipse that touches both orbits."""
     arcs, burns, normal = problem.arcs, problem.burns, _normal(uniform)
     free = _free_numbers(arcs, uniform)
@@ -178,7 +172,7 @@ def _hohmann(problem: "BurnConditions", uniform: Array) -> Array:
     return _with_rough_nodes(problem, plan)
 
 
-def _random(problem: "BurnConditions", uniform: Array) -> Array:
+def _random(problem: BurnConditions, uniform: Array) -> Array:
     """Burns of about the right total length anywhere, with half of them near the track."""
     arcs, normal, survey = problem.arcs, _normal(uniform), problem.arcs.survey
     free = _free_numbers(arcs, uniform)
@@ -203,20 +197,13 @@ def _random(problem: "BurnConditions", uniform: Array) -> Array:
     return _with_rough_nodes(problem, plan)
 
 
-def _mixed(problem: "BurnConditions", uniform: Array) -> Array:
+def _mixed(problem: BurnConditions, uniform: Array) -> Array:
     """The more burns there are, the fewer random guesses converge."""
     random = (64 * uniform[_SPREAD]) % 1.0 < min(1.0, 2.5 / problem.burns**2)
     return jnp.where(random, _random(problem, uniform), _hohmann(problem, uniform))
 
 
-def samplers(problem: "BurnConditions") -> dict[str, Sampler]:
-    kinds = {"random": _random}
-    if isinstance(problem.arcs.flow.dynamics, TwoBody):
-        kinds = {"random and Hohmann": _mixed, **kinds, "Hohmann": _hohmann}
-    return {name: functools.partial(kind, problem) for name, kind in kinds.items()}
-
-
-def neighbour(problem: "BurnConditions", unknowns: Array, uniform: Array) -> Array:
+def _neighbour(problem: BurnConditions, unknowns: Array, uniform: Array) -> Array:
     """Other extremals have like costates, with burns at other places."""
     arcs, (head, spans, _) = problem.arcs, problem.parts(unknowns)
     spread = 0.03 * 30 ** uniform[_SPREAD]
@@ -224,3 +211,10 @@ def neighbour(problem: "BurnConditions", unknowns: Array, uniform: Array) -> Arr
     redrawn = jnp.where(uniform[_SHARING] < 0.5, head[7:], _free_numbers(arcs, uniform))
     spans = spans * jnp.exp(spread * (2 * uniform[-spans.size :] - 1))
     return _with_rough_nodes(problem, jnp.concatenate([head[:7], redrawn, spans]))
+
+
+def burn_guesser(problem: BurnConditions) -> Guesser:
+    kinds = {"random": _random}
+    if isinstance(problem.arcs.flow.dynamics, TwoBody):
+        kinds = {"random and Hohmann": _mixed, **kinds, "Hohmann": _hohmann}
+    return Guesser(_FREE + problem.plan_count - 7, kinds, _neighbour)

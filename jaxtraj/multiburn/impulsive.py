@@ -13,16 +13,18 @@ from jax import Array
 from ..astro.vectors import norm
 from ..flow.parameters import flatten
 from ..problems.boundaries import draw_free_numbers
-from ..solvers.least_squares import Effort, Evaluation, find_roots
-from .arcs import TIME, Arcs, EndCoast, Role, roles_of
-from .chain import Chain, with_jacobian
+from ..problems.leg import TIME
+from ..solvers.newton import Evaluation, NewtonSettings, find_roots
+from ..solvers.shooting import with_jacobian
+from .arcs import Arcs, EndCoast, Role, roles_of
+from .chain import Chain
 from .coasts import coast_through
 from .guesses import Impulses, finite_spans, fitted_to_ends
 
 _MOST = 3  # Impulses.
 _STARTS, _KEPT = 96, 5
 _PENALTIES = (2.0, 6.0, 20.0)
-_DESCENT = Effort(target=0.0, iterations=60, patience=10, progress=0.99999, damping=0.1)
+_DESCENT = NewtonSettings(target=0.0, iterations=60, patience=10, progress=0.99999, damping=0.1)
 _NEGLIGIBLE = 0.01  # The share of an impulse that is not worth a burn.
 _MINOR = 0.15
 _COST_ROWS = 3 * _MOST
@@ -109,8 +111,7 @@ def impulsive_transfers(
             jacobian = weights[:, None] * jacobian[:, :, 6:]
             return Evaluation(weights * residual, jacobian, np.zeros(len(x)))
 
-        native = chain.backend == "native"
-        roots = find_roots(weighted, x, rows, _DESCENT, native=native, deadline=deadline)
+        roots = find_roots(weighted, x, rows, _DESCENT, deadline=deadline)
         x = roots.x
     residual, jacobian = evaluate(x, everyone)
     flown = chain.apply(_impulses, parameters, np.pad(x, ((0, 0), (6, 0))), counts)

@@ -51,10 +51,15 @@ def linearized_burn(
     mu: Any = 1.0,
     points: int = 32,
 ) -> LinearBurn:
-    """The end of a burn that stays near the Kepler orbit through `state`, with no integration.
+    """The end of a burn that stays near a Kepler orbit, with no integration; NaN if it runs dry.
 
-    The thrust is against the last three of the six `costate` values, which follow that orbit.
-    Its effect is a Gauss quadrature over `points` times. An empty tank gives NaN.
+    Args:
+        spacecraft: Its mass and engine.
+        state: At ignition, on that orbit.
+        costate: Six values, which follow the orbit. The thrust is against the last three.
+        duration: Of the burn.
+        mu: The gravitational parameter.
+        points: Of the Gauss quadrature that sums its effect.
     """
     if not isinstance(spacecraft, Spacecraft) or spacecraft.thrust is None:
         raise InputError("spacecraft", "give a Spacecraft with thrust and isp")

@@ -1,19 +1,18 @@
 """The modified patched method. With many burns it is far better conditioned than shooting."""
 
-import time
-
 import numpy as np
 
 from ..flow.parameters import flatten
-from ..solvers import efforts
-from ..solvers.least_squares import Roots
-from ..status import Status
-from .arcs import TIME, Arcs
+from ..problems.leg import TIME
+from ..solvers import presets
+from ..solvers.linear import staircase
+from ..solvers.newton import Evaluation, Roots, find_roots
+from .arcs import Arcs
 from .chain import Chain
 from .single_burns import COSTATES, IGNITION_MASS, ORBIT, PLACES, WIDTH, SingleBurns
 
 _CARRIED = [*range(10), IGNITION_MASS]  # The entries of a row that a coast leaves alone.
-_EFFORT = efforts.wide(0)._replace(
+_SETTINGS = presets.wide(0)._replace(
     target=1e-10,
     acceptable=1e-8,
     iterations=48,
@@ -31,7 +30,7 @@ def likely_nodes(chain: Chain, arcs: Arcs, plans: np.ndarray) -> np.ndarray:
     Errors add up over many long burns, and may throw a flight out of orbit. The same burns made
     nearly impulsive often end nearer the target, and then their nodes are used.
     """
-    size, rough = chain.head_count, efforts.wide(0)
+    size, rough = chain.head_count, presets.wide(0)
     plain, shifts = (
         chain.walk(flatten(arcs), plans, rough),
         plans[:, size + 1 :: 2] * (1 - 1 / _BOOST) / 2,
@@ -61,7 +60,7 @@ def _conditions(burns: SingleBurns, rows: np.ndarray) -> np.ndarray:
     The columns are the slopes in the burn's own row and in the next burn's, then the residual.
     """
     members, count = rows.shape[:2]
-    flown = burns.fly(rows.reshape(-1, WIDTH), _EFFORT)
+    flown = burns.fly(rows.reshape(-1, WIDTH), _SETTINGS)
     end, drift, first, last, _ = (part.reshape(members, count, *part.shape[1:]) for part in flown)
     start = np.concatenate([rows[..., None], np.broadcast_to(np.eye(WIDTH), end[..., 1:].shape)], 3)
     # What a burn hands over and what the next takes up, each value followed by its slopes.
@@ -74,61 +73,23 @@ def _conditions(burns: SingleBurns, rows: np.ndarray) -> np.ndarray:
     return np.concatenate([given[..., 1:], -taken[..., 1:], (given - taken)[..., :1]], axis=3)
 
 
-def _damped_step(blocks: np.ndarray, damping: np.ndarray) -> np.ndarray:
-    """The Levenberg-Marquardt step by a QR factorisation that moves along the burns."""
-    members, count = len(blocks), blocks.shape[1] - 1
-    carried, triangles = blocks[:, 0, :, WIDTH:], []
-    for burn in range(count):
-        stack = np.zeros((members, 3 * WIDTH, 2 * WIDTH + 1))
-        stack[:, :WIDTH, :WIDTH], stack[:, :WIDTH, -1] = carried[..., :-1], carried[..., -1]
-        stack[:, WIDTH:-WIDTH] = blocks[:, burn + 1]
-        stack[:, -WIDTH:, :WIDTH] = np.sqrt(damping)[:, None, None] * np.eye(WIDTH)
-        triangle = np.asarray(np.linalg.qr(stack, mode="r"))
-        triangles.append(triangle[:, :WIDTH])
-        carried = triangle[:, WIDTH : 2 * WIDTH, WIDTH:]
-    steps = [np.zeros((members, WIDTH, 1))]
-    for rows in reversed(triangles):
-        right = rows[..., -1:] + rows[..., WIDTH:-1] @ steps[-1]
-        steps.append(-np.linalg.solve(rows[..., :WIDTH], right))
-    return np.stack(steps[:0:-1], axis=1)[..., 0]
-
-
 def matched(burns: SingleBurns, rows: np.ndarray, deadline: float) -> Roots:
     """The roots of the conditions that join the burns, from (members, burns, WIDTH) rows.
 
     The work grows in proportion to the burns, where a dense solver's would grow as their cube.
     """
 
-    def size_of(blocks: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(blocks[..., -1], axis=(1, 2)) + 0 * blocks.sum(axis=(1, 2, 3))
+    count = rows.shape[1]
+
+    def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
+        blocks = _conditions(burns, x.reshape(-1, count, WIDTH))
+        return Evaluation(blocks[..., -1].reshape(len(x), -1), blocks[..., :-1], np.zeros(len(x)))
 
     with np.errstate(all="ignore"):
         x = rows.copy()
-        x[:, :, COSTATES] /= burns.fly(rows[:, 0], _EFFORT).first_primer[:, :1, None]
-        blocks = _conditions(burns, x)
-        size, damping = size_of(blocks), np.full(len(x), _EFFORT.damping)
-        status = np.where(np.isfinite(size), Status.ITERATION_LIMIT, Status.NOT_FINITE)
-        live, mark, iterations = np.flatnonzero(np.isfinite(size)), size.copy(), 0 * status
-        for count in range(1, int(_EFFORT.iterations) + 1):
-            if not live.size or time.monotonic() > deadline:
-                status[live] = Status.OUT_OF_TIME
-                break
-            trial = x[live] + _damped_step(blocks[live], damping[live] * size[live] + 1e-30)
-            found = _conditions(burns, trial)
-            better = size_of(found) < size[live]
-            damping[live] *= np.where(better, 0.3, 8.0)
-            moved, iterations[live] = live[better], count
-            x[moved], blocks[moved], size[moved] = (
-                trial[better],
-                found[better],
-                size_of(found)[better],
-            )
-            going = size[live] > _EFFORT.target
-            if count % _EFFORT.patience == 0:
-                going &= size[live] < _EFFORT.progress * mark[live]
-                mark = size.copy()
-            status[live[~going]], live = Status.STALLED, live[going]
-    return Roots(x, size, iterations, np.where(size <= _EFFORT.acceptable, Status.SUCCESS, status))
+        x[:, :, COSTATES] /= burns.fly(rows[:, 0], _SETTINGS).first_primer[:, :1, None]
+        x, structure = x.reshape(len(x), count * WIDTH), (staircase, (count + 1, WIDTH, 2 * WIDTH))
+        return find_roots(evaluate, x, (count + 1) * WIDTH, _SETTINGS, deadline, structure)
 
 
 def matched_plans(chain: Chain, arcs: Arcs, plans: np.ndarray, deadline: float) -> Roots:

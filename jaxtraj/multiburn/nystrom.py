@@ -29,8 +29,10 @@ def _step(force: Callable[[Any, Any], Any], t: Any, y: Any, size: Any, first: An
 class RungeKuttaNystrom(diffrax.AbstractAdaptiveSolver):
     """Fourth order in three evaluations, for y'' = f(t, y). The state is the pair (y, y').
 
-    The `ODETerm` returns (y', f) as for any solver, and f must not depend on y'. With
-    `estimate_error` each step is three short ones, checked against one long one.
+    The `ODETerm` returns (y', f) as for any solver, and f must not depend on y'.
+
+    Args:
+        estimate_error: Whether each step is three short ones, checked against one long one.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm

@@ -9,10 +9,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..errors import InputError, number_between, whole_number
-from ..solvers import efforts
-from ..solvers.base import Solver
-from ..solvers.least_squares import Effort, Roots
-from ..solvers.shooting import Shooter, rows_of
+from ..solvers import presets
+from ..solvers.newton import NewtonSettings, Roots
+from ..solvers.shooting import Shooter, Solver, rows_of
 from ..status import Status
 from .matching import likely_nodes, matched, rows_from
 from .shooting import finished, require_burns
@@ -23,13 +22,13 @@ _MASS_PASSES = 12
 
 def _feasible(burns: SingleBurns, rows: np.ndarray) -> np.ndarray | None:
     """Each burn solved between its orbits. A burn's mass ratio hardly depends on its mass."""
-    effort = efforts.polish(0)._replace(target=1e-10, tolerance=1e-12, damping=1e-3)
+    settings = presets.polish(0)._replace(target=1e-10, tolerance=1e-12, damping=1e-3)
     targets = np.vstack([rows[1:, ORBIT], burns.last])
     for _ in range(len(rows) + _MASS_PASSES):
-        rows, good = burns.solve(rows, targets, effort)
+        rows, good = burns.solve(rows, targets, settings)
         if not good.all():
             return None
-        ratios = burns.fly(rows, effort).end[:, IGNITION_MASS, 0] / rows[:, IGNITION_MASS]
+        ratios = burns.fly(rows, settings).end[:, IGNITION_MASS, 0] / rows[:, IGNITION_MASS]
         masses = np.cumprod(np.append(1.0, ratios[:-1]))
         if np.abs(masses - rows[:, IGNITION_MASS]).max() < 1e-11:
             break
@@ -76,16 +75,10 @@ class _FromSingleBurns(Solver):
         shooter: Shooter,
         guesses: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
-        own, count = require_burns(shooter), len(guesses)
-        roots = Roots(
-            guesses.astype(float),
-            np.full(count, np.nan),
-            np.zeros(count, int),
-            np.full(count, Status.STALLED),
-        )
+        own, roots = require_burns(shooter), Roots.unsolved(guesses, Status.STALLED)
         for member, guess in enumerate(roots.x):
             if time.monotonic() > deadline:
                 roots.status[member:] = Status.OUT_OF_TIME
@@ -128,9 +121,11 @@ class MatchedBurns(_FromSingleBurns):
 
 @dataclass(frozen=True, kw_only=True)
 class PatchedBurns(_FromSingleBurns):
-    """The patched method: descent over the intermediate orbits, which is slow and sure.
+    """The patched method: a slow, sure descent over the orbits between burns.
 
-    It stops at a gradient of `tolerance` or after `iterations`, and `MatchedBurns` finishes.
+    Args:
+        tolerance: At this gradient it stops, and `MatchedBurns` finishes.
+        iterations: Of the descent, at most.
     """
 
     tolerance: float = 1e-3

@@ -9,10 +9,10 @@ from jax import Array
 
 from ..astro.vectors import wrapped
 from ..flow.parameters import flatten
+from ..problems.leg import NODE, TIME
 from ..solvers.verification import LIMIT
-from .arcs import NODE, TIME, Arcs, EndCoast, Role
+from .arcs import Arcs, EndCoast, Role, are_admissible
 from .chain import EXACT, Chain
-from .shooting import are_admissible
 
 _SAMPLES = 96
 _NEW_SHARES = (0.05, 0.25, 0.6)  # Of the stretch over which the switching function is wrong.

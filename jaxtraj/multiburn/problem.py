@@ -1,7 +1,7 @@
 """A transfer with a given number of burns, in the user's units."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,30 +12,42 @@ from jax import Array
 from ..astro.elements import momentum_and_eccentricity
 from ..astro.epochs import Parsed
 from ..astro.vectors import norm, unit
+from ..control_form import own_form
 from ..dynamics.base import Scales
-from ..dynamics.charts import Cartesian, Equinoctial
-from ..dynamics.extremal import ExtremalFlow
 from ..dynamics.spacecraft import Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, whole_number
+from ..explore.guesses import guesser_for
 from ..problems.boundaries import Body, Constrained, Orbit
 from ..problems.transfer import Transfer
-from ..problems.transfer_setting import Setting, setting_of
+from ..problems.transfer_setting import Setting, leg_fields, setting_of
+from ..solvers.family import reduced
+from ..solvers.shooting import shooter_type
 from ..tracers import is_traced
 from ..units import quantity
 from .arcs import MOST_BURNS, Arcs, EndCoast, Stages
 from .conditions import BurnConditions
-from .starters import restructured, starters
+from .control_form import BurnForm
+from .guesses import burn_guesser
+from .shooting import BurnShooter
 from .targets import Rendezvous
 
 MOST_STAGES = 8
-_SEARCH_RADIUS_FRACTION = 0.5
+
+shooter_type.register(BurnConditions, lambda conditions: BurnShooter)
+own_form.register(BurnConditions, BurnForm)
+guesser_for.register(BurnConditions, burn_guesser)
 
 
 class Stage(eqx.Module):
-    """Flown for a fixed `duration` before the main engine starts, then `jettison` is dropped.
+    """Flown before the main engine starts.
 
-    Without `thrust` it is a fixed coast.
+    Args:
+        duration: Fixed.
+        thrust: Without it the stage is a coast.
+        isp: The specific impulse.
+        exhaust_velocity: In place of `isp`.
+        jettison: The mass that is dropped at its end.
     """
 
     duration: Array
@@ -74,10 +86,14 @@ def _flag(value: Any, field: str) -> bool | None:
 
 
 class Multiburn(Transfer):
-    """A `Transfer` of least fuel in exactly `burns` burns at full thrust.
+    """A `Transfer` of least fuel in a given number of burns at full thrust.
 
-    `coast_first` and `coast_last` force or forbid a coast at an end; by default there is one if
-    it saves propellant. `stages` are flown first, and the spacecraft's engine is the last stage.
+    Args:
+        burns: Exactly how many.
+        coast_first: Forces or forbids a coast at departure. By default there is one if it pays.
+        coast_last: The same at arrival.
+        stages: Flown first. The spacecraft's engine is the last stage.
+        **transfer: The arguments of `Transfer`.
     """
 
     stages: tuple[Stage, ...]
@@ -145,12 +161,6 @@ class Multiburn(Transfer):
 
     def fastest(self) -> Any:
         return None if self.stages else self.unpatterned().fastest()
-
-    def starters(self, seed: int, backend: str, deadline: float) -> Iterator[tuple[str, Any]]:
-        return starters(self, seed, backend, deadline)
-
-    def restructured(self, solution: Any) -> Iterator[tuple["Multiburn", Any]]:
-        return restructured(self, solution)
 
 
 def require_multiburn(problem: Any, *, staged: bool = True) -> None:
@@ -221,30 +231,19 @@ def _end_coasts(problem: Multiburn, setting: Setting, keplerian: bool) -> tuple[
 
 def _arcs(problem: Multiburn) -> Arcs:
     setting, dynamics = setting_of(problem), problem.dynamics
-    chart = Equinoctial if problem.coordinates == "equinoctial" else Cartesian
     keplerian = isinstance(dynamics, TwoBody) and not dynamics.forces
     end_coasts, waits, periodic = _end_coasts(problem, setting, keplerian)
-    flow = ExtremalFlow(
-        dynamics,
-        setting.engine,
-        chart(setting.retrograde),
-        setting.scales,
-        setting.epoch,
-        jnp.zeros(()),
-    )
     return Arcs(
-        flow=flow,
-        departure=problem.departure,
-        arrival=problem.arrival,
+        **leg_fields(problem, setting),
         stages=_scaled_stages(problem, setting.scales),
-        survey=setting.survey,
-        goal=setting.goal,
-        duration=setting.duration,
-        revolutions=jnp.asarray(-1.0 if problem.revolutions is None else problem.revolutions + 0.0),
-        radius_fraction=jnp.asarray(_SEARCH_RADIUS_FRACTION),
         free_time=jnp.asarray(float(problem.duration is None)),
         end_coasts=end_coasts,
         waits=waits,
         periodic=jnp.asarray(float(periodic)),
         keplerian=keplerian,
     )
+
+
+def arcs_of(problem: Multiburn) -> Arcs:
+    conditions: Any = reduced(problem.formulations()[0])[0]
+    return conditions.arcs

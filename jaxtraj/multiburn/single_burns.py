@@ -14,10 +14,12 @@ from jax import Array
 from ..astro.vectors import norm
 from ..errors import InputError
 from ..flow.parameters import flatten
-from ..solvers import efforts
-from ..solvers.least_squares import Effort, Evaluation, find_roots
-from .arcs import MASS, NODE, Arcs, EndCoast, Role, phase_of
-from .chain import Chain, with_jacobian
+from ..problems.leg import MASS, NODE, phase_of
+from ..solvers import presets
+from ..solvers.newton import Evaluation, NewtonSettings, find_roots
+from ..solvers.shooting import with_jacobian
+from .arcs import Arcs, EndCoast, Role
+from .chain import Chain
 
 ORBIT, COSTATES, LONGITUDE, LENGTH, IGNITION_MASS, WIDTH = slice(5), slice(5, 10), 10, 11, 12, 13
 # Where the entries of a row are in a node followed by its span.
@@ -70,9 +72,9 @@ class SingleBurns:
         z[:, PLACES] = rows
         return z
 
-    def fly(self, rows: np.ndarray, effort: Effort) -> Flown:
+    def fly(self, rows: np.ndarray, settings: NewtonSettings) -> Flown:
         chain, z = self.chain, self.starts(rows)
-        node, step, status = chain.fly(self.parameters, z, Role.BURN, effort)
+        node, step, status = chain.fly(self.parameters, z, Role.BURN, settings)
         at_start = np.dstack([z, np.broadcast_to(np.eye(NODE + 1)[:, PLACES], (*z.shape, WIDTH))])
         at_end = at_start.copy()
         at_end[:, :NODE] = np.dstack([node, step[:, :, PLACES]])
@@ -85,7 +87,7 @@ class SingleBurns:
         return Flown(at_end[:, PLACES], drift, primer(at_start), primer(at_end), status)
 
     def solve(
-        self, rows: np.ndarray, targets: np.ndarray, effort: Effort
+        self, rows: np.ndarray, targets: np.ndarray, settings: NewtonSettings
     ) -> tuple[np.ndarray, np.ndarray]:
         """The shortest burn near each row that ends on its target, and whether it was found."""
 
@@ -93,16 +95,14 @@ class SingleBurns:
             return np.column_stack([rows[members, ORBIT], x, rows[members, IGNITION_MASS]])
 
         def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-            flown = self.fly(whole(x, members), effort)
+            flown = self.fly(whole(x, members), settings)
             both = np.hstack(
                 [flown.end[:, ORBIT], flown.drift[:, None], flown.first_primer[:, None]]
             )
             wanted = np.hstack([targets[members], np.tile([0.0, 1.0], (len(x), 1))])
             return Evaluation(both[:, :, 0] - wanted, both[:, :, 1:][:, :, _STEERED], flown.status)
 
-        roots = find_roots(
-            evaluate, rows[:, _STEERED], 7, effort, native=self.chain.backend == "native"
-        )
+        roots = find_roots(evaluate, rows[:, _STEERED], 7, settings)
         found = whole(roots.x, np.arange(len(rows)))
         return found, roots.converged & (found[:, LENGTH] > 0)
 
@@ -135,8 +135,8 @@ class SingleBurns:
         misses = np.nan_to_num(misses, nan=np.inf)
         rows[:, LENGTH] *= fractions[misses.argmin(axis=1)]
         nearest = rows[np.argsort(misses.min(axis=1))[:_TRIED]]
-        found, good = self.solve(nearest, np.tile(target, (_TRIED, 1)), efforts.wide(0))
-        masses = self.fly(found, efforts.wide(0)).end[:, IGNITION_MASS, 0]
+        found, good = self.solve(nearest, np.tile(target, (_TRIED, 1)), presets.wide(0))
+        masses = self.fly(found, presets.wide(0)).end[:, IGNITION_MASS, 0]
         return found[np.argmax(np.where(good, masses, -1.0))] if good.any() else None
 
     def chained(self, orbits: np.ndarray, seed: int) -> np.ndarray | None:
@@ -147,17 +147,17 @@ class SingleBurns:
             if row is None:
                 return None
             rows.append(row)
-            mass = self.fly(row[None], efforts.wide(0)).end[0, IGNITION_MASS, 0]
+            mass = self.fly(row[None], presets.wide(0)).end[0, IGNITION_MASS, 0]
         return np.array(rows)
 
     def rescaled(self, rows: np.ndarray) -> tuple[np.ndarray, Flown]:
         """Costates scaled so that the switching function is zero at every ignition and cut-off."""
-        flown = self.fly(rows, efforts.polish(0))
+        flown = self.fly(rows, presets.polish(0))
         first, last = flown.first_primer[:, 0], flown.last_primer[:, 0]
         ratios = np.append(first[1:], flown.end[-1, IGNITION_MASS, 0]) / last
         rows = rows.copy()
         rows[:, COSTATES] *= np.cumprod(ratios[::-1])[::-1, None]
-        return rows, self.fly(rows, efforts.polish(0))
+        return rows, self.fly(rows, presets.polish(0))
 
     def unknowns(self, rows: np.ndarray) -> np.ndarray:
         """The whole transfer, with each burn's own start as its node."""

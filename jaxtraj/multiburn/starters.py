@@ -3,41 +3,37 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from ..dynamics.two_body import TwoBody
-from ..explore.merging import first_of_each, group
-from ..explore.search import search
-from ..explore.trials import Attempt
+from ..explore.batch import ProblemBatch
+from ..explore.pool import first_of_each, group
+from ..explore.search import Search
+from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..solvers import efforts
-from ..solvers.continuation import natural
-from ..solvers.reduction import reduced
+from ..methods.collocation import Collocation
+from ..problems.leg import MASS, TIME
+from ..solvers import presets
+from ..solvers.continuation import StepControl, natural
+from ..solvers.solution import Solution
 from . import impulsive
-from .arcs import MASS, MOST_BURNS, TIME, Arcs
+from .arcs import MOST_BURNS, Arcs, are_admissible
 from .chain import EXACT, Chain, chain_for
 from .conversion import plan_of
 from .matching import likely_nodes
 from .patched import descended
 from .patterns import Pattern
-from .shooting import MANY_BURNS, are_admissible, exact_roots
+from .problem import Multiburn, arcs_of
+from .shooting import MANY_BURNS, exact_roots
 from .single_burns import SingleBurns, is_patchable
-
-if TYPE_CHECKING:
-    from .problem import Multiburn
 
 _SHORT_BURN = 0.4  # Radians, below which a burn is much like an impulse.
 _BEAM = 4
 _DRAWN, _FREE_GUESSES = 64, 1024
 _PATIENCE = 40.0  # Seconds for a starter that is itself a search.
-
-
-def arcs_of(problem: "Multiburn") -> Arcs:
-    conditions: Any = reduced(problem.formulations()[0])[0]
-    return conditions.arcs
 
 
 def _solved(
@@ -56,13 +52,12 @@ def _carried(
     last = flatten(arcs)
     ratio = np.divide(last, first, out=np.ones_like(first), where=first != last)
     track = natural(
-        chain,  # type: ignore[arg-type]
+        chain,
         plans,
         lambda members, fractions: first[members] * ratio[members] ** fractions[:, None],
-        efforts.corrector(0),
-        least_step=0.01,
-        most_steps=40,
-        deadline=deadline,
+        presets.corrector(0),
+        StepControl(least=0.01, most=40),
+        deadline,
     )
     return track.x
 
@@ -78,11 +73,11 @@ def _through_impulses(
         return np.zeros((0, arcs.head_count + 2 * burns + 1))
     rough = plans
     if burns >= MANY_BURNS and not is_patchable(arcs):
-        nodes, effort = (
+        nodes, settings = (
             likely_nodes(chain, arcs, plans),
-            efforts.wide(0)._replace(damping=1e-2, iterations=40, target=1e-8),
+            presets.wide(0)._replace(damping=1e-2, iterations=40, target=1e-8),
         )
-        rough = chain.solve_in_segments(plans, nodes, flatten(arcs), effort, deadline).x[
+        rough = chain.solve_in_segments(plans, nodes, flatten(arcs), settings, deadline).x[
             :, : plans.shape[1]
         ]
     ends, good = _solved(chain, flatten(arcs), rough, deadline)
@@ -100,7 +95,7 @@ def _through_impulses(
 
 
 def _from_free_time(
-    chain: Chain, problem: "Multiburn", arcs: Arcs, seed: int, deadline: float
+    chain: Chain, problem: Multiburn, arcs: Arcs, seed: int, deadline: float
 ) -> np.ndarray:
     """Optima of free duration, taken to the fixed one by continuation."""
     free = arcs_of(problem.replace(duration=None))
@@ -116,7 +111,7 @@ def _from_free_time(
 
 
 def impulsive_plans(
-    problem: "Multiburn", seed: int, backend: str, deadline: float = math.inf
+    problem: Multiburn, seed: int, backend: BackendChoice, deadline: float = math.inf
 ) -> np.ndarray:
     """For a formulation in equinoctial elements, with no stages."""
     arcs = arcs_of(problem)
@@ -154,10 +149,11 @@ def recounted(
 class _Starters:
     """Each method returns plans for the problem's own pattern."""
 
-    def __init__(self, problem: "Multiburn", seed: int, backend: str, deadline: float) -> None:
-        self.problem, self.seed, self.backend, self.deadline = problem, seed, backend, deadline
+    def __init__(self, problem: Multiburn, search: Search) -> None:
+        self.problem, self.search, self.deadline = problem, search, search.deadline
+        self.seed, self.backend = search.options.seed, search.options.backend
         self.arcs = arcs_of(problem)
-        self.chain = chain_for(self.arcs, backend)
+        self.chain = chain_for(self.arcs, self.backend)
 
     def _recounted(self, plans: Any) -> list[np.ndarray]:
         return recounted(self.chain, self.arcs, list(plans), self.problem.burns, self.deadline)
@@ -168,9 +164,8 @@ class _Starters:
 
     def _searched(self, problem: Any) -> list[np.ndarray]:
         budget = float(np.clip((self.deadline - time.monotonic()) / 2, 1e-3, _PATIENCE))
-        options: Any = {"seed": self.seed, "backend": self.backend, "time_budget": budget}
         guesses = None if isinstance(problem, type(self.problem)) else _FREE_GUESSES
-        return self._converted(search(problem, guesses=guesses, **options).solutions[:_BEAM])
+        return self._converted(self.search.solutions_of(problem, guesses, budget)[:_BEAM])
 
     def _free(self) -> Any:
         """With a free duration there is no best number of burns, but the fastest has one."""
@@ -186,10 +181,8 @@ class _Starters:
 
     def from_samplers(self) -> np.ndarray:
         """The search's first pass may have succeeded; this shows so before the dear starters."""
-        attempt = Attempt.of(self.problem, self.backend)
-        uniform = attempt.uniform(self.seed, 0, np.arange(_DRAWN))
         size = self.arcs.head_count + 2 * self.problem.burns + 1
-        return attempt.draw(attempt.samplers[0], uniform)[:, :size]
+        return ProblemBatch.of(self.problem, self.backend).first_draws(self.seed, _DRAWN)[:, :size]
 
     def from_single_burns(self) -> list[np.ndarray]:
         burns, count = SingleBurns(self.chain, self.arcs), self.problem.burns
@@ -204,8 +197,6 @@ class _Starters:
         return self._searched(self._free())
 
     def from_collocation(self) -> list[np.ndarray]:
-        from ..methods import Collocation
-
         budget = float(np.clip(self.deadline - time.monotonic(), 1e-3, _PATIENCE))
         direct = Collocation(tolerance=None).solve(
             self._free(), starts=2, seed=self.seed, time_budget=budget, backend=self.backend
@@ -229,11 +220,9 @@ class _Starters:
         yield "guesses from direct collocation", self.from_collocation
 
 
-def starters(
-    problem: "Multiburn", seed: int, backend: str, deadline: float
-) -> Iterator[tuple[str, np.ndarray]]:
+def starters(problem: Multiburn, search: Search) -> Iterator[tuple[str, np.ndarray]]:
     """Dearer ways are tried only until one gives a root that obeys the switching law."""
-    ways = _Starters(problem, seed, backend, deadline)
+    ways, deadline = _Starters(problem, search), search.deadline
     chain, arcs = ways.chain, ways.arcs
     for name, make in ways.in_order():
         if time.monotonic() > deadline:
@@ -247,8 +236,10 @@ def starters(
             return
 
 
-def restructured(problem: "Multiburn", solution: Any) -> Iterator[tuple["Multiburn", np.ndarray]]:
+def restructured(solution: Solution) -> Iterator[tuple[Multiburn, np.ndarray]]:
     """One burn fewer if an arc has vanished, or one more if the switching function asks for it."""
+    problem = solution.problem
+    assert isinstance(problem, Multiburn)
     arcs = arcs_of(problem)
     chain = chain_for(arcs)
     plan = np.asarray(solution.unknowns)[

@@ -18,7 +18,12 @@ from ..units import quantity
 
 
 class Rendezvous(Boundary):
-    """A target on a Kepler orbit, which passes through `place` at `time` after departure."""
+    """A target on a Kepler orbit.
+
+    Args:
+        place: A state through which it passes.
+        time: When it does so, after departure.
+    """
 
     place: Boundary
     time: Array
@@ -53,7 +58,15 @@ class Rendezvous(Boundary):
 
 
 class OrbitFamily(Constrained):
-    """Arrival anywhere on any orbit of this size and shape. Angles that are omitted are free."""
+    """Arrival anywhere on any orbit of one size and shape.
+
+    Args:
+        semimajor_axis: Its size.
+        semilatus_rectum: In place of `semimajor_axis`.
+        eccentricity: Its shape.
+        inclination: Free if omitted.
+        raan: Free if omitted.
+    """
 
     semilatus_rectum: Array
     eccentricity: Array

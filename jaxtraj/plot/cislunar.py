@@ -68,7 +68,13 @@ def _frame(ax: Axes, model: CR3BP, axes: list[int]) -> Axes:
 
 
 def system(model: CR3BP | str, *, jacobi: Any = None, ax: Axes | None = None) -> Axes:
-    """The bodies and libration points, with the region that a `jacobi` constant forbids."""
+    """The bodies and libration points.
+
+    Args:
+        model: A `CR3BP`.
+        jacobi: The constant whose forbidden region is shaded.
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
@@ -84,7 +90,13 @@ def system(model: CR3BP | str, *, jacobi: Any = None, ax: Axes | None = None) ->
 
 
 def orbit(periodic: PeriodicOrbit, *, plane: str = "xy", ax: Axes | None = None) -> Axes:
-    """One periodic orbit."""
+    """One periodic orbit.
+
+    Args:
+        periodic: A `PeriodicOrbit`.
+        plane: Two axes, such as "xz".
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     periodic, axes = style.require(periodic, PeriodicOrbit, "periodic"), _axes_of(plane)
     ax, path = style.axes(ax), periodic.states(samples=_SAMPLES)
     ax.plot(*path[:, axes].T / _scale(periodic.system).size, color=style.BLUE, lw=1.3, zorder=3)
@@ -94,7 +106,14 @@ def orbit(periodic: PeriodicOrbit, *, plane: str = "xy", ax: Axes | None = None)
 def family(
     members: Family, *, plane: str | None = None, count: int = 40, ax: Axes | None = None
 ) -> Axes:
-    """At most `count` of the members that clear both bodies, coloured by Jacobi constant."""
+    """The members that clear both bodies, coloured by Jacobi constant.
+
+    Args:
+        members: A `Family`.
+        plane: Two axes, such as "xz".
+        count: Of members drawn, at most.
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     members = style.require(members, Family, "members")
     axes = _axes_of(plane or ("xy" if members.name in ("lyapunov", "dro") else "xz"))
     clear, count = (
@@ -121,7 +140,12 @@ def _heading(members: Family) -> str:
 
 
 def stability(members: Family, *, ax: Axes | None = None) -> Axes:
-    """The stability index against the period, dotted where members hit a body."""
+    """The stability index against the period, dotted where members hit a body.
+
+    Args:
+        members: A `Family`.
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     members, ax = style.require(members, Family, "members"), style.axes(ax)
     period, index = members.period, members.stability_index
     scale = style.time_scale(members.system, period.max())  # type: ignore[arg-type]
@@ -143,7 +167,15 @@ def manifold(
     plane: str = "xy",
     ax: Axes | None = None,
 ) -> Axes:
-    """`count` arcs of a manifold with its orbit. An arc ends where it hits a body."""
+    """Arcs of a manifold with its orbit. An arc ends where it hits a body.
+
+    Args:
+        tube: A `Manifold`.
+        count: Of arcs.
+        duration: Of each.
+        plane: Two axes, such as "xz".
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     tube, axes = style.require(tube, Manifold, "tube"), _axes_of(plane)
     flown = tube.fly(whole_number(count, "count", 1, _MOST_CURVES), duration, samples=_SAMPLES)
     model, ax = tube.orbit.system, style.axes(ax)

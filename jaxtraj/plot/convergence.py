@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from ..errors import InputError, whole_number
-from ..explore.results import SearchResult
+from ..results.search_result import SearchResult
 from . import style
 
 _MOST_DOTS = 50_000
@@ -38,9 +38,14 @@ def _classes(found: SearchResult) -> tuple[np.ndarray, list[str], list[str]]:
 def basins(
     found: SearchResult, *, unknowns: tuple[int, int] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The guesses in the plane of two `unknowns`, coloured by the solution that each led to.
+    """The guesses, coloured by the solution that each led to.
 
     A search of a two-dimensional grid of guesses is drawn as a map of that grid.
+
+    Args:
+        found: The result of a search.
+        unknowns: The indices of the two that span the plane.
+        ax: The Matplotlib axes to draw on; new ones by default.
     """
     guesses = style.require(found, SearchResult, "found").outcomes.guesses
     width, gridded = guesses.shape[-1], _grid_unknowns(guesses)

@@ -7,9 +7,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..errors import InputError, choice
-from ..explore.files import as_path, replacing, require_writable
-from ..explore.grid_results import ParetoFront, SweepResult
-from ..explore.results import SearchResult
+from ..files import as_path, replacing, require_writable
+from ..results.grid_results import ParetoFront, SweepResult
+from ..results.search_result import SearchResult
 from ..solvers.solution import Solution
 from . import style
 from .convergence import basins
@@ -47,10 +47,13 @@ def needs_a_solution(figure: str) -> bool:
 
 
 def save(result: Any, path: str | os.PathLike[str], *, figure: str | None = None) -> None:
-    """Write a picture of any result. The ending of `path` sets the format.
+    """Write a picture.
 
-    `figure` names one of the plots, or is "flight" for the trajectory beside the throttle. A plot
-    of one solution shows the best. By default it is the front, the porkchop or the flight.
+    Args:
+        result: Any result. A plot of one solution shows the best.
+        path: Its ending sets the format.
+        figure: The name of a plot, or "flight" for the trajectory beside the throttle. By default
+            it is the front, the porkchop or the flight.
     """
     plots = _PLOTS[require_plottable(type(result), path, figure)]
     sheet = Figure(figsize=style.SIZE if len(plots) == 1 else (10, 4.6), layout="constrained")

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..astro.elements import momentum_and_eccentricity
+from ..boundary_value import Trajectory
 from ..cislunar import CR3BP
 from ..dynamics.two_body import TwoBody
 from ..io.arcs import arc_times
 from ..io.frames import dynamics_of
 from ..solvers.solution import Solution
-from ..waist import Trajectory
 from . import style
 from .cislunar import draw_ends
 
@@ -72,7 +72,12 @@ def _states_in_time(ax: Axes, solution: Solution, flight: Trajectory) -> None:
 
 
 def trajectory(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The path with its thrust arcs, or the states against time if they are not an orbit's."""
+    """The path with its thrust arcs, or the states against time if they are not an orbit's.
+
+    Args:
+        solution: The one to fly.
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     solution, flight = _flight(solution)
     ax, problem, dynamics = style.axes(ax), solution.problem, dynamics_of(solution.problem)
     style.title(ax, problem)
@@ -115,7 +120,12 @@ def trajectory(solution: Solution, *, ax: Axes | None = None) -> Axes:
 
 
 def throttle(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The throttle and the switching function against time, or else the control."""
+    """The throttle and the switching function against time, or else the control.
+
+    Args:
+        solution: The one to fly.
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     solution, flight = _flight(solution)
     ax, problem = style.axes(ax), solution.problem
     scale = style.time_scale(problem, float(solution.duration))

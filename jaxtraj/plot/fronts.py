@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..explore.grid_results import ParetoFront
+from ..results.grid_results import ParetoFront
 from ..solvers.solution import Solution
 from . import style
 
@@ -38,7 +38,12 @@ def _describe(index: int, curve: tuple[Solution, ...]) -> str:
 
 
 def front(front: ParetoFront, *, ax: Axes | None = None) -> Axes:
-    """Branches that lead somewhere are coloured, and the envelope's points are marked."""
+    """Branches that lead somewhere are coloured, and the envelope's points are marked.
+
+    Args:
+        front: The result of `pareto`.
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     front = style.require(front, ParetoFront, "front")
     ax, problem = style.axes(ax), front.problem
     time = style.time_scale(problem, front.duration[-1])

@@ -13,7 +13,13 @@ _MOST_POINTS = 2000
 
 
 def terminal_errors(flights: MonteCarlo, *, of: str = "position", ax: Axes | None = None) -> Axes:
-    """The share of flights within each error `of` "position" or "velocity"; failures never are."""
+    """The share of flights within each error. Failed flights never are.
+
+    Args:
+        flights: The result of `monte_carlo`.
+        of: "position" or "velocity".
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     flights, of = style.require(flights, MonteCarlo, "flights"), choice(of, _UNITS, "of")
     ax = style.axes(ax)
     for law, arrivals in flights.items():

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeVar
 from matplotlib.axes import Axes
 
 from ..errors import InputError
+from ..problem import Problem
 from ..solvers.solution import Solution
 from ..units import ASTRONOMICAL_UNIT, DAY
-from ..waist import Problem
 
 _Kind = TypeVar("_Kind")
 

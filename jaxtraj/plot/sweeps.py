@@ -9,8 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap
 
 from ..astro.epochs import format_epoch
-from ..explore.grid import AXIS_UNITS
-from ..explore.grid_results import SweepResult
+from ..results.grid_results import AXIS_UNITS, SweepResult
 from . import style
 
 _NAMES = {
@@ -73,7 +72,12 @@ def _contours(ax: Axes, x: Any, y: Any, value: np.ndarray, label: str, rising: b
 
 
 def porkchop(sweep: SweepResult, *, ax: Axes | None = None) -> Axes:
-    """Contours over two axes, or a curve over one. Any further axis is at its best value."""
+    """Contours over two axes, or a curve over one. Any further axis is at its best value.
+
+    Args:
+        sweep: The result of `sweep`.
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
     swept = style.require(sweep, SweepResult, "sweep")
     ax, problem = style.axes(ax), swept.problem
     varied = [name for name, values in swept.axes.items() if len(values) > 1]

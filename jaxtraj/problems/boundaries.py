@@ -15,7 +15,7 @@ from jax import Array
 
 from ..astro.bodies import BODIES, MEAN_DISTANCES
 from ..astro.elements import classical_to_cartesian
-from ..astro.vectors import norm, unit
+from ..astro.vectors import norm, tangential, unit
 from ..dynamics.extremal import ExtremalFlow, Phase
 from ..dynamics.two_body import surface_of
 from ..errors import InputError, choice
@@ -116,7 +116,12 @@ def draw_free_numbers(departure: Boundary, arrival: Boundary, uniform: Array) ->
 
 
 class State(Boundary):
-    """A fixed position and velocity."""
+    """A fixed position and velocity.
+
+    Args:
+        position: Three components.
+        velocity: Three components.
+    """
 
     position: Array
     velocity: Array
@@ -310,7 +315,11 @@ class Orbit(Boundary):
 
 
 class Body(Boundary):
-    """A planet or the Moon, wherever it is at the time. Its own gravity is ignored."""
+    """A planet or the Moon, wherever it is at the time. Its own gravity is ignored.
+
+    Args:
+        name: Such as "mars".
+    """
 
     name: str = eqx.field(static=True)
 
@@ -423,12 +432,7 @@ class Constrained(Boundary):
         raise InputError("departure", "this can only end a transfer; give a state or an orbit")
 
     def arrive(self, free: Array, phase: Phase, flow: ExtremalFlow) -> Conditions:
-        # What is left of the costate after removing its part along each constraint's gradient.
-        left, normals = phase.costate[:6], list(jax.jacrev(self.constraints)(phase.x[:6], flow))
-        while normals:
-            normal = unit(normals.pop())
-            left = left - (left @ normal) * normal
-            normals = [other - (other @ normal) * normal for other in normals]
+        left = tangential(phase.costate[:6], jax.jacrev(self.constraints)(phase.x[:6], flow))
         return Conditions(self.constraints(phase.x[:6], flow), left, jnp.zeros(()))
 
     def aimed_at(self, free: Array, phase: Phase, flow: ExtremalFlow) -> Array:

@@ -44,7 +44,11 @@ class Control(eqx.Module):
 
 
 class Direction(Control):
-    """A unit vector of `size` components, in which the dynamics are linear."""
+    """A unit vector, in which the dynamics are linear.
+
+    Args:
+        size: Its number of components.
+    """
 
     size: int = eqx.field(static=True)
 
@@ -57,7 +61,11 @@ class Direction(Control):
 
 
 class Throttle(Control):
-    """`u[0]` from 0 to 1, then a unit vector `u[1:]` of `direction` components if there are any."""
+    """`u[0]` from 0 to 1, then a unit vector `u[1:]`.
+
+    Args:
+        direction: The components of that vector, which may be 0.
+    """
 
     direction: int = eqx.field(static=True)
 
@@ -78,7 +86,12 @@ class Throttle(Control):
 
 
 class Box(Control):
-    """Each component between its `low` and its `high`."""
+    """A control whose components each have bounds.
+
+    Args:
+        low: The least of each.
+        high: The greatest of each.
+    """
 
     low: Array
     high: Array
@@ -104,7 +117,11 @@ class Box(Control):
 
 
 class Unbounded(Control):
-    """`size` components that may take any value, such as a force with a price, or an angle."""
+    """A control that may take any value, such as a force with a price, or an angle.
+
+    Args:
+        size: Its number of components.
+    """
 
     size: int = eqx.field(static=True)
 
@@ -117,10 +134,12 @@ class Unbounded(Control):
 
 
 class Minimizer(Control):
-    """`function(t, x, costate, p)` returns the control that minimises the Hamiltonian.
+    """A control law of your own.
 
-    If that control jumps, give `switches(t, x, costate, p)`, whose roots are then located, and
-    take a fifth argument `on`: `on[i]` is 1 while `switches[i]` is negative, else 0.
+    Args:
+        function: `f(t, x, costate, p)`, the control that minimises the Hamiltonian. With `switches`
+            it takes a fifth argument `on`: `on[i]` is 1 while switch i is negative, else 0.
+        switches: `f(t, x, costate, p)`, at whose roots the control jumps.
     """
 
     function: Callable[..., Any] = eqx.field(static=True)

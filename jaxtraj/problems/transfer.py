@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array
 
 from ..astro.epochs import Parsed, parse_epoch
+from ..boundary_value import MOST_CYCLES, BoundaryValueProblem
 from ..dynamics.base import LEAST_REACH, WINDOW_BLOCK, Dynamics
 from ..dynamics.engines import OBJECTIVES, check_objective
 from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, choice, suggestion, whole_number
+from ..problem import Problem
 from ..tracers import is_traced
 from ..units import quantity, require_bare
-from ..waist import MOST_CYCLES, BoundaryValueProblem, Problem
 from .boundaries import Boundary, Constrained, Orbit
-from .gentler_engines import gentler_engines
-from .slips import slips_in
-from .transfer_conditions import reduce_transfer
-from .transfer_setting import setting_of
+from .input_warnings import warnings_for
+from .transfer_conditions import TransferConditions
+from .transfer_setting import leg_fields, setting_of
 
 COORDINATES = ("auto", "cartesian", "equinoctial")
 MOST_REVOLUTIONS = MOST_CYCLES - 1  # Whole turns; a part of one more may follow.
@@ -152,8 +152,8 @@ class Transfer(Problem):
         dynamics = self.dynamics.joined(other.dynamics)
         return eqx.tree_at(lambda transfer: transfer.dynamics, self, dynamics)
 
-    def slips(self) -> Iterator[str]:
-        return slips_in(self)
+    def input_warnings(self) -> Iterator[str]:
+        return warnings_for(self)
 
     def _check_objective(self) -> None:
         check_objective(self.spacecraft, self.minimize)
@@ -234,7 +234,10 @@ class Transfer(Problem):
             self.minimize == "energy" or self.spacecraft.power is not None
         ):
             raise InputError("duration", "is missing, and this cost falls without end; give one")
-        return reduce_transfer(self)
+        fields = leg_fields(self, setting_of(self))
+        return TransferConditions(
+            **fields, coarse_angle=jnp.zeros(()), free_time=self.duration is None
+        )
 
     @property
     def canonical(self) -> bool:
@@ -243,32 +246,10 @@ class Transfer(Problem):
     def fixed_duration(self) -> Array | None:
         return self.duration
 
-    def own_solutions(
-        self, seed: int, backend: str, smoothing: float, deadline: float
-    ) -> Iterator[tuple[str, list[Any]]]:
-        return self.dynamics.own_solutions(self, seed, backend, smoothing, deadline)
-
-    def starters(self, seed: int, backend: str, deadline: float) -> Iterator[tuple[str, Any]]:
-        if self.spacecraft.power is not None:
-            from ..analytic.seeds import analytic_starters
-
-            yield from analytic_starters(self, seed, backend)
-
     def fastest(self) -> Self | None:
         if self.spacecraft.thrust is None or self.minimize == "time":
             return None
         return self.replace(minimize="time", duration=None)
-
-    def eased(self, amount: Array | float) -> Self | None:
-        """More thrust: a tight transfer gains slack, and a long spiral gets shorter."""
-        if self.spacecraft.thrust is None:
-            return None
-        return self.replace(thrust=self.spacecraft.thrust * 4.0**amount)
-
-    def with_longer_burns(self, duty: float) -> tuple[tuple[Self, float], ...]:
-        if self.spacecraft.thrust is None or self.minimize != "fuel" or self.duration is None:
-            return ()
-        return gentler_engines(self, duty)
 
 
 @jax.jit

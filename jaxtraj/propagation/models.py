@@ -32,6 +32,9 @@ class Model(eqx.Module):
     def switches(self, t: Array, y: Array) -> Array:
         return jnp.zeros(0)
 
+    def jump(self, t: Array, y: Array, before: Array, after: Array) -> Array | None:
+        return None
+
 
 class Setup(eqx.Module):
     """What the user gave."""
@@ -66,4 +69,5 @@ def system_of(build: Callable[[Array], Model], stop: Stop | None) -> System:
         jax.jit(lambda t, y, parameters, on: build(parameters).field(t, y, on)),
         jax.jit(lambda t, y, parameters: build(parameters).switches(t, y)),
         jax.jit(stops),
+        lambda t, y, parameters, *flags: build(parameters).jump(t, y, *flags),
     )

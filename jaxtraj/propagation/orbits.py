@@ -47,6 +47,10 @@ class _Powered(Model):
     def switches(self, t: Array, y: Array) -> Array:
         return self.flow.switches(Phase(t, y[:7], y[7:]))
 
+    def jump(self, t: Array, y: Array, before: Array, after: Array) -> Array | None:
+        costate = self.flow.jump(Phase(t, y[:7], y[7:]), before, after)
+        return None if costate is None else y.at[7:].set(costate)
+
     def limits(self, t: Array, y: Array) -> Array:
         return self.flow.limits(y[:7], jnp.ones(()))
 

@@ -11,11 +11,10 @@ from jax import Array
 from jaxtraj_kernels import Ensemble
 
 from ..errors import InputError
-from ..flow.backends import rowwise
-from ..flow.batch import Flights, fly_with_tangents
+from ..flow.backends import BackendChoice, Flights, flight_status
+from ..flow.batch import fly_with_tangents
 from ..flow.parameters import Layout, flatten
 from ..flow.reverse import with_reverse_mode
-from ..flow.statuses import flight_status
 from ..status import Status
 from .models import Stop, system_of
 
@@ -29,7 +28,9 @@ class Accuracy(NamedTuple):
 class Runner:
     """Compiled code for one layout of `Setup`. Get one from `runner_for`."""
 
-    def __init__(self, layout: Layout, stop: Stop | None, stm: bool, backend: str) -> None:
+    def __init__(
+        self, layout: Layout, stop: Stop | None, stm: bool, backend: BackendChoice
+    ) -> None:
         self._layout, self._backend = layout, backend
         setup = layout.build(np.ones(layout.size))
         self._width = setup.width
@@ -61,7 +62,7 @@ class Runner:
         tangents: Any = "none" if self._seeds is None else "controlled"
         flights = Flights(self._system, self._size, self._model.size, self._backend, tangents)
         shapes = [(self._layout.size,), (self._width,)]
-        return flights, rowwise(self._prepare, shapes, native=flights.backend == "native")
+        return flights, flights.backend.rowwise(self._prepare, shapes)
 
     def _in_user_units(self, flown: Ensemble, units: Any, time_unit: Any) -> Ensemble:
         """Its tangents are transposed, to be transition matrices."""

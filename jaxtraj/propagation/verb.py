@@ -9,7 +9,7 @@ from ..dynamics.base import Dynamics
 from ..dynamics.engines import OBJECTIVES
 from ..dynamics.spacecraft import Spacecraft
 from ..errors import InputError, choice, number_between, require_float64, whole_number
-from ..flow.backends import resolve
+from ..flow.backends import BackendChoice, resolve
 from ..problems.custom import OptimalControl, TwoPointProblem
 from ..tracers import is_traced, is_transformed
 from ..units import numbers, quantity, require_bare
@@ -68,16 +68,28 @@ def propagate(
     tolerance: float = 1e-12,
     max_steps: int = 1_000_000,
     max_switches: int = 16,
-    backend: str = "auto",
+    backend: BackendChoice = "auto",
 ) -> Propagation:
-    """Fly Cartesian `states`, (..., 6), from time 0 to `times`, forwards or backwards.
+    """Fly a batch of states from time 0. Under a JAX transformation it runs on diffrax.
 
-    `times` is one end time, or (..., outputs). States, costates, times and the parameters of
-    `dynamics` and `spacecraft` broadcast. With `costates`, (..., 7), in the units of
-    `Solution.costates`, the engine follows the optimal control. A member ends early when a
-    component of `stop(time, state)` turns negative. Under a JAX transformation it runs on diffrax.
+    States, costates, times and the parameters of `dynamics` and `spacecraft` broadcast.
 
-    `dynamics` may be an `OptimalControl`, with a costate for each state, or a `TwoPointProblem`.
+    Args:
+        dynamics: A model, an `OptimalControl` or a `TwoPointProblem`.
+        states: Cartesian, (..., 6), or those of your own problem.
+        times: One end time, or (..., outputs); forwards or backwards.
+        spacecraft: For thrust, or a force that needs the mass.
+        costates: (..., 7) in the units of `Solution.costates`, or one for each state of your own
+            problem. The engine then follows the optimal control.
+        minimize: The objective of that control.
+        smoothing: Of its throttle; 0 is exact.
+        stm: Whether to give the state transition matrix too.
+        stop: `f(time, state)`. A member ends early when a component turns negative.
+        epoch: The date of time 0.
+        tolerance: Of each step.
+        max_steps: For each member.
+        max_switches: How many switch times are kept.
+        backend: As in `search`.
     """
     require_float64()
     if isinstance(dynamics, Dynamics) and dynamics.canonical:

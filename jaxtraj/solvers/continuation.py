@@ -1,20 +1,68 @@
-"""Follows a batch of roots as their parameters move along a path from fraction 0 to fraction 1."""
+"""The one continuation: predict along a curve of roots, correct, and resize the step.
+
+A point is a root followed by its fraction of a path, from 0 to 1. `predict` and `accept` are pure
+steps, for a batch in NumPy or one member in JAX. `trace` drives them on the host.
+"""
 
 import functools
 import math
 import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .least_squares import Effort, Evaluation, find_roots
+from ..tracers import namespace
+from .newton import Evaluation, NewtonSettings, Roots, find_roots
 from .shooting import Shooter
 
 # Takes the indices of some members and a fraction for each, and returns their parameters.
 Path = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _DIFFERENCE = 1e-6
+_FEW_ITERATIONS = 6
+
+
+class StepControl(NamedTuple):
+    first: float = 0.25
+    least: float = 2e-3  # A member stops when its step falls below this.
+    most: int = 200  # Steps.
+    largest: float = 1.0
+    lowest_fraction: float = -1.0  # A member that has turned back stops here.
+    factors: tuple[float, float, float] = (2.0, 1.2, 0.35)  # After an easy, hard or failed step.
+
+
+ARCLENGTH = StepControl(first=0.05, least=1e-5, most=400)
+
+
+class Curve(NamedTuple):
+    point: Any
+    direction: Any
+    step: Any
+
+
+class Prediction(NamedTuple):
+    point: Any
+    taken: Any  # The step, which is cut to end at fraction 1.
+    last: Any
+
+
+class Correction(NamedTuple):
+    point: Any
+    direction: Any
+    good: Any
+    easy: Any
+
+
+class Solves(Protocol):
+    def solve(
+        self,
+        guesses: np.ndarray,
+        parameters: np.ndarray,
+        settings: NewtonSettings,
+        deadline: float,
+        /,
+    ) -> Roots: ...
 
 
 class Track(NamedTuple):
@@ -31,50 +79,92 @@ class Track(NamedTuple):
         return self.fraction == 1
 
 
-def _track(points: np.ndarray, visits: list[tuple[np.ndarray, np.ndarray]]) -> Track:
+def start_at(x: Any, step: Any) -> Curve:
+    """At fraction 0, and heading straight along the path."""
+    xp = namespace(x, step)
+    point = xp.concatenate([x, xp.zeros((*x.shape[:-1], 1))], axis=-1)
+    forward = xp.zeros_like(point) + np.eye(point.shape[-1])[-1]
+    return Curve(point, forward, step + point[..., -1])
+
+
+def predict(curve: Curve) -> Prediction:
+    xp = namespace(curve)
+    left, rise = 1 - curve.point[..., -1], curve.step * curve.direction[..., -1]
+    last = (rise * left > 0) & (xp.abs(rise) >= xp.abs(left))
+    taken = curve.step * xp.where(last, left / xp.where(last, rise, 1.0), 1.0)
+    point = curve.point + taken[..., None] * curve.direction
+    at_end = last[..., None] & (np.arange(point.shape[-1]) == point.shape[-1] - 1)
+    return Prediction(xp.where(at_end, 1.0, point), taken, last)
+
+
+def by_secant(curve: Curve, guess: Prediction, x: Any, good: Any, iterations: Any) -> Correction:
+    """For the root `x` at the predicted fraction."""
+    xp = namespace(curve, x)
+    point = xp.concatenate([x, guess.point[..., -1:]], axis=-1)
+    secant = (point - curve.point) / xp.where(guess.taken > 0, guess.taken, 1.0)[..., None]
+    direction = xp.concatenate([secant[..., :-1], curve.direction[..., -1:]], axis=-1)
+    return Correction(point, direction, good, iterations <= _FEW_ITERATIONS)
+
+
+def accept(curve: Curve, guess: Prediction, found: Correction, control: StepControl) -> Curve:
+    xp, good, (easy, hard, failed) = namespace(curve), found.good, control.factors
+    factor = xp.where(good, xp.where(found.easy, easy, hard), failed)
+    return Curve(
+        xp.where(good[..., None], found.point, curve.point),
+        xp.where(good[..., None], found.direction, curve.direction),
+        xp.minimum(guess.taken * factor, control.largest),
+    )
+
+
+Corrector = Callable[[np.ndarray, Curve, Prediction], Correction]
+
+
+def trace(
+    curve: Curve, correct: Corrector, control: StepControl, deadline: float = math.inf
+) -> Iterator[np.ndarray]:
+    """Moves `curve` on in place, and after each step gives the members that moved."""
+    live = np.arange(len(curve.step))
+    for _ in range(control.most):
+        if not live.size or time.monotonic() > deadline:
+            return
+        now = Curve(*(field[live] for field in curve))
+        guess = predict(now)
+        found = correct(live, now, guess)
+        for field, values in zip(curve, accept(now, guess, found, control), strict=True):
+            field[live] = values
+        yield live[found.good]
+        fractions = curve.point[live, -1]
+        going = (fractions != 1) & (fractions > control.lowest_fraction)
+        live = live[going & (curve.step[live] >= control.least)]
+
+
+def _track(curve: Curve, correct: Corrector, control: StepControl, deadline: float) -> Track:
+    visits = [(np.arange(len(curve.step)), curve.point.copy())]
+    visits += [(moved, curve.point[moved]) for moved in trace(curve, correct, control, deadline)]
     members, visited = (np.concatenate(part) for part in zip(*visits, strict=True))
-    return Track(points[:, :-1], points[:, -1], members, visited[:, :-1], visited[:, -1])
-
-
-def _step_factor(converged: np.ndarray, iterations: np.ndarray) -> np.ndarray:
-    return np.where(converged, np.where(iterations <= 6, 2.0, 1.2), 0.35)
+    return Track(curve.point[:, :-1], curve.point[:, -1], members, visited[:, :-1], visited[:, -1])
 
 
 def natural(
-    shooter: Shooter,
+    shooter: Solves,
     roots: np.ndarray,
     path: Path,
-    effort: Effort,
-    *,
-    first_step: float = 0.25,
-    least_step: float = 2e-3,
-    most_steps: int = 200,
+    settings: NewtonSettings,
+    control: StepControl,
     deadline: float = math.inf,
 ) -> Track:
     """Steps in the fraction itself, with a secant predictor. A member stops at a fold."""
-    points = np.column_stack([roots, np.zeros(len(roots))])
-    slopes, steps = np.zeros_like(roots), np.full(len(roots), first_step)
-    live = np.arange(len(roots))
-    visits = [(live, points.copy())]
-    for _ in range(most_steps):
-        if not live.size or time.monotonic() > deadline:
-            break
-        fractions = np.minimum(points[live, -1] + steps[live], 1.0)
-        taken = fractions - points[live, -1]
-        guesses = points[live, :-1] + taken[:, None] * slopes[live]
-        found = shooter.solve(guesses, path(live, fractions), effort, deadline)
-        good = found.converged
-        moved = live[good]
-        slopes[moved] = (found.x[good] - points[moved, :-1]) / taken[good, None]
-        points[moved] = np.column_stack([found.x, fractions])[good]
-        visits.append((moved, points[moved]))
-        steps[live] = taken * _step_factor(good, found.iterations)
-        live = live[(points[live, -1] < 1) & (steps[live] >= least_step)]
-    return _track(points, visits)
+
+    def correct(members: np.ndarray, now: Curve, guess: Prediction) -> Correction:
+        parameters = path(members, guess.point[:, -1])
+        found = shooter.solve(guess.point[:, :-1], parameters, settings, deadline)
+        return by_secant(now, guess, found.x, found.converged, found.iterations)
+
+    return _track(start_at(roots, control.first), correct, control, deadline)
 
 
 def _extended(
-    shooter: Shooter, path: Path, effort: Effort, members: np.ndarray, points: np.ndarray
+    shooter: Shooter, path: Path, settings: NewtonSettings, members: np.ndarray, points: np.ndarray
 ) -> Evaluation:
     """The Jacobian with a column for the fraction.
 
@@ -82,7 +172,7 @@ def _extended(
     """
     count, fractions = len(points), points[:, -1]
     parameters = path(np.tile(members, 2), np.append(fractions, fractions + _DIFFERENCE))
-    both = shooter.evaluate(np.tile(points[:, :-1], (2, 1)), parameters, effort)
+    both = shooter.evaluate(np.tile(points[:, :-1], (2, 1)), parameters, settings)
     with np.errstate(invalid="ignore"):
         column = (both.residual[count:] - both.residual[:count]) / _DIFFERENCE
     jacobian = np.concatenate([both.jacobian[:count], column[:, :, None]], axis=2)
@@ -119,48 +209,30 @@ def arclength(
     shooter: Shooter,
     roots: np.ndarray,
     path: Path,
-    effort: Effort,
-    *,
-    first_step: float = 0.05,
-    least_step: float = 1e-5,
-    largest_step: float = 1.0,
-    most_steps: int = 400,
-    lowest_fraction: float = -1.0,
+    settings: NewtonSettings,
+    control: StepControl,
     deadline: float = math.inf,
 ) -> Track:
     """Pseudo-arclength steps along the curve of roots, so a member goes round folds."""
-    extended = functools.partial(_extended, shooter, path, effort)
-    points = np.column_stack([roots, np.zeros(len(roots))])
-    steps, live = np.full(len(roots), first_step), np.arange(len(roots))
-    forward = np.eye(points.shape[1])[-1]
-    tangents, moved = np.tile(forward, (len(roots), 1)), live
-    visits = [(live, points.copy())]
-    for _ in range(most_steps):
-        if not live.size or time.monotonic() > deadline:
-            break
-        tangents[moved] = _tangents(extended(moved, points[moved]).jacobian, tangents[moved])
-        # The step that would cross fraction 1 is cut to end there, and corrected at that fraction.
-        left, rise = 1 - points[live, -1], steps[live] * tangents[live, -1]
-        last = (rise * left > 0) & (np.abs(rise) >= np.abs(left))
-        taken = steps[live] * np.where(last, left / np.where(last, rise, 1.0), 1.0)
-        guesses = points[live] + taken[:, None] * tangents[live]
-        normals = np.where(last[:, None], forward, tangents[live])
-        found = find_roots(
-            functools.partial(_on_planes, extended, live, guesses, normals),
-            guesses,
-            shooter.residual_count + 1,
-            effort,
-            native=shooter.backend == "native",
-            deadline=deadline,
-        )
+    extended, curve = (
+        functools.partial(_extended, shooter, path, settings),
+        start_at(roots, control.first),
+    )
+    forward = np.eye(curve.point.shape[1])[-1]
+    curve.direction[:] = _tangents(
+        extended(np.arange(len(roots)), curve.point).jacobian, curve.direction
+    )
+
+    def correct(members: np.ndarray, now: Curve, guess: Prediction) -> Correction:
+        normals = np.where(guess.last[:, None], forward, now.direction)
+        on_planes = functools.partial(_on_planes, extended, members, guess.point, normals)
+        found = find_roots(on_planes, guess.point, shooter.residual_count + 1, settings, deadline)
         # A long correction may have landed on another branch.
-        near = np.linalg.norm(found.x - guesses, axis=1) <= 0.5 * taken + 1e-4
-        good = found.converged & near
-        moved = live[good]
-        points[moved] = found.x[good]
-        points[live[good & last], -1] = 1.0
-        visits.append((moved, points[moved]))
-        steps[live] = np.minimum(taken * _step_factor(good, found.iterations), largest_step)
-        fractions = points[live, -1]
-        live = live[(fractions != 1) & (fractions > lowest_fraction) & (steps[live] >= least_step)]
-    return _track(points, visits)
+        near = np.linalg.norm(found.x - guess.point, axis=1) <= 0.5 * guess.taken + 1e-4
+        good, directions = found.converged & near, now.direction.copy()
+        found.x[guess.last, -1] = 1.0
+        jacobians = extended(members[good], found.x[good]).jacobian
+        directions[good] = _tangents(jacobians, directions[good])
+        return Correction(found.x, directions, good, found.iterations <= _FEW_ITERATIONS)
+
+    return _track(curve, correct, control, deadline)

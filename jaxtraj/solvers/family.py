@@ -1,18 +1,51 @@
 """All problems of one layout, each named by one vector: its numbers, then its smoothing."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..flow.parameters import Layout
-from ..waist import BoundaryValueProblem, Problem
+from ..boundary_value import BoundaryValueProblem, Hints
+from ..flow.backends import NATIVE, Backend, BackendChoice, resolve
+from ..flow.parameters import Layout, flatten
+from ..problem import Problem
 from .multiple_shooting import in_segments
-from .reduction import reducer_for
-from .sharpening import with_smoothing
 from .shooting import Shooter, shooter_for
+
+
+class Reducer:
+    """Reduces all problems of one layout. Get one from `reducer_for`."""
+
+    def __init__(self, layout: Layout) -> None:
+        def reduce(vector: Array) -> tuple[Array, Hints]:
+            problem = layout.build(vector).reduce()
+            self.layout = Layout.of(problem)
+            return flatten(problem), jax.tree.map(jax.numpy.asarray, problem.hints())
+
+        self._apply: Callable[..., Any] = NATIVE.rowwise(reduce, [(layout.size,)])
+
+    def __call__(self, vectors: np.ndarray) -> tuple[np.ndarray, Hints]:
+        """Parameters, with no smoothing, and hints, for each row of `flatten(problem)`."""
+        return self._apply(vectors)
+
+
+_reducer = functools.lru_cache(maxsize=64)(Reducer)
+
+
+def reducer_for(formulation: Problem) -> Reducer:
+    return _reducer(Layout.of(formulation))
+
+
+def reduced(formulation: Problem) -> tuple[BoundaryValueProblem, Hints]:
+    """What `formulation.reduce()` gives, and its hints, without JAX's slow eager mode."""
+    reducer = reducer_for(formulation)
+    parameters, hints = reducer(flatten(formulation)[None])
+    return reducer.layout.build(parameters[0]), Hints(*(float(np.ravel(x)[0]) for x in hints))
 
 
 def reduce_at(problem: Problem, smoothing: Any, segments: int) -> BoundaryValueProblem:
@@ -27,16 +60,13 @@ class Family:
     layout: Layout  # Of a formulation.
     segments: int
 
-    def _formulation(self) -> Problem:
-        return self.layout.build(np.ones(self.layout.size))
-
     def example(self) -> BoundaryValueProblem:
         """A reduction whose shapes are right, and whose numbers mean nothing."""
-        layout = reducer_for(self._formulation()).layout
+        layout = _reducer(self.layout).layout
         return in_segments(layout.build(np.ones(layout.size)), self.segments)
 
-    def shooter(self, backend: str) -> Shooter:
-        return shooter_for(self.example(), backend)
+    def shooter(self, backend: BackendChoice) -> Shooter:
+        return _family_shooter(self, resolve(backend))
 
     def reduce(self, *leaves: Any) -> BoundaryValueProblem:
         """From the leaves of a formulation, then the smoothing, in JAX."""
@@ -45,6 +75,11 @@ class Family:
 
     def reduce_rows(self, shooter: Shooter, vectors: np.ndarray) -> tuple[np.ndarray, Any]:
         """The shooter's parameters and the hints for each vector, in NumPy."""
-        parameters, hints = reducer_for(self._formulation())(vectors[:, :-1])
+        parameters, hints = _reducer(self.layout)(vectors[:, :-1])
         smoothing = np.where(hints.smoothing > 0, vectors[:, -1], 0.0)
-        return with_smoothing(shooter, parameters, smoothing), hints
+        return shooter.with_smoothing(parameters, smoothing), hints
+
+
+@functools.lru_cache(maxsize=64)
+def _family_shooter(family: Family, backend: Backend) -> Shooter:
+    return shooter_for(family.example(), backend)

@@ -9,8 +9,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
-from ..flow.transformations import substituted
-from ..waist import BoundaryValueProblem, Summary
+from ..boundary_value import BoundaryValueProblem, Summary
+from ..flow.backends import Backend
+from ..flow.reverse import substituted
 from .family import Family
 from .timeline import EXTRAS, TIMED_SYSTEM, UNTIMED_SYSTEM, fly_legs, legs
 
@@ -48,7 +49,11 @@ def _consistent_solution(matrix: Array, right: Array) -> Array:
 
 
 def sensitivities(
-    family: Family, backend: str, found: Extremal, leaves: Sequence[Array], places: Sequence[int]
+    family: Family,
+    backend: Backend,
+    found: Extremal,
+    leaves: Sequence[Array],
+    places: Sequence[int],
 ) -> Extremal:
     """The derivatives of each output, along a last axis, in the numbers of the leaves at `places`.
 

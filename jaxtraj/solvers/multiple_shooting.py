@@ -1,6 +1,6 @@
 """Any single-segment problem, cut into segments whose starts are extra unknowns."""
 
-from collections.abc import Mapping
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, Trajectory
 from ..status import Status
-from ..waist import BoundaryValueProblem, Hints, Sampler, Summary, Trajectory
-from .least_squares import Effort
-from .shooting import Shooter, start_of
+from .links import Part, Passage, continuity, shoot
+from .newton import Evaluation, NewtonSettings
+from .shooting import Shooter, end_links, shooter_for, shooter_type, start_and_tangents
 
 
 class Segmented(BoundaryValueProblem):
@@ -56,9 +57,6 @@ class Segmented(BoundaryValueProblem):
     def strict(self) -> Self:
         return type(self)(self.whole.strict(), self.count)
 
-    def samplers(self) -> Mapping[str, Sampler]:
-        return {}  # Guesses come from `split`.
-
     def hints(self) -> Hints:
         return self.whole.hints()
 
@@ -77,11 +75,11 @@ class Segmented(BoundaryValueProblem):
     def sample(self, s: Array, z: Array, on: Array) -> Trajectory:
         return self.whole.sample(s, z, on)
 
-    def invariant(self, s: Array, z: Array, on: Array) -> tuple[Array, Array]:
-        return self.whole.invariant(s, z, on)
+    def jump(self, s: Array, z: Array, before: Array, after: Array) -> Array | None:
+        return self.whole.jump(s, z, before, after)
 
-    def turning(self, s: Array, z: Array, on: Array) -> Array:
-        return self.whole.turning(s, z, on)
+    def invariants(self, s: Array, z: Array, on: Array) -> Invariants:
+        return self.whole.invariants(s, z, on)
 
     def law_violation(self, s: Array, z: Array, on: Array) -> Array:
         return self.whole.law_violation(s, z, on)
@@ -99,18 +97,54 @@ class Segmented(BoundaryValueProblem):
         return self.whole.miss(self._own(unknowns), end[-1])
 
 
+class SegmentShooter(Shooter):
+    """Each leg starts from unknowns of its own, so all are flown in one batch."""
+
+    def evaluate(
+        self,
+        unknowns: np.ndarray,
+        parameters: np.ndarray,
+        settings: NewtonSettings,
+        threads: Any = None,
+    ) -> Evaluation:
+        whole, size, count = self._whole, self.size, self.segments
+        departure, arrival = end_links(whole, parameters)
+        first, nodes = np.split(unknowns, [whole.unknown_count], axis=1)
+        starts = np.hstack([whole.apply(start_and_tangents, parameters, first)[0], nodes])
+        flown, status = self._fly(starts, parameters, np.eye(size), settings, threads)
+        ends = flown.states.reshape(-1, count, size)
+        transitions = flown.tangents.reshape(-1, count, size, size).swapaxes(2, 3)
+        parts = [departure]
+        for leg in range(count):
+            passage = Passage((ends[:, leg], transitions[:, leg]), status=status)
+            parts.append(Part(lambda _, passage=passage: passage))  # type: ignore[misc]
+            parts.append(continuity(whole.unknown_count + size * leg + np.arange(size)))
+        return shoot([*parts[:-1], arrival], unknowns).evaluation
+
+    @functools.cached_property
+    def _whole(self) -> Shooter:
+        return shooter_for(self.example.whole, self.backend)
+
+
+shooter_type.register(Segmented, lambda problem: SegmentShooter)
+
+
 def in_segments(problem: BoundaryValueProblem, count: int) -> BoundaryValueProblem:
     return problem if count == 1 else Segmented(problem, count)
 
 
 def split(
-    whole: Shooter, unknowns: np.ndarray, parameters: np.ndarray, count: int, effort: Effort
+    whole: Shooter,
+    unknowns: np.ndarray,
+    parameters: np.ndarray,
+    count: int,
+    settings: NewtonSettings,
 ) -> np.ndarray:
     """Unknowns for `count` segments, from flights of the whole problem.
 
     A segment that cannot be flown hands its own start to the next, so every guess stays finite.
     """
-    nodes = [whole.apply(start_of, parameters, unknowns)]
+    nodes = [whole.apply(start_and_tangents, parameters, unknowns)[0]]
     for index in range(count - 1):
         end = whole.flights(
             nodes[-1],
@@ -118,8 +152,8 @@ def split(
             index / count,
             [(index + 1) / count],
             seeds=np.zeros((0, whole.size)),
-            tolerance=effort.tolerance,
-            max_steps=int(effort.max_steps),
+            tolerance=settings.tolerance,
+            max_steps=int(settings.max_steps),
         ).states[:, 0]
         nodes.append(np.where(np.isfinite(end), end, nodes[-1]))
     return np.concatenate([unknowns, *nodes[1:]], axis=1)

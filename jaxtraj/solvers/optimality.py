@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..flow.backends import resolve
+from ..flow.backends import BackendChoice, resolve
 from ..status import Status
 from .variations import NotApplicableError, Step, Variations
 
@@ -98,7 +98,7 @@ def _swept(variations: Variations) -> Optimality:
     )
 
 
-def check_optimality(solution: Any, *, backend: str = "auto") -> Optimality:
+def check_optimality(solution: Any, *, backend: BackendChoice = "auto") -> Optimality:
     """The second-order test of one `Solution`. It is numerical evidence, and not a proof."""
     backend = resolve(backend)
     try:

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, number_between, require_float64
+from ..errors import InputError, number_between
+from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
+from ..problem import Problem, require_problem
 from ..units import numbers
-from ..waist import Problem
-from . import efforts
-from .reduction import reduced
+from . import presets
+from .family import reduced
 from .shooting import shooter_for
 
 
@@ -21,21 +22,23 @@ class Shot(NamedTuple):
     status: np.ndarray
 
 
-def require_problem(problem: Any) -> None:
-    require_float64()
-    if not isinstance(problem, Problem):
-        raise InputError("problem", f"got {problem!r:.60}; give a Transfer, or use jaxtraj.load")
-
-
 def shoot(
     problem: Problem,
     unknowns: Any,
     *,
     smoothing: float = 0.0,
     tolerance: float = 1e-12,
-    backend: str = "auto",
+    backend: BackendChoice = "auto",
 ) -> Shot:
-    """Fly each row of `unknowns`, (..., n), which is laid out as `Solution.unknowns` is."""
+    """The residual and its Jacobian for each row of unknowns.
+
+    Args:
+        problem: Any that `search` takes.
+        unknowns: (..., n), laid out as `Solution.unknowns` is.
+        smoothing: Of the throttle; 0 is exact.
+        tolerance: Of each step.
+        backend: As in `search`.
+    """
     require_problem(problem)
     reduction, hints = reduced(problem.formulations()[0])
     unknowns, count = numbers(unknowns, "number", "unknowns"), reduction.unknown_count
@@ -43,8 +46,8 @@ def shoot(
         raise InputError("unknowns", f"has shape {unknowns.shape}; give a last axis of {count}")
     parameters = flatten(reduction.with_smoothing(number_between(smoothing, "smoothing", 0, 1e3)))
     tolerance = number_between(tolerance, "tolerance", 1e-16, 1e-2)
-    effort = efforts.polish(float(hints.cycles))._replace(tolerance=tolerance)
+    settings = presets.polish(float(hints.cycles))._replace(tolerance=tolerance)
     found = shooter_for(reduction, backend).evaluate(
-        unknowns.reshape(-1, count), parameters, effort
+        unknowns.reshape(-1, count), parameters, settings
     )
     return Shot(*(x.reshape(unknowns.shape[:-1] + x.shape[1:]) for x in found))

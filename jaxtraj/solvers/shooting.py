@@ -1,5 +1,6 @@
 """Shooting for batches, with NumPy in and out, on either backend."""
 
+import abc
 import functools
 import math
 from collections.abc import Callable
@@ -10,26 +11,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj_kernels import Ensemble, System, default_threads, host_width
+from jaxtraj_kernels import Ensemble, host_width
 from jaxtraj_kernels.threads import together
 
-from ..flow.backends import resolve, rowwise
-from ..flow.batch import Flights, flight_bytes
-from ..flow.parameters import Layout
-from ..flow.statuses import flight_status
+from ..boundary_value import BoundaryValueProblem, Summary
+from ..errors import InputError
+from ..flow.backends import (
+    DIFFRAX,
+    Backend,
+    BackendChoice,
+    Flights,
+    flight_status,
+    resolve,
+    row_functions,
+)
+from ..flow.batch import flight_bytes
+from ..flow.parameters import Layout, flatten
 from ..flow.tiles import MemberLoops
-from ..waist import BoundaryValueProblem, Summary
-from .least_squares import (
-    Effort,
+from .links import Part, Passage
+from .newton import (
     Evaluation,
     Iterate,
+    NewtonSettings,
     Roots,
-    compiled_advance,
     find_roots,
     first_iterate,
     iterate,
+    stepper,
 )
-from .pure_shooting import newton_block
+from .traced_shooting import PROBLEM_SYSTEM, newton_block
 
 _BLOCK_ITERATIONS = 5
 
@@ -54,45 +64,44 @@ class Shooter:
     `parameters` is always `flatten(problem)`: one vector for all members, or a row for each.
     """
 
-    def __init__(self, layout: Layout, backend: str) -> None:
+    def __init__(self, layout: Layout, backend: Backend) -> None:
         self.layout = layout
-        build = layout.build
-        example = build(np.ones(layout.size))
+        self.example = example = layout.build(np.ones(layout.size))
         self.unknown_count, self.segments = example.unknown_count, example.segments
         self.limit_statuses = example.limit_statuses
-        self._end_shape = jax.eval_shape(
-            lambda p, x: build(p).start(x), np.ones(layout.size), np.ones(self.unknown_count)
-        ).shape
-        self.size = self._end_shape[-1]
+        self.end_shape = jax.eval_shape(start_of, example, np.ones(self.unknown_count)).shape
+        self.size = self.end_shape[-1]
         self.row_bytes = self.segments * flight_bytes(self.size, self.unknown_count)
-        self.system = System(
-            lambda s, z, p, on: build(p).field(s, z, on),
-            lambda s, z, p: build(p).switches(s, z),
-            lambda s, z, p: build(p).limits(s, z),
-        )
+        self.system = PROBLEM_SYSTEM.with_parameters(layout.build)
         self.flights = Flights(self.system, self.size, layout.size, backend, "carried")
         self.backend = self.flights.backend
-        self._compiled: dict[Any, Callable[..., Any]] = {}
+        self.apply = row_functions(layout, self.backend if self.is_small else DIFFRAX)
         self.newton_blocks = MemberLoops(
-            lambda effort, now, p: newton_block(build(p), now, effort, _BLOCK_ITERATIONS)
+            lambda settings, now, p: newton_block(layout.build(p), now, settings, _BLOCK_ITERATIONS)
+        )
+        self._is_prepared = False
+
+    @property
+    def is_small(self) -> bool:
+        """Straight-line code for many segments takes longer to compile than it saves."""
+        return math.prod(self.end_shape) <= 64
+
+    @functools.cached_property
+    def _is_smoothing(self) -> np.ndarray:
+        return (
+            flatten(self.layout.build(np.zeros(self.layout.size)).with_smoothing(np.ones(()))) == 1
         )
 
-    def apply(self, function: Callable[..., Any], parameters: np.ndarray, *rows: Any) -> Any:
-        """`function(problem, *row)` for each member. It is compiled once, so define it once."""
-        shapes = tuple(np.shape(row)[1:] for row in rows)
-        if (function, shapes) not in self._compiled:
-            # Straight-line code for many segments takes longer to compile than it saves.
-            small = math.prod(self._end_shape) <= 64
-            self._compiled[function, shapes] = rowwise(
-                lambda p, *row: function(self.layout.build(p), *row),
-                [(self.layout.size,), *shapes],
-                native=self.backend == "native" and small,
-            )
-        return self._compiled[function, shapes](parameters, *rows)
+    def with_smoothing(self, parameters: np.ndarray, smoothing: np.ndarray | float) -> np.ndarray:
+        """A row of parameters for each smoothing."""
+        return np.where(self._is_smoothing, np.asarray(smoothing)[..., None], parameters)
+
+    def smoothing_of(self, parameters: np.ndarray) -> np.ndarray:
+        return parameters[..., self._is_smoothing.argmax()]
 
     @functools.cached_property
     def residual_count(self) -> int:
-        shapes = (self.layout.size, self.unknown_count, self._end_shape)
+        shapes = (self.layout.size, self.unknown_count, self.end_shape)
         return jax.eval_shape(
             lambda p, x, end: self.layout.build(p).residual(x, end), *map(np.ones, shapes)
         ).size
@@ -103,7 +112,12 @@ class Shooter:
         return jax.eval_shape(self.system.switches, *map(np.ones, shapes)).size
 
     def _fly(
-        self, starts: np.ndarray, parameters: np.ndarray, seeds: Any, effort: Effort, threads: Any
+        self,
+        starts: np.ndarray,
+        parameters: np.ndarray,
+        seeds: Any,
+        settings: NewtonSettings,
+        threads: Any,
     ) -> tuple[Ensemble, np.ndarray]:
         count, segments = len(starts), self.segments
         index = np.tile(np.arange(segments), count)
@@ -115,40 +129,41 @@ class Shooter:
             index / segments,
             (index[:, None] + 1) / segments,
             seeds=seeds,
-            tolerance=effort.tolerance,
-            max_steps=int(effort.max_steps),
+            tolerance=settings.tolerance,
+            max_steps=int(settings.max_steps),
             threads=threads,
         )
         codes = flown.status.reshape(count, segments).max(axis=1)
         return flown, flight_status(codes, self.limit_statuses)
 
     def evaluate(
-        self, unknowns: np.ndarray, parameters: np.ndarray, effort: Effort, threads: Any = None
+        self,
+        unknowns: np.ndarray,
+        parameters: np.ndarray,
+        settings: NewtonSettings,
+        threads: Any = None,
     ) -> Evaluation:
-        """Residuals and their Jacobians."""
-        count, segments = len(unknowns), self.segments
-        starts, by_unknown = self.apply(start_and_tangents, parameters, unknowns)
-        seeds = by_unknown if segments == 1 else np.eye(self.size)
-        flown, status = self._fly(starts, parameters, seeds, effort, threads)
-        ends, tangents = flown.states.reshape(starts.shape), flown.tangents[:, 0]
-        if segments > 1:
-            transitions = tangents.reshape(count, segments, self.size, self.size)
-            with np.errstate(all="ignore"):
-                tangents = (by_unknown.swapaxes(1, 2) @ transitions).swapaxes(1, 2)
+        """Residuals and their Jacobians. One leg needs only a tangent for each unknown."""
+        starts, seeds = self.apply(start_and_tangents, parameters, unknowns)
+        flown, status = self._fly(starts, parameters, seeds, settings, threads)
+        ends, tangents = flown.states[:, 0], flown.tangents[:, 0]
         residual, jacobian = self.apply(_residual, parameters, unknowns, ends, tangents)
         return Evaluation(residual, jacobian, status)
 
     def _starts(self, unknowns: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """With the tangents, since `evaluate` has compiled that already."""
-        return self.apply(start_and_tangents, parameters, unknowns)[0]
+        if self.segments > 1:
+            return self.apply(start_of, parameters, unknowns)
+        return self.apply(start_and_tangents, parameters, unknowns)[0]  # It is compiled already.
 
     def connected(self, guesses: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Guesses with any unknowns that a sampler leaves rough made to fit the others."""
         return guesses
 
-    def assess(self, unknowns: np.ndarray, parameters: np.ndarray, effort: Effort) -> Assessment:
+    def assess(
+        self, unknowns: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
+    ) -> Assessment:
         starts = self._starts(unknowns, parameters)
-        flown, status = self._fly(starts, parameters, np.zeros((0, self.size)), effort, None)
+        flown, status = self._fly(starts, parameters, np.zeros((0, self.size)), settings, None)
         ends = flown.states.reshape(starts.shape)
         summary, signature, objection = self.apply(judge, parameters, unknowns, ends)
         return Assessment(ends, summary, signature, np.where(status, status, objection).astype(int))
@@ -157,23 +172,23 @@ class Shooter:
         self,
         guesses: np.ndarray,
         parameters: np.ndarray,
-        effort: Effort,
+        settings: NewtonSettings,
         deadline: float = math.inf,
     ) -> Roots:
         """Levenberg-Marquardt from each guess. `deadline` is on the clock of `time.monotonic`."""
         guesses = np.asarray(guesses, dtype=float)
-        if self.backend == "diffrax":
-            return self._solve_on_device(guesses, parameters, effort, deadline)
-        self._prepare(guesses[:0], rows_of(parameters, slice(0)), effort)
+        if not self.backend.on_host:
+            return self._solve_on_device(guesses, parameters, settings, deadline)
+        self._prepare(guesses[:0], rows_of(parameters, slice(0)), settings)
         # A loop for each thread puts the work between flights in parallel too.
-        loops = max(1, min(default_threads(), -(-len(guesses) // host_width())))
-        threads = max(1, default_threads() // loops)
+        loops = max(1, min(self.backend.threads(), -(-len(guesses) // host_width())))
+        threads = max(1, self.backend.threads() // loops)
 
         def loop(first: int) -> Roots:
             own = rows_of(parameters, slice(first, None, loops))
-            evaluate = self._evaluator(own, len(guesses[first::loops]), effort, threads)
+            evaluate = self._evaluator(own, len(guesses[first::loops]), settings, threads)
             return find_roots(
-                evaluate, guesses[first::loops], self.residual_count, effort, deadline=deadline
+                evaluate, guesses[first::loops], self.residual_count, settings, deadline=deadline
             )
 
         parts = together([functools.partial(loop, first) for first in range(loops)])
@@ -181,15 +196,15 @@ class Shooter:
         return Roots(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
 
     def _evaluator(
-        self, parameters: np.ndarray, count: int, effort: Effort, threads: int
+        self, parameters: np.ndarray, count: int, settings: NewtonSettings, threads: int
     ) -> Callable[[np.ndarray, np.ndarray], Evaluation]:
         """Each member's flights get tighter as its residual falls."""
         least = np.full(count, np.nan)
 
         def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-            own = effort
-            if effort.loosest and self.segments == 1:
-                own = effort._replace(tolerance=effort.tolerance_at(least[members]))
+            own = settings
+            if settings.loosest and self.segments == 1:
+                own = settings._replace(tolerance=settings.tolerance_at(least[members]))
             found = self.evaluate(x, rows_of(parameters, members), own, threads)
             squares = np.einsum("br,br->b", found.residual, found.residual)
             least[members] = np.fmin(least[members], squares)
@@ -197,22 +212,25 @@ class Shooter:
 
         return evaluate
 
-    def _prepare(self, nothing: np.ndarray, parameters: np.ndarray, effort: Effort) -> None:
+    def _prepare(
+        self, nothing: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
+    ) -> None:
         """Compiles on one thread what several are about to use."""
-        if not any(function is _residual for function, _ in self._compiled):
-            self.evaluate(nothing, parameters, effort)
-        compiled_advance(self.residual_count, self.unknown_count, True)
+        if not self._is_prepared:
+            self.evaluate(nothing, parameters, settings)
+            stepper(self.residual_count, self.unknown_count)
+        self._is_prepared = True
 
     def _solve_on_device(
-        self, guesses: np.ndarray, parameters: np.ndarray, effort: Effort, deadline: float
+        self, guesses: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float
     ) -> Roots:
         parameters = np.broadcast_to(parameters, (len(guesses), self.layout.size))
-        shared = Effort(*map(float, effort))
+        shared = NewtonSettings(*map(float, settings))
 
         def step(now: Iterate, members: np.ndarray) -> Iterate:
             return self.newton_blocks(shared, (now, parameters[members]), self.row_bytes)
 
-        return iterate(step, first_iterate(guesses, self.residual_count, effort), deadline)
+        return iterate(step, first_iterate(guesses, self.residual_count, settings), deadline)
 
 
 def start_of(problem: BoundaryValueProblem, unknowns: Array) -> Array:
@@ -239,11 +257,68 @@ def judge(problem: BoundaryValueProblem, unknowns: Array, end: Array) -> Any:
     return problem.summary(unknowns, end), problem.signature(unknowns, end), objection
 
 
+@functools.cache
+def with_jacobian(function: Callable[..., Array]) -> Callable[..., tuple[Array, Array]]:
+    """`function(problem, vector, *others)`, and its Jacobian in `vector`."""
+
+    def both(problem: object, vector: Array, *others: Array) -> tuple[Array, Array]:
+        along = functools.partial(jax.jvp, lambda x: function(problem, x, *others), (vector,))
+        return jax.vmap(lambda seed: along((seed,)), out_axes=(None, -1))(jnp.eye(vector.size))
+
+    return both
+
+
+def _joined_residual(problem: BoundaryValueProblem, inputs: Array) -> Array:
+    return problem.residual(inputs[-problem.unknown_count :], inputs[: -problem.unknown_count])
+
+
+def end_links(whole: Shooter, parameters: np.ndarray) -> tuple[Part, Part]:
+    """The departure and the arrival of a problem of one leg, whose unknowns come first."""
+
+    def depart(unknowns: np.ndarray) -> Passage:
+        start, tangents = whole.apply(start_and_tangents, parameters, unknowns)
+        return Passage((start, tangents.swapaxes(1, 2)))
+
+    def arrive(inputs: np.ndarray) -> Passage:
+        return Passage(None, whole.apply(with_jacobian(_joined_residual), parameters, inputs))
+
+    own = np.arange(whole.unknown_count)
+    return Part(depart, own), Part(arrive, own, rank=-1)
+
+
+@functools.singledispatch
+def shooter_type(problem: BoundaryValueProblem) -> type[Shooter]:
+    """A problem of several legs registers a subclass that lists its legs and links."""
+    return Shooter
+
+
 @functools.lru_cache(maxsize=64)
-def _shooter(layout: Layout, backend: str) -> Shooter:
-    kind = layout.build(np.ones(layout.size)).shooter_type() or Shooter
-    return kind(layout, backend)
+def _shooter(layout: Layout, backend: Backend) -> Shooter:
+    return shooter_type(layout.build(np.ones(layout.size)))(layout, backend)
 
 
-def shooter_for(problem: BoundaryValueProblem, backend: str = "auto") -> Shooter:
+def shooter_for(problem: BoundaryValueProblem, backend: BackendChoice = "auto") -> Shooter:
     return _shooter(Layout.of(problem), resolve(backend))
+
+
+class Solver(abc.ABC):
+    @property
+    def usual_guesses(self) -> int | None:
+        """How many guesses a search should draw by default, if this solver is too slow for many."""
+        return None
+
+    @abc.abstractmethod
+    def roots(
+        self,
+        shooter: Shooter,
+        guesses: np.ndarray,
+        parameters: np.ndarray,
+        settings: NewtonSettings,
+        deadline: float = math.inf,
+    ) -> Roots:
+        """As `Shooter.solve`: shooting unknowns in and out, and a status for each member."""
+
+
+def require_solver(solver: object, field: str) -> None:
+    if not isinstance(solver, Solver):
+        raise InputError(field, f"got {solver!r:.60}; give a solver from jaxtraj.methods")

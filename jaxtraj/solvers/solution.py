@@ -7,16 +7,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..boundary_value import BoundaryValueProblem, Trajectory
 from ..errors import InputError, whole_number
+from ..flow.backends import BackendChoice
+from ..problem import Problem
 from ..status import Status
 from ..tracers import is_transformed
 from ..units import numbers
-from ..waist import BoundaryValueProblem, Problem, Trajectory
-from . import efforts
-from .least_squares import Roots
+from . import presets
+from .family import reduced
 from .multiple_shooting import Segmented, in_segments
+from .newton import Roots
 from .optimality import Optimality, check_optimality
-from .reduction import reduced
 from .shooting import Shooter
 from .timeline import sample_times
 from .traced_samples import sample_traced
@@ -26,10 +28,24 @@ _SAMPLES_PER_REVOLUTION, _LEAST_SAMPLES = 100, 500
 
 
 class Solution(eqx.Module):
-    """Check `converged` before use. Values are SI, or canonical for a canonical problem.
+    """An extremal. Check `converged` before use. Values are SI, or canonical as the problem is.
 
-    `costates` are those at departure: the gradient of the cost to go. `mass_slope` is the change
-    of final mass with duration. `unknowns` and `end` are scaled, and restart a solve.
+    Args:
+        problem: The one that it solves.
+        status: A `Status`.
+        cost: What was minimised.
+        final_mass: At arrival.
+        duration: The time of flight.
+        costates: At departure: the gradient of the cost to go.
+        mass_slope: The change of final mass with duration.
+        switch_times: Since departure.
+        revolutions: Flown about the centre.
+        residual: The size of the scaled misses of the end conditions.
+        verification: What the second flight measured.
+        smoothing: Of the throttle; 0 is exact.
+        unknowns: Scaled; they restart a solve.
+        end: The scaled state and costate at arrival.
+        segments: The nodes of multiple shooting, if it needed them.
     """
 
     problem: Problem
@@ -53,7 +69,7 @@ class Solution(eqx.Module):
         return self.status == Status.SUCCESS.value
 
     def trajectory(
-        self, times: Any = None, *, samples: int | None = None, backend: str = "auto"
+        self, times: Any = None, *, samples: int | None = None, backend: BackendChoice = "auto"
     ) -> Trajectory:
         """The flight at `times` since departure, or at `samples` even times.
 
@@ -86,7 +102,7 @@ class Solution(eqx.Module):
             raise InputError("times", f"give a list of times from 0 to the duration, {duration:g}")
         return sample_times(solved_problem(self), self.unknowns, self.end, times, backend)
 
-    def optimality(self, *, backend: str = "auto") -> Optimality:
+    def optimality(self, *, backend: BackendChoice = "auto") -> Optimality:
         """The second-order test, which tells a local minimum from a saddle."""
         if np.ndim(self.duration) or is_transformed(self):
             raise InputError("solution", "is a batch or is traced; test one solution, outside JAX")
@@ -109,13 +125,13 @@ def certify(
     """A `Solution` for each polished root. Its status is SUCCESS only if it passed verification."""
     if not problems:
         return []
-    effort = efforts.polish(cycles)
+    settings = presets.polish(cycles)
     parameters = np.broadcast_to(parameters, (len(problems), shooter.layout.size))
-    flown = shooter.assess(roots.x, parameters, effort)
+    flown = shooter.assess(roots.x, parameters, settings)
     status = np.where(roots.converged, flown.status, roots.status)
     starts = np.where((status == 0)[:, None], roots.x, np.nan)
     second = verify(
-        shooter.layout, parameters, starts, flown.end, shooter.backend, effort.max_steps
+        shooter.layout, parameters, starts, flown.end, shooter.backend, settings.max_steps
     )
     status = np.where(status == 0, second.status, status)
     solutions = []

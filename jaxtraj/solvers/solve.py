@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError, number_between, whole_number
-from ..flow.backends import resolve
+from ..flow.backends import BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
+from ..problem import Problem, require_problem
 from ..tracers import is_traced, is_transformed
-from ..waist import Problem
-from . import efforts
-from .base import Solver, require_solver
+from . import presets
 from .family import Family
-from .homing import cycle_class, home
+from .local import cycle_class, solve_on_host
 from .multiple_shooting import split
-from .residuals import require_problem
+from .shooting import Solver, require_solver
 from .solution import Solution, certify
 from .traced import differentiable_solve
 
@@ -72,7 +71,7 @@ def _origin(problem: Problem, guess: Any, goal: Any) -> Any:
     return goal
 
 
-def _resegmented(family: Family, unknowns: Any, origin: Any, backend: str) -> np.ndarray:
+def _resegmented(family: Family, unknowns: Any, origin: Any, backend: BackendChoice) -> np.ndarray:
     """Unknowns for the family's segments, from a flight of the problem that the guess solves."""
     if is_traced(unknowns, origin):
         advice = "cannot change under a JAX transformation; solve once with them outside it"
@@ -81,16 +80,18 @@ def _resegmented(family: Family, unknowns: Any, origin: Any, backend: str) -> np
     with jax.ensure_compile_time_eval():
         shooter = whole.shooter(backend)
         parameters, hints = whole.reduce_rows(shooter, origin[None])
-        effort = efforts.polish(cycle_class(hints.cycles[0]))
+        settings = presets.polish(cycle_class(hints.cycles[0]))
         own = unknowns[None, : shooter.unknown_count]
-        return split(shooter, own, parameters, family.segments, effort)[0]
+        return split(shooter, own, parameters, family.segments, settings)[0]
 
 
-def _solve_now(problem: Problem, family: Family, backend: str, solver: Any, *rows: Any) -> Solution:
+def _solve_now(
+    problem: Problem, family: Family, backend: BackendChoice, solver: Any, *rows: Any
+) -> Solution:
     shooter = family.shooter(backend)
     goals, origins, guesses = (row[None] for row in rows)
     with np.errstate(all="ignore"):
-        roots, _ = home(family, shooter, goals, origins, guesses, solver)
+        roots, _ = solve_on_host(family, shooter, goals, origins, guesses, solver)
         parameters, hints = family.reduce_rows(shooter, goals)
         (solution,) = certify([problem], shooter, roots, parameters, cycle_class(hints.cycles[0]))
     if solution.converged:
@@ -114,16 +115,21 @@ def solve(
     segments: int | None = None,
     solver: Solver | None = None,
     max_switches: int | None = None,
-    backend: str = "auto",
+    backend: BackendChoice = "auto",
 ) -> Solution:
-    """The extremal of `problem` near `guess`: a `Solution`, a search's result, or scaled unknowns.
+    """The extremal near a guess. It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
-    It works under `jit`, `vmap`, `grad`, `jacfwd`, `jacrev` and `hessian`. Derivatives come from
-    the implicit function theorem, and none flows to the guess. A solve that fails raises nothing:
-    it is not `converged`, its results are NaN, and their derivatives are 0.
+    Derivatives come from the implicit function theorem, and none flows to the guess. A solve that
+    fails raises nothing: it is not `converged`, its results are NaN, and their derivatives are 0.
 
-    `smoothing` and the `segments` of multiple shooting are those of the guess unless given. Under
-    a transformation `switch_times` holds the first `max_switches`, padded with NaN.
+    Args:
+        problem: Any that `search` takes.
+        guess: A `Solution`, a search's result, or scaled unknowns.
+        smoothing: Of the throttle; by default the guess's.
+        segments: Of multiple shooting; by default the guess's.
+        solver: One of `jt.methods`.
+        max_switches: Under a transformation `switch_times` holds this many, padded with NaN.
+        backend: As in `search`.
     """
     require_problem(problem)
     guess, backend = getattr(guess, "best", guess), resolve(backend)
@@ -150,7 +156,7 @@ def solve(
 
     if solver is not None:
         raise InputError("solver", "cannot run under a JAX transformation; pass its Solution in")
-    backend = family.shooter(backend).backend if backend == "native" else backend
+    backend = family.shooter(backend).backend if backend.on_host else backend
     found, checks = differentiable_solve(family, backend, room)(unknowns, origin, *leaves)
     return Solution(
         problem=problem,

@@ -1,5 +1,6 @@
 """Flights of an extremal with time, not `s`, as the independent variable."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -10,12 +11,12 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from ..flow.backends import resolve, rowwise
-from ..flow.batch import Flights
+from ..boundary_value import BoundaryValueProblem, Trajectory
+from ..flow.backends import Backend, BackendChoice, Flights, resolve, row_functions
+from ..flow.batch import Tangents
 from ..flow.jax_flight import Flight
 from ..flow.native_flight import flier_for
 from ..flow.parameters import Layout, flatten
-from ..waist import BoundaryValueProblem, Trajectory
 
 # The state is z followed by s, the expected change in the Hamiltonian, and the revolutions.
 EXTRAS = 3
@@ -30,7 +31,7 @@ def parts(y: Array) -> tuple[Array, Array]:
 
 def _untimed_field(_: Array, y: Array, problem: BoundaryValueProblem, on: Array) -> Array:
     s, z = parts(y)
-    extras = jnp.stack([1.0, problem.invariant(s, z, on)[1], problem.turning(s, z, on)])
+    extras = jnp.stack([1.0, *problem.invariants(s, z, on)[1:]])
     return jnp.concatenate([problem.field(s, z, on), extras])
 
 
@@ -40,15 +41,28 @@ def _field(t: Array, y: Array, problem: BoundaryValueProblem, on: Array) -> Arra
     return rates / jnp.where(pace == 0, 1.0, pace)
 
 
+def _jump(t: Array, y: Array, problem: BoundaryValueProblem, *flags: Array) -> Array | None:
+    s, z = parts(y)
+    beyond = problem.jump(s, z, *flags)
+    if beyond is None:
+        return None
+    # Across a surface that moves, the Hamiltonian is meant to jump too.
+    before, after = (
+        problem.invariants(s, *side).hamiltonian for side in zip((z, beyond), flags, strict=True)
+    )
+    return jnp.append(beyond, y[-EXTRAS:].at[1].add(after - before))
+
+
 # Its parameters are the problem itself. A flight uses each function several times, and `jit`
 # lets JAX trace and differentiate it once.
 TIMED_SYSTEM = System(
     jax.jit(_field),
     jax.jit(lambda t, y, problem: problem.switches(*parts(y))),
     jax.jit(lambda t, y, problem: problem.limits(*parts(y))),
+    _jump,
 )
 # The same state with `s` as the independent variable, which an arc of no duration needs.
-UNTIMED_SYSTEM = System(jax.jit(_untimed_field), TIMED_SYSTEM.switches, TIMED_SYSTEM.stops)
+UNTIMED_SYSTEM = dataclasses.replace(TIMED_SYSTEM, field=jax.jit(_untimed_field))
 
 
 def legs(problem: BoundaryValueProblem, unknowns: Array, end: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +79,7 @@ def fly_legs(
     initial: Array,
     first: Array,
     times: Array,
-    backend: str,
+    backend: Backend,
     most_switches: int = 0,
     system: System = TIMED_SYSTEM,
 ) -> Flight:
@@ -85,26 +99,27 @@ def sample_at(problem: BoundaryValueProblem, y: Array) -> Trajectory:
     return problem.sample(s, z, (problem.switches(s, z) < 0).astype(float))
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(layout: Layout, size: int, backend: str) -> tuple[Flights, Any, Any]:
-    build = layout.build
-    system = System(
-        lambda t, y, p, on: TIMED_SYSTEM.field(t, y, build(p), on),
-        lambda t, y, p: TIMED_SYSTEM.switches(t, y, build(p)),
-    )
-    flights = Flights(system, size, layout.size, backend, "none")
-    native = flights.backend == "native"
-    sample = rowwise(lambda p, y: sample_at(build(p), y), [(layout.size,), (size,)], native=native)
-    return flights, sample, jax.jit(legs)
+@functools.lru_cache(maxsize=32)
+def timed_flights(layout: Layout, size: int, backend: Backend, tangents: Tangents) -> Flights:
+    """Of a solved problem, which has no more need of its limits."""
+    system = System(TIMED_SYSTEM.field, TIMED_SYSTEM.switches, jump=TIMED_SYSTEM.jump)
+    return Flights(system.with_parameters(layout.build), size, layout.size, backend, tangents)
+
+
+_find_legs = jax.jit(legs)
 
 
 def sample_times(
-    problem: BoundaryValueProblem, unknowns: Any, end: Any, times: np.ndarray, backend: str
+    problem: BoundaryValueProblem,
+    unknowns: Any,
+    end: Any,
+    times: np.ndarray,
+    backend: BackendChoice,
 ) -> Trajectory:
     """The trajectory at `times`, in any order, in NumPy."""
     size = np.shape(end)[-1] + EXTRAS
-    flights, sample, find_legs = _compiled(Layout.of(problem), size, resolve(backend))
-    initial, first, _ = map(np.asarray, find_legs(problem, unknowns, end))
+    flights = timed_flights(Layout.of(problem), size, resolve(backend), "none")
+    initial, first, _ = map(np.asarray, _find_legs(problem, unknowns, end))
     parameters, states = flatten(problem), np.empty((times.size, size))
     segment = np.searchsorted(first[1:], times, side="right")
     for index in np.unique(segment):
@@ -118,4 +133,6 @@ def sample_times(
             tolerance=_TOLERANCE,
             max_steps=MAX_STEPS + rows.size,
         ).states[0]
-    return sample(parameters, states)._replace(time=times)
+    return row_functions(Layout.of(problem), flights.backend)(
+        sample_at, parameters, states
+    )._replace(time=times)

@@ -11,20 +11,19 @@ from jax.lax import stop_gradient
 
 from jaxtraj_kernels import host_width
 
+from ..flow.backends import Backend
 from ..flow.callbacks import on_host
 from ..flow.native_flight import flier_for
 from ..flow.parameters import flatten
-from ..flow.reverse import with_reverse_mode
-from ..flow.transformations import moving_places
+from ..flow.reverse import moving_places, with_reverse_mode
 from ..status import Status
 from .family import Family
-from .homing import home
 from .implicit import Extremal, first_of, sensitivities
-from .pure_homing import home_in_jax
+from .local import solve_on_host, solve_traced
 from .timeline import MAX_STEPS
 from .verification import Verification, refly
 
-_MOST_NATIVE_UNKNOWNS, _MOST_NATIVE_STATES = 16, 64
+_MOST_MEMBERS = 65536
 
 
 class Checks(NamedTuple):
@@ -33,29 +32,29 @@ class Checks(NamedTuple):
     verification: Verification
 
 
-def _home_natively(family: Family, goal: Array, origin: Array, guess: Array) -> list[Array]:
-    shooter = family.shooter("native")
-    end_shape = jax.eval_shape(lambda problem, x: problem.start(x), family.example(), guess).shape
+def _by_callback(
+    backend: Backend, family: Family, goal: Array, origin: Array, guess: Array
+) -> list[Array]:
+    shooter = family.shooter(backend)
     # A large problem calls XLA, which inside a callback is safe only on the callback's own
     # thread. So few members at a time are not spread over threads.
-    small = guess.size <= _MOST_NATIVE_UNKNOWNS and np.prod(end_shape) <= _MOST_NATIVE_STATES
+    piece = _MOST_MEMBERS if shooter.is_small else host_width()
 
     def run(*rows: np.ndarray) -> list[np.ndarray]:
-        count = len(rows[0])
-        piece, parts = count if small else host_width(), []
-        for at in range(0, count, piece):
+        parts = []
+        for at in range(0, len(rows[0]), piece):
             goals, origins, guesses = (row[at : at + piece] for row in rows)
-            roots, ends = home(family, shooter, goals, origins, guesses)
+            roots, ends = solve_on_host(family, shooter, goals, origins, guesses)
             parts.append((roots.x, roots.residual, roots.status, ends))
         return [np.concatenate(field) for field in zip(*parts, strict=True)]
 
-    return on_host(run, [guess.shape, (), (), end_shape], [goal, origin, guess])
+    return on_host(run, [guess.shape, (), (), shooter.end_shape], [goal, origin, guess])
 
 
 def _optimum(
-    family: Family, backend: str, room: int, guess: Array, origin: Array, *leaves: Array
+    family: Family, backend: Backend, room: int, guess: Array, origin: Array, *leaves: Array
 ) -> tuple[Extremal, Checks]:
-    find = _home_natively if backend == "native" else home_in_jax
+    find = functools.partial(_by_callback, backend) if backend.on_host else solve_traced
     unknowns, residual, status, end = find(family, flatten(leaves), origin, guess)
     problem, root = family.reduce(*leaves), jnp.where(status == 0, unknowns, jnp.nan)
     second = refly(problem, root, end, MAX_STEPS, most_switches=room, flier=flier_for(backend))
@@ -68,7 +67,7 @@ def _optimum(
 
 
 @functools.lru_cache(maxsize=64)
-def differentiable_solve(family: Family, backend: str, room: int) -> Any:
+def differentiable_solve(family: Family, backend: Backend, room: int) -> Any:
     """A function of the guess, the vector of the problem that it solves, and the leaves.
 
     The last leaf is the smoothing. `room` is the number of switch times.

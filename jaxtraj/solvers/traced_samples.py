@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..boundary_value import Trajectory
 from ..errors import InputError
-from ..flow.backends import resolve
+from ..flow.backends import Backend, BackendChoice, resolve
 from ..flow.native_tangents import natural_rate
 from ..flow.parameters import Layout
 from ..flow.reverse import with_reverse_mode
-from ..waist import Trajectory
 from .family import Family
 from .timeline import TIMED_SYSTEM, fly_legs, legs, sample_at
 
@@ -22,7 +22,12 @@ if TYPE_CHECKING:
 
 
 def _states(
-    family: Family, backend: str, times: Array, end: Array, unknowns: Array, *leaves: Array
+    family: Family,
+    backend: Backend,
+    times: Array,
+    end: Array,
+    unknowns: Array,
+    *leaves: Array,
 ) -> Array:
     problem, order = family.reduce(*leaves), jnp.argsort(times)
     initial, first, last = legs(problem, unknowns, end)
@@ -33,7 +38,12 @@ def _states(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _samples(
-    family: Family, backend: str, duration: Array, end: Array, times: Array, *inputs: Array
+    family: Family,
+    backend: Backend,
+    duration: Array,
+    end: Array,
+    times: Array,
+    *inputs: Array,
 ) -> Trajectory:
     inside = (times >= 0) & (times <= duration * (1 + 1e-9))
     # The masks keep a failed member's NaN out of the gradients that it shares with others.
@@ -51,12 +61,12 @@ def _samples(
     return jax.tree.map(lambda x: jnp.where(inside, x.T, jnp.nan).T, rows)._replace(time=times)
 
 
-def sample_traced(solution: "Solution", times: Any, backend: str) -> Trajectory:
+def sample_traced(solution: "Solution", times: Any, backend: BackendChoice) -> Trajectory:
     times = jnp.atleast_1d(jnp.asarray(times, dtype=float))
     if times.ndim != 1 or not times.size:
         raise InputError("times", f"has shape {times.shape}; give a list of times")
     family, backend = Family(Layout.of(solution.problem), solution.segments), resolve(backend)
-    backend = family.shooter(backend).backend if backend == "native" else backend
+    backend = family.shooter(backend).backend if backend.on_host else backend
     leaves = [*jax.tree.leaves(solution.problem), solution.smoothing]
     return _samples(
         family, backend, solution.duration, solution.end, times, solution.unknowns, *leaves

@@ -14,14 +14,11 @@ import numpy as np
 from jax import Array
 from scipy.linalg import null_space
 
-from jaxtraj_kernels import System
-
-from ..flow.backends import rowwise
-from ..flow.batch import Flights
+from ..boundary_value import BoundaryValueProblem
+from ..flow.backends import Backend, row_functions
 from ..flow.parameters import Layout, flatten
-from ..waist import BoundaryValueProblem
-from .reduction import reduced
-from .timeline import EXTRAS, MAX_STEPS, TIMED_SYSTEM, parts, sample_at
+from .family import reduced
+from .timeline import EXTRAS, MAX_STEPS, TIMED_SYSTEM, parts, sample_at, timed_flights
 
 _TOLERANCE = 1e-13
 _LEAST_STEPS, _STEPS_PER_REVOLUTION, _MOST_STEPS = 256, 48, 400_000
@@ -83,26 +80,12 @@ def _ends(problem: BoundaryValueProblem, unknowns: Array, last: Array) -> tuple[
     return conditions[:, :count], conditions[:, count:], start[:, :count]
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(layout: Layout, size: int, count: int, backend: str) -> tuple[Any, ...]:
-    build, own = layout.build, (layout.size,)
-    system = System(
-        lambda t, y, p, on: TIMED_SYSTEM.field(t, y, build(p), on),
-        lambda t, y, p: TIMED_SYSTEM.switches(t, y, build(p)),
-    )
-    flights = Flights(system, size + EXTRAS, layout.size, backend, "controlled")
-    native = flights.backend == "native"
+def _start(problem: BoundaryValueProblem, unknowns: Array) -> Array:
+    return problem.start(unknowns)
 
-    def mapped(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[..., Any]:
-        return rowwise(lambda p, *rows: function(build(p), *rows), [own, *shapes], native=native)
 
-    return (
-        flights,
-        mapped(_point, (size + EXTRAS,)),
-        mapped(_ends, (count,), (size,)),
-        mapped(lambda problem, x: problem.start(x), (count,)),
-        mapped(lambda problem, s, z: problem.clock(s, z), (), (size,)),
-    )
+def _clock(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
+    return problem.clock(s, z)
 
 
 def _turn(n: int) -> np.ndarray:
@@ -124,7 +107,7 @@ def _lagrangian_basis(variations: np.ndarray, end: str) -> np.ndarray:
 
 
 class Variations:
-    def __init__(self, solution: Any, backend: str) -> None:
+    def __init__(self, solution: Any, backend: Backend) -> None:
         smoothing = np.asarray(solution.smoothing, dtype=float)
         problem = reduced(solution.problem)[0].with_smoothing(smoothing)
         size, count = np.shape(solution.end)[-1], problem.unknown_count
@@ -135,8 +118,11 @@ class Variations:
             flatten(problem),
             solution.problem.fixed_duration() is None,
         )
-        compiled = _compiled(Layout.of(problem), size, count, backend)
-        self.flights, self._points, outer, start, clock = compiled
+        self.flights = timed_flights(Layout.of(problem), size + EXTRAS, backend, "controlled")
+        apply = row_functions(Layout.of(problem), self.flights.backend)
+        self._points, outer, start, clock = (
+            functools.partial(apply, function) for function in (_point, _ends, _start, _clock)
+        )
         first = start(self.parameters, unknowns[None, :count])
         starts = np.append(first, unknowns[count:]).reshape(-1, size)
         s = np.arange(len(ends) + 1) / len(ends)

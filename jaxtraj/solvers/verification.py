@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj_kernels.threads import default_threads, together
+from jaxtraj_kernels.threads import together
 
+from ..boundary_value import BoundaryValueProblem
+from ..flow.backends import Backend, flight_status
 from ..flow.compiling import hasty_options
-from ..flow.jax_flight import default_solver, fly
+from ..flow.jax_flight import fly
 from ..flow.parameters import Layout
-from ..flow.statuses import flight_status
 from ..flow.tiles import in_tiles
 from ..status import Status
-from ..waist import BoundaryValueProblem
 from .timeline import EXTRAS, TIMED_SYSTEM, legs, parts
 
 LIMIT = 1e-6  # On the scaled residual, drift and violation.
@@ -63,7 +63,7 @@ def refly(
     problem = problem.strict()
 
     def measure(y: Array, on: Array) -> tuple[Array, Array]:
-        hamiltonian = problem.invariant(*parts(y), on)[0]
+        hamiltonian = problem.invariants(*parts(y), on).hamiltonian
         return hamiltonian - y[1 - EXTRAS], problem.law_violation(*parts(y), on)
 
     def leg(initial: Array, first: Array, last: Array) -> Any:
@@ -103,10 +103,8 @@ def refly(
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(layout: Layout, first_backend: str, most_switches: int, brief: bool) -> Any:
-    import diffrax
-
-    solver = default_solver() if first_backend == "native" else diffrax.Tsit5(scan_kind="lax")
+def _compiled(layout: Layout, first_backend: Backend, most_switches: int, brief: bool) -> Any:
+    solver = first_backend.second_solver()[0]
 
     def one(parameters: Array, unknowns: Array, end: Array, max_steps: Array) -> Reflight:
         problem = layout.build(parameters)
@@ -137,16 +135,16 @@ def verify(
     parameters: np.ndarray,
     unknowns: np.ndarray,
     ends: np.ndarray,
-    first_backend: str,
+    first_backend: Backend,
     max_steps: float,
 ) -> Reflight:
     """A batch of roots that `first_backend` found, in NumPy. No switch time is left out."""
     count, room = len(unknowns), _MOST_SWITCHES
-    steps = np.full(count, max_steps * (1.0 if first_backend == "native" else 20.0))
+    steps = np.full(count, max_steps * first_backend.second_solver()[1])
     rows = (np.broadcast_to(parameters, (count, layout.size)), unknowns, ends, steps)
     while True:
         function, tile = _compiled(layout, first_backend, room, bool(steps.sum() < _BRIEF_STEPS))
-        threads = default_threads() if tile == 1 and first_backend == "native" else 1
+        threads = first_backend.threads() if tile == 1 else 1
         result = _on_threads(functools.partial(in_tiles, function, tile=tile), rows, threads)
         most = np.max(result.switch_count, initial=0, where=result.status == Status.SUCCESS)
         if most <= room:

@@ -64,7 +64,15 @@ class Model:
         judged = (self.progress, self.target, self.error, self.events, self.max_steps)
         self.verdict = trace(graph, stepping.judge, *judged)
         self.switched = graph.inputs(switches.size)
-        self.jumped = self._jump() if tangents and switches.size else []
+
+        def cross(t: Any, y: Any, p: Any, on: Any, switched: Any, dt: Any, dy: Any) -> Any:
+            return jax.jvp(lambda t, y: system.cross(t, y, p, on, switched), (t, y), (dt, dy))
+
+        # The state and the flags beyond a switch, and the change of that state, if it jumps.
+        point = (self.t, self.y, self.parameters, self.on, self.switched, self._dt, self.dy)
+        self.beyond: tuple[np.ndarray, np.ndarray] | None
+        self.beyond, moved = trace(graph, cross, *point) if switches.size else (None, None)
+        self.jumped = self._jump(moved and moved[0]) if tangents and switches.size else []
 
     def _replace(self, outputs: Any, old: Any, new: Any) -> np.ndarray:
         changes = dict(zip(nodes_in(old), nodes_in(new), strict=True))
@@ -82,7 +90,7 @@ class Model:
         )
         return (guards, self._slopes(self.first_rate)), after
 
-    def _jump(self) -> list[int]:
+    def _jump(self, moved: np.ndarray | None) -> list[int]:
         """A tangent after the switches in `switched`: it gains (f- - f+) times their delay."""
         scalar = functools.partial(Scalar, self.graph)
         flags = [scalar(node) for node in self.switched]
@@ -92,6 +100,16 @@ class Model:
         delay = scalar(self.graph.zero)
         for flag, change, slope in zip(flags, changes, self._slopes(old_rate), strict=False):
             delay = flag.select(scalar(change) * (-1 / scalar(slope)), delay)
+        if moved is not None:  # It follows the old field to the switch, jumps, and comes back.
+            met = [
+                scalar(dy) + scalar(old) * delay for dy, old in zip(self.dy, old_rate, strict=True)
+            ]
+            moved = self._replace(moved, (self._dt, self.dy), [x.node for x in (delay, *met)])
+            rates = self._replace(self.rate, (self.y, self.on), self.beyond)
+            return [
+                (scalar(dy) - scalar(new) * delay).node
+                for dy, new in zip(moved, rates, strict=True)
+            ]
         return [
             int(dy) if old == new else (scalar(dy) + (scalar(old) - scalar(new)) * delay).node
             for dy, old, new in zip(self.dy, old_rate, self.rate, strict=True)
@@ -124,7 +142,7 @@ class Model:
         """Values that depend on the parameters alone, and so are computed once for a member."""
         graph = self.graph
         control = (self.guards, self.clear, self.located, self.verdict, self.fresh)
-        outputs = nodes_in((self.rate, self.tangent_rate, self.jumped, control))
+        outputs = nodes_in((self.rate, self.tangent_rate, self.jumped, self.beyond, control))
         order = graph.needed(outputs)
         parameters = set(nodes_in(self.parameters))
         inputs = [n for n in order if graph.ops[n] == "input" and n not in parameters]

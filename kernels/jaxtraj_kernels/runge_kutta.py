@@ -250,13 +250,28 @@ class StepEmitter:
         (step,) = code.evaluate([self.model.step], self.given())
         code.store(code.literal(0.0), self.worst)
         moving = self._step_state(step)
+        moving_tangents: list[int] = []
         if tangents and self.controls_tangents:
             with code.repeat("%columns") as index:
                 moving_tangents = self._step_column(self.column(index), step)
         self._decide()
         self._commit(moving, code.slot(self.y.start), code.slot(self.y_new.start))
-        if not tangents:
-            return
+        if tangents:
+            self._advance_columns(step, moving_tangents)
+        if self.model.beyond is not None:
+            self._jump_state()
+
+    def _jump_state(self) -> None:
+        code, model, switched = self.code, self.model, self.switched()
+        with code.when(code.anywhere(switched)):
+            values = code.evaluate(nodes_in(model.beyond), self.given())
+            slots = [*self.y, *(self.place[node] for node in model.on.tolist())]
+            # A component that the field leaves alone keeps its trial value from step to step.
+            for value, slot in zip([*values, *values], [*slots, *self.y_new], strict=False):
+                code.store(code.select(switched, value, code.load(slot)), slot)
+
+    def _advance_columns(self, step: str, moving_tangents: list[int]) -> None:
+        code = self.code
         with (
             code.when(code.anywhere(code.truth(code.load(self.accepted)))),
             code.repeat("%columns") as index,

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from grids import DAY
-from jaxtraj.explore.charting import Chart
-from jaxtraj.explore.trials import Pass
+from jaxtraj.explore.first_pass import Pass
+from jaxtraj.explore.grid_search import GridSearch
 from jaxtraj.io.examples import example_text
 
 pytestmark = pytest.mark.xdist_group("fronts")
@@ -83,7 +83,7 @@ def test_nothing_found_is_status_1(command):
 )
 def test_a_bad_option_is_reported_before_the_work(command, monkeypatch, verb, options, field):
     monkeypatch.setattr(Pass, "run", None)
-    monkeypatch.setattr(Chart, "fill", None)
+    monkeypatch.setattr(GridSearch, "fill", None)
     status, out, err = command(verb, swept_over('duration = ["220 day"]'), *options)
     assert (status, out) == (2, "")
     assert err.startswith(f"error: {field}: ")

@@ -15,7 +15,7 @@ import jaxtraj as jt
 from grids import BRATU, bratu_slopes
 from jaxtraj.explore import moves, runner
 from jaxtraj.explore.checkpoint import Checkpoint
-from jaxtraj.explore.trials import Pass
+from jaxtraj.explore.first_pass import Pass
 
 pytestmark = pytest.mark.xdist_group("fronts")
 OPTIONS = {"guesses": 640, "chunk_size": 64}
@@ -166,11 +166,11 @@ def test_each_device_runs_its_own_chunks(tmp_path, plain):
         f"""
 import jax.numpy as jnp, numpy as np, jaxtraj as jt
 from grids import BRATU
-from jaxtraj.explore.strategy import Hunt
-from jaxtraj.explore.trials import Pass
+from jaxtraj.explore.search import Search
+from jaxtraj.explore.first_pass import Pass
 used, run = set(), Pass.run
 Pass.run = lambda *given: used.add(jnp.zeros(1).device.id) or run(*given)
-Hunt.refine = lambda *given: None
+Search.refine = lambda *given: None
 found = jt.search(BRATU, backend="diffrax", guesses=64, chunk_size=16, escalate=False)
 np.save({str(tmp_path / "roots.npy")!r}, found.outcomes.root)
 assert used == {{0, 1}}, used

@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 import jaxtraj as jt
 from grids import BRATU, DAY, bratu_slopes, mars_sweep
 from jaxtraj.explore import moves
-from jaxtraj.explore.grid import Grid, read_axis
-from jaxtraj.explore.sheet import Sheet
+from jaxtraj.explore.grid import Grid, GridProblems, read_axis
 from jaxtraj.flow.parameters import Layout
-from jaxtraj.solvers.reduction import reducer_for
+from jaxtraj.solvers.family import reducer_for
 
 pytestmark = pytest.mark.xdist_group("fronts")
 
@@ -53,9 +52,9 @@ def test_epochs_decades_apart_share_one_layout(changes):
     problem = jt.load("mars-launch-window").replace(coordinates="cartesian", **changes)
     grid = Grid({"epoch": read_axis(["2028-01-01", "2041-01-01", "2055-01-01"], "epoch")})
     assert len({Layout.of(problem.replace(**grid.values(point))) for point in range(3)}) == 3
-    sheet = Sheet(problem, grid, 1, "native", 0.0)
-    assert len({Layout.of(sheet.problem(point)) for point in range(3)}) == 1
-    assert np.isfinite(reducer_for(sheet.problem(0))(sheet.leaves(range(3)))[0]).all()
+    points = GridProblems(problem, grid, 1, "native", 0.0)
+    assert len({Layout.of(points.problem(point)) for point in range(3)}) == 1
+    assert np.isfinite(reducer_for(points.problem(0))(points.leaves(range(3)))[0]).all()
 
 
 def test_a_parameter_of_the_users_own_problem():

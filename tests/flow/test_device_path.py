@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import jaxtraj as jt
-from jaxtraj.explore.trials import Attempt
+from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.flow import compiling, tiles
-from jaxtraj.solvers import efforts
-from jaxtraj.solvers.least_squares import Effort, first_iterate
+from jaxtraj.solvers import presets
+from jaxtraj.solvers.newton import NewtonSettings, first_iterate
 
 pytestmark = pytest.mark.xdist_group("device path")
 PROBLEM = jt.load("earth-mars")
@@ -32,13 +32,13 @@ def test_propagation_lowers_for_cuda():
 
 
 def test_the_newton_block_lowers_for_cuda():
-    attempt, effort = Attempt.of(PROBLEM.formulations()[0], "diffrax"), efforts.wide(1)
+    batch, settings = ProblemBatch.of(PROBLEM.formulations()[0], "diffrax"), presets.wide(1)
     now, parameters = (
-        first_iterate(np.ones((16, 7)), 7, effort),
-        np.tile(attempt.parameters, (16, 1)),
+        first_iterate(np.ones((16, 7)), 7, settings),
+        np.tile(batch.parameters, (16, 1)),
     )
-    block = attempt.shooter.newton_blocks.in_step
-    assert_fit_for_cuda(block, Effort(*map(float, effort)), now, parameters)
+    block = batch.shooter.newton_blocks.in_step
+    assert_fit_for_cuda(block, NewtonSettings(*map(float, settings)), now, parameters)
 
 
 def test_a_search_in_step_as_on_an_accelerator_finds_the_closed_form(monkeypatch):

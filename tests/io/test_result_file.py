@@ -13,9 +13,9 @@ import xarray as xr
 
 import jaxtraj as jt
 from grids import BRATU, DAY, mars_front, mars_sweep
-from jaxtraj.explore.problem_record import record, restore
 from jaxtraj.io.examples import example_names
-from jaxtraj.io.result_file import save_result
+from jaxtraj.results.netcdf import save_result
+from jaxtraj.results.problem_record import record, restore
 
 pytestmark = pytest.mark.xdist_group("fronts")
 

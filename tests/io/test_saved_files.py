@@ -13,8 +13,8 @@ import xarray as xr
 
 import jaxtraj as jt
 import saved_samples as samples
-from jaxtraj.explore import problem_record
 from jaxtraj.flow.parameters import flatten
+from jaxtraj.results import problem_record
 
 FOLDER = Path(__file__).parents[1] / "saved" / "format_1"
 FACTS = json.loads((FOLDER / "facts.json").read_text())

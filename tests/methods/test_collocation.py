@@ -16,7 +16,7 @@ HALF_A_HALO = jt.TwoPointProblem(
     guess=HALO_START,
     duration=2.7558385386 / 2,
 )
-# Least effort: the control is 12 t - 6, the cost 6, and the costates start at (12, 6).
+# Least settings: the control is 12 t - 6, the cost 6, and the costates start at (12, 6).
 GENTLE_CART = cart(
     control=jt.controls.Unbounded(1), running_cost=lambda t, x, u, p: u[0] ** 2 / 2, duration=1.0
 )

@@ -5,7 +5,7 @@ import jaxtraj as jt
 from jaxtraj.flow.parameters import flatten
 from jaxtraj.methods import Newton, envelope
 from jaxtraj.methods.adjoint import evaluate_by_adjoints
-from jaxtraj.solvers import efforts
+from jaxtraj.solvers import presets
 from jaxtraj.solvers.multiple_shooting import in_segments, split
 from jaxtraj.solvers.shooting import shooter_for
 from jaxtraj.solvers.solution import solved_problem
@@ -47,7 +47,7 @@ def test_a_kept_jacobian_is_computed_less_often(
     evaluate = type(shooter).evaluate
     monkeypatch.setattr(type(shooter), "evaluate", lambda *a: calls.append(1) or evaluate(*a))
     solver = Newton(step=0.5, step_change=0.1, keep_jacobian=keep)
-    found = solver.roots(shooter, guess[None], flatten(problem), efforts.wide(1))
+    found = solver.roots(shooter, guess[None], flatten(problem), presets.wide(1))
     assert found.converged[0] and (found.iterations[0], len(calls)) == (flights, jacobians)
 
 
@@ -57,7 +57,7 @@ def test_taking_steps_back_never_raises_the_residual(lewallen, optimum):
     guesses[:, lewallen.VARIED] *= np.random.default_rng(0).uniform(0.6, 1.4, (32, 3))
     sizes = [
         Newton(step_change=0.2, keep_jacobian=3, iterations=count)
-        .roots(shooter_for(problem), guesses, flatten(problem), efforts.wide(1))
+        .roots(shooter_for(problem), guesses, flatten(problem), presets.wide(1))
         .residual
         for count in range(1, 9)
     ]
@@ -81,13 +81,13 @@ def test_sizes_of_the_envelopes(lewallen, optimum, options, counts):
 @pytest.mark.parametrize("segments", [1, 2])
 def test_adjoints_give_the_forward_jacobian_across_switches(searched, segments):
     best = searched("earth-mars").best
-    whole, effort = solved_problem(best), efforts.polish(1)
+    whole, settings = solved_problem(best), presets.polish(1)
     problem = in_segments(whole, segments)
     unknowns = best.unknowns * np.array([[1.0], [1.02], [np.nan]])
-    unknowns = split(shooter_for(whole), unknowns, flatten(whole), segments, effort)
+    unknowns = split(shooter_for(whole), unknowns, flatten(whole), segments, settings)
     shooter, parameters = shooter_for(problem), flatten(problem)
-    forward = shooter.evaluate(unknowns, parameters, effort)
-    backward = evaluate_by_adjoints(shooter, unknowns, parameters, effort)
+    forward = shooter.evaluate(unknowns, parameters, settings)
+    backward = evaluate_by_adjoints(shooter, unknowns, parameters, settings)
     assert best.switch_times.size and backward.status.tolist() == [0, 0, jt.Status.NOT_FINITE]
     np.testing.assert_allclose(backward.jacobian[:2], forward.jacobian[:2], rtol=1e-7, atol=1e-7)
 

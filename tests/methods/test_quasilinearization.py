@@ -4,7 +4,7 @@ import pytest
 import jaxtraj as jt
 from jaxtraj.flow.parameters import flatten
 from jaxtraj.methods import Newton, Quasilinearization, envelope
-from jaxtraj.solvers import efforts
+from jaxtraj.solvers import presets
 from jaxtraj.solvers.shooting import shooter_for
 from jaxtraj.solvers.solution import solved_problem
 from own_problems import BRATU
@@ -38,7 +38,7 @@ def test_only_the_first_correction_is_newtons(lewallen, optimum):
 
     def after(solver):
         return solver.roots(
-            shooter_for(problem), guess[None], flatten(problem), efforts.polish(1)
+            shooter_for(problem), guess[None], flatten(problem), presets.polish(1)
         ).x
 
     # Newton reports the last point that it flew, which is one correction behind.
@@ -78,7 +78,7 @@ def test_a_member_does_not_depend_on_a_neighbour_that_fails(lewallen, optimum):
     problem, guesses = solved_problem(optimum), np.tile(optimum.unknowns, (3, 1))
     guesses[:, lewallen.VARIED] *= [[1.1, 1.1, 1.2], [np.nan, 1, 1], [1, 1, -1]]
     together, alone = (
-        Quasilinearization().roots(shooter_for(problem), rows, flatten(problem), efforts.wide(1))
+        Quasilinearization().roots(shooter_for(problem), rows, flatten(problem), presets.wide(1))
         for rows in (guesses, guesses[:1])
     )
     assert together.converged.tolist() == [True, False, False]

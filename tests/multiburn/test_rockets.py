@@ -9,7 +9,7 @@ from jaxtraj import guidance, multiburn
 from jaxtraj.astro import cartesian_to_classical, classical_to_cartesian, propagate_kepler
 from jaxtraj.dynamics.charts import Cartesian
 from jaxtraj.multiburn import OrbitFamily, Rendezvous, Stage
-from jaxtraj.solvers.reduction import reduced
+from jaxtraj.solvers.family import reduced
 
 pytestmark = pytest.mark.xdist_group("burns")
 

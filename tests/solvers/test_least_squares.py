@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxtraj import Status
-from jaxtraj.solvers.least_squares import Effort, Evaluation, find_roots
+from jaxtraj.solvers.newton import Evaluation, NewtonSettings, find_roots
 
 
 def solve(residual, jacobian, guesses, sizes=None):
@@ -13,7 +13,7 @@ def solve(residual, jacobian, guesses, sizes=None):
         return Evaluation(values, slopes, np.zeros(len(x)))
 
     guesses = np.array(guesses, dtype=float)
-    return find_roots(evaluate, guesses, len(residual(guesses[0])), Effort())
+    return find_roots(evaluate, guesses, len(residual(guesses[0])), NewtonSettings())
 
 
 @pytest.mark.parametrize("shape", [(4, 4), (7, 3), (2, 5), (20, 20)])

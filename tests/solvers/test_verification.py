@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from jaxtraj import Status
-from jaxtraj.explore.trials import Attempt
-from jaxtraj.solvers import efforts
-from jaxtraj.solvers.least_squares import Roots
+from jaxtraj.explore.batch import ProblemBatch
+from jaxtraj.solvers import presets
 from jaxtraj.solvers.multiple_shooting import split
+from jaxtraj.solvers.newton import Roots
 from jaxtraj.solvers.solution import certify
 
 pytestmark = pytest.mark.xdist_group("earth-mars")
@@ -13,9 +13,9 @@ pytestmark = pytest.mark.xdist_group("earth-mars")
 
 def claimed(problem, unknowns):
     """What becomes of a solver's claim that these are roots."""
-    attempt = Attempt.of(problem, "native").smoothed(0.0)
+    batch = ProblemBatch.of(problem, "native").smoothed(0.0)
     roots = Roots(unknowns[None], np.zeros(1), np.ones(1, int), np.zeros(1, int))
-    return certify([problem], attempt.shooter, roots, attempt.parameters, attempt.cycles)[0]
+    return certify([problem], batch.shooter, roots, batch.parameters, batch.cycles)[0]
 
 
 def test_a_false_root_fails_the_second_flight(searched):
@@ -34,11 +34,11 @@ def test_a_root_that_grazes_the_central_body_is_refused(searched):
 
 def test_multiple_shooting_reaches_the_same_root(searched):
     best = searched("earth-mars").best
-    whole = Attempt.of(best.problem, "native").smoothed(0.0)
-    cut, effort = whole.cut(3), efforts.polish(1)
-    guess = split(whole.shooter, best.unknowns[None], whole.parameters, 3, effort)
+    whole = ProblemBatch.of(best.problem, "native").smoothed(0.0)
+    cut, settings = whole.cut(3), presets.polish(1)
+    guess = split(whole.shooter, best.unknowns[None], whole.parameters, 3, settings)
     guess += 1e-3 * np.random.default_rng(0).normal(size=guess.shape)
-    roots = cut.shooter.solve(guess, cut.parameters, effort)
+    roots = cut.shooter.solve(guess, cut.parameters, settings)
     (solution,) = certify([best.problem], cut.shooter, roots, cut.parameters, 1)
     assert solution.converged and solution.final_mass == pytest.approx(best.final_mass, abs=1e-6)
     np.testing.assert_allclose(solution.switch_times, best.switch_times, rtol=1e-7)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from ...flow.batch import Flights
+from ...flow.backends import NATIVE, Flights
 from .. import equations
 from ..arcs import Model
 
@@ -54,7 +54,7 @@ def _stops(s: Array, y: Array, parameters: Array) -> Array:
 
 @functools.cache
 def _flights() -> Flights:
-    return Flights(System(_field, stops=_stops), 7, 7, "native", "none")
+    return Flights(System(_field, stops=_stops), 7, 7, NATIVE, "none")
 
 
 def _fly(model: Model, starts: np.ndarray, thrusts: np.ndarray, time: float, s: Any) -> np.ndarray:

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...boundary_value import BoundaryValueProblem
+from ...problems.transfer_conditions import SPAN
 from ...solvers.shooting import Shooter, start_and_tangents
-from ...waist import BoundaryValueProblem
 from .bridging import timescale
 from .descent import taken
-from .regularised import SPAN
 
 _STATE, _COSTATE = slice(0, 6), slice(7, 13)
 _LEAST_DAMPING = 0.02

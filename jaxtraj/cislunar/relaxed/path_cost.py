@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from ...astro.vectors import norm
-from ...flow.backends import rowwise
+from ...flow.backends import NATIVE
+from ...tracers import namespace
 from .. import equations
 from .bridging import timescale
 
@@ -58,7 +59,7 @@ class Slopes(NamedTuple):
 
 def piece_time(piece: Any, mu: Any) -> Any:
     scales = timescale(piece[..., :6], mu) + timescale(piece[..., 6:12], mu)
-    return equations.namespace(piece).exp(piece[..., 12]) * scales / 2
+    return namespace(piece).exp(piece[..., 12]) * scales / 2
 
 
 def _throttle(piece: Array, time: Array, mu: Array, acceleration: Array) -> Array:
@@ -110,7 +111,7 @@ def _slopes(piece: Array, acceleration: Array, shared: Array) -> Slopes:
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return rowwise(function, [(13,), (), (1 + len(Loss._fields),)], native=True)
+    return NATIVE.rowwise(function, [(13,), (), (1 + len(Loss._fields),)])
 
 
 def _on_pieces(

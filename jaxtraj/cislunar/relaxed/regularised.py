@@ -8,10 +8,9 @@ from jax import Array
 
 from ...dynamics.engines import Drive, MinimumFuel
 from ...dynamics.extremal import Phase
-from ...problems.transfer_conditions import TransferConditions
+from ...problems.leg import TIME
+from ...problems.transfer_conditions import SPAN, TransferConditions
 from .bridging import timescale
-
-TIME, COST, SPAN = 14, 15, 16
 
 
 class GentleFuel(MinimumFuel):

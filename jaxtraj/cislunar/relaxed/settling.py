@@ -8,10 +8,9 @@ import time
 
 import numpy as np
 
-from ...solvers.sharpening import with_smoothing
+from ...problems.transfer_conditions import COST, SPAN
 from .descent import taken
 from .patching import Patched, Patcher
-from .regularised import COST, SPAN
 
 _ROUGH, _NEAR = 5e-4, 0.03  # Sizes of a Newton step.
 _LEAST_PULL, _FIRST_PULL, _STIFF_PULL, _MOST_PULL = 1e-3, 10.0, 30.0, 1e3
@@ -58,7 +57,7 @@ def settle(
             break
         leaping = (smoothing[live] < leap[live]) & (smoothing[live] > goal)
         lower = np.maximum(np.where(leaping, 0.0, smoothing[live] * ratio[live]), goal)
-        rows = with_smoothing(patcher.shooter, parameters, lower)
+        rows = patcher.shooter.with_smoothing(parameters, lower)
         found, good, free = _advance(patcher, taken(roots, live), rows, pull[live], sound[live])
         for kept, new in zip((*roots, smoothing, sound), (*found, lower, good), strict=True):
             kept[live[good]] = new[good]

@@ -1,22 +1,23 @@
 """Takes relaxed paths to verified solutions of the transfer itself."""
 
 import time
-from collections.abc import Iterator
 
 import numpy as np
 
 from ...dynamics.engines import MinimumFuel
-from ...explore.merging import first_of_each, group
-from ...explore.trials import Attempt
+from ...explore.batch import ProblemBatch
+from ...explore.pool import first_of_each, group
+from ...explore.search import Case, Search, Stage
+from ...flow.backends import NATIVE
 from ...flow.parameters import flatten
-from ...problems.transfer import Transfer
-from ...problems.transfer_conditions import TransferConditions
-from ...solvers import efforts
+from ...problems.leg import TIME
+from ...problems.transfer_conditions import SPAN, TransferConditions
+from ...solvers import presets
 from ...solvers.shooting import shooter_for
 from ...solvers.solution import Solution, certify
 from .descent import Paths, taken
 from .patching import Patched, Patcher, flown_to
-from .regularised import SPAN, TIME, regularised
+from .regularised import regularised
 from .settling import settle
 from .shaping import SMOOTHING, Shaper
 
@@ -28,12 +29,12 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6
 
 
 class _Finisher:
-    def __init__(self, attempt: Attempt, deadline: float) -> None:
+    def __init__(self, attempt: ProblemBatch, deadline: float) -> None:
         assert isinstance(attempt.reduction, TransferConditions)
         self.attempt, self.problem, self.deadline = attempt, attempt.reduction, deadline
         self.exact = regularised(self.problem, gentle=False)
         self.shaper = Shaper(self.problem, attempt.shooter, deadline)
-        self.patcher = Patcher(shooter_for(self.exact, "native"), self.shaper.model.mu, deadline)
+        self.patcher = Patcher(shooter_for(self.exact, NATIVE), self.shaper.model.mu, deadline)
 
     def extremals(self, paths: Paths) -> Patched:
         """The distinct ones that `paths` lead to, at the attempt's smoothing."""
@@ -78,8 +79,8 @@ class _Finisher:
             if not len(roots.nodes):
                 break
             cut = self.attempt.cut(segments)
-            effort = efforts.polish(cut.cycles)._replace(damping=1e-8, iterations=12)
-            found = cut.shooter.solve(self._unknowns(roots, segments), cut.parameters, effort)
+            settings = presets.polish(cut.cycles)._replace(damping=1e-8, iterations=12)
+            found = cut.shooter.solve(self._unknowns(roots, segments), cut.parameters, settings)
             problems = [cut.formulation] * len(found.x)
             judged = certify(problems, cut.shooter, found, cut.parameters, cut.cycles)
             good = np.array([solution.converged for solution in judged])
@@ -88,25 +89,35 @@ class _Finisher:
         return solutions
 
 
-def relaxed_solutions(
-    transfer: Transfer, seed: int, backend: str, smoothing: float, deadline: float
-) -> Iterator[tuple[str, list[Solution]]]:
+class RelaxedPaths(Stage):
     """Rounds of fresh paths, until there is a solution and both kinds of round have run."""
-    if transfer.minimize == "time":
-        return
-    attempt = Attempt.of(transfer, backend)
-    if not _LEAST_CYCLES < attempt.cycles < _MOST_CYCLES:
-        return
-    finisher = _Finisher(attempt.smoothed(smoothing * bool(attempt.reduction.smoothing)), deadline)
-    random = np.random.default_rng(seed)
-    solved = False
+
+    def wants(self, case: Case) -> bool:
+        return True
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        options = search.options
+        for member, case in zip(members, search.cases(members), strict=True):
+            batch = ProblemBatch.of(search.main.batch.problem(member), options.backend)
+            if _LEAST_CYCLES < batch.cycles < _MOST_CYCLES:
+                _rounds(
+                    case,
+                    _Finisher(batch.smoothed(options.smoothing), search.deadline),
+                    options.seed,
+                )
+
+
+@np.errstate(all="ignore")
+def _rounds(case: Case, finisher: _Finisher, seed: int) -> None:
+    random, solved = np.random.default_rng(seed), False
     for number in range(_MOST_ROUNDS):
-        with np.errstate(all="ignore"):
-            rough = finisher.shaper.rough(random)
-            paths = finisher.shaper.relaxed(rough, shy=number % 2 == 1)
-            found = finisher.verified(finisher.extremals(paths)) if len(paths.nodes) else []
+        rough = finisher.shaper.rough(random)
+        paths = finisher.shaper.relaxed(rough, shy=number % 2 == 1)
+        found = finisher.verified(finisher.extremals(paths)) if len(paths.nodes) else []
         count = sum(bool(solution.converged) for solution in found)
-        yield f"{len(rough.nodes)} relaxed paths led to {count} solution(s)", found
+        case.log.append(f"{len(rough.nodes)} relaxed paths led to {count} solution(s)")
+        for solution in found:
+            case.keep(solution)
         solved = solved or count > 0
-        if (solved and number + 1 >= _LEAST_ROUNDS) or time.monotonic() > deadline:
+        if (solved and number + 1 >= _LEAST_ROUNDS) or time.monotonic() > finisher.deadline:
             return

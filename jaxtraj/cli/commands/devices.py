@@ -10,7 +10,7 @@ def devices(as_json: options.Json = False) -> None:
 
     from jaxtraj_kernels import default_threads, host_width
 
-    from ...flow.backends import resolve
+    from ...flow.backends import BACKENDS, resolve
     from ...flow.tiles import device_memory
 
     found = []
@@ -18,14 +18,13 @@ def devices(as_json: options.Json = False) -> None:
         with jax.default_device(device):
             memory = device_memory()
         found.append({"platform": device.platform, "kind": device.device_kind, "memory": memory})
-    backend, threads, lanes = resolve("auto"), default_threads(), host_width()
+    chosen = resolve("auto").name
     if as_json:
-        print_json({"backend": backend, "threads": threads, "lanes": lanes, "devices": found})
+        threads, lanes = default_threads(), host_width()
+        print_json({"backend": chosen, "threads": threads, "lanes": lanes, "devices": found})
         return
-    print(f"backend auto: {backend}")
-    print(f"native:  {threads} thread(s) of {lanes} lanes")
-    for index, entry in enumerate(found):
-        size = f", {entry['memory'] / 2**30:.1f} GiB" if entry["memory"] else ""
-        print(f"diffrax: device {index}, {entry['kind']}{size}")
+    print(f"backend auto: {chosen}")
+    for name, backend in BACKENDS.items():
+        print(*(f"{name + ':':<9}{line}" for line in backend.describe()), sep="\n")
     if jax.default_backend() == "cpu":
         print('JAX sees no GPU. For an NVIDIA one, pip install "jaxtraj[cuda]".')

@@ -59,7 +59,7 @@ def _print(members: "Family") -> None:
 def _plot(members: "Family", path: str) -> None:
     from matplotlib.figure import Figure
 
-    from ...explore.files import as_path, replacing
+    from ...files import as_path, replacing
     from ...plot import cislunar
 
     sheet = Figure(figsize=(10, 4.6), layout="constrained")

@@ -23,9 +23,9 @@ def pareto(
     as_json: options.Json = False,
 ) -> None:
     """Final mass against time of flight, over the durations in [sweep]."""
-    from ...explore.grid_results import ParetoFront
-    from ...explore.pareto import pareto as run
     from ...io.problem_file import read
+    from ...results.grid_results import ParetoFront
+    from ...verbs.pareto import pareto as run
 
     problem, axes, *_ = read(file)
     others = {name: values for name, values in axes.items() if name != "duration"}

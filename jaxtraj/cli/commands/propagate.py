@@ -29,7 +29,7 @@ def propagate(
     as_json: options.Json = False,
 ) -> None:
     """Fly states under a problem's dynamics, with thrust if they come with costates."""
-    from ...explore.files import require_writable
+    from ...files import require_writable
     from ...io.problem_file import read
     from ...propagation import propagate as fly
     from .. import flights

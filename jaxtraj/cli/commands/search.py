@@ -35,9 +35,9 @@ def search(
     as_json: options.Json = False,
 ) -> None:
     """Find the optimal transfers of a problem, from no guess."""
-    from ...explore.results import SearchResult
-    from ...explore.search import search as run
     from ...io.problem_file import load
+    from ...results.search_result import SearchResult
+    from ...verbs.search import search as run
 
     problem, given = load(file), _read_guesses(guesses)
     delivery = Delivery(

@@ -17,8 +17,8 @@ def _nearest(result: Any, problem: Any) -> Any:
     """A search's best solution, or that of a front or a sweep whose problem is most like ours."""
     import numpy as np
 
-    from ...explore.results import SearchResult
     from ...flow.parameters import flatten
+    from ...results.search_result import SearchResult
 
     if not hasattr(result, "solutions"):
         return result

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from ...errors import InputError, require_float64, suggestion
+from ...problem import Problem
 from ...units import quantity
-from ...waist import Problem
 
 Function = Callable[..., Any]
 MOST_STATES = 64
@@ -60,11 +60,6 @@ def state_vector(value: Any, field: str, size: int | None = None, **bounds: bool
         wanted = f"1 to {MOST_STATES}" if size is None else size
         raise InputError(field, f"has shape {array.shape}; give a list of {wanted} numbers")
     return array
-
-
-def bell(uniform: Array) -> Array:
-    """Numbers spread about 0 with a deviation of 1."""
-    return 0.55 * jnp.log(uniform / (1 - uniform))
 
 
 class OwnProblem(Problem):
@@ -148,6 +143,3 @@ class OwnProblem(Problem):
 
     def duration_limits(self, z: Array) -> Array:
         return jnp.stack([z[-1] - 1e-6, _LONGEST - z[-1]]) if self.free_time else jnp.zeros(0)
-
-    def drawn_duration(self, uniform: Array) -> Array:
-        return (2.0 ** (0.6 * bell(uniform))).reshape(1) if self.free_time else jnp.zeros(0)

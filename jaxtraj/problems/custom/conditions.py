@@ -6,8 +6,6 @@ z:         state, costates, cost, and the duration if it is free
 The multipliers of the constraints are projected out, and that of the cost is fixed at +1.
 """
 
-import functools
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -16,11 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...astro.vectors import unit
+from ...astro.vectors import tangential
+from ...boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, Trajectory
 from ...status import Status
-from ...waist import BoundaryValueProblem, Hints, Sampler, Summary, Trajectory
 from ..controls import Throttle
-from .base import bell
 from .laws import LINEAR
 from .pontryagin import ControlledFlow, Point
 
@@ -29,20 +26,6 @@ if TYPE_CHECKING:
 
 _FIRST_SMOOTHING = 0.1
 _FARTHEST = 1e4  # From the start, in units of each state's expected change.
-
-
-def _tangential(vector: Array, normals: Array, measured: Any = 1.0) -> Array:
-    """`vector` less a sum of `normals`, orthogonal to them all in the `measured` components."""
-    rows = [(normal, (measured * normal) @ normal) for normal in normals]
-    while rows:
-        normal, before = rows.pop()
-        length = (measured * normal) @ normal
-        # A constraint that repeats the others has nothing left, and must not free a direction.
-        independent = length > 1e-14 * before
-        dual = jnp.where(independent, measured * normal / jnp.where(independent, length, 1.0), 0.0)
-        vector = vector - (vector @ dual) * normal
-        rows = [(other - (other @ dual) * normal, size) for other, size in rows]
-    return vector
 
 
 def _relative(costate: Array) -> Array:
@@ -127,7 +110,7 @@ class ControlConditions(BoundaryValueProblem):
         value = self.flow.hamiltonian(point, (self.flow.switches(point) < 0).astype(float))
         momentum = jnp.append(point.costate, -value) * units / sizes.cost
         measured = np.append(np.ones(self.size), problem.free_time)
-        return miss, _tangential(momentum - gradients[0], gradients[1:], measured)
+        return miss, tangential(momentum - gradients[0], gradients[1:], measured)
 
     def residual(self, unknowns: Array, end: Array) -> Array:
         problem, size = self.problem, self.size
@@ -137,7 +120,7 @@ class ControlConditions(BoundaryValueProblem):
             sizes, x = problem.known_sizes, self.point(0.0, self.start(unknowns)).x
             normals = jax.jacrev(problem.initial_miss)(x) * sizes.state
             rows.append(problem.initial_miss(x) / sizes.initial_constraints)
-            rows.append(_tangential(unknowns[:size], normals) * _relative(unknowns[:size]))
+            rows.append(tangential(unknowns[:size], normals) * _relative(unknowns[:size]))
         return jnp.concatenate(rows)
 
     def clock(self, s: Array, z: Array) -> Array:
@@ -175,10 +158,10 @@ class ControlConditions(BoundaryValueProblem):
             hamiltonian=self.flow.hamiltonian(point, on),
         )
 
-    def invariant(self, s: Array, z: Array, on: Array) -> tuple[Array, Array]:
+    def invariants(self, s: Array, z: Array, on: Array) -> Invariants:
         point, unit = self.point(s, z), self.flow.hamiltonian_unit
         change = self.flow.rates(point, on)[0].t * self.problem.flight_time(z)
-        return self.flow.hamiltonian(point, on) / unit, change / unit
+        return Invariants(self.flow.hamiltonian(point, on) / unit, change / unit, jnp.zeros(()))
 
     def law_violation(self, s: Array, z: Array, on: Array) -> Array:
         return self.flow.law_violation(self.point(s, z), on)
@@ -186,19 +169,3 @@ class ControlConditions(BoundaryValueProblem):
     def hints(self) -> Hints:
         smoothing = _FIRST_SMOOTHING if LINEAR in self.problem.shapes else 0.0
         return Hints(self.problem.known_sizes.cycles, smoothing)
-
-    @property
-    def guess_dimension(self) -> int:
-        return self.unknown_count + 1
-
-    def _guess(self, decades: float, uniform: Array) -> Array:
-        size, length = self.size, 10.0 ** (decades * (2 * uniform[-1] - 1))
-        shift = 0.5 * bell(uniform[size : size * (1 + self.free_start)])
-        duration = self.problem.drawn_duration(uniform[-2])
-        return jnp.concatenate([length * unit(bell(uniform[:size])), shift, duration])
-
-    def samplers(self) -> Mapping[str, Sampler]:
-        return {
-            "random": functools.partial(self._guess, 1.0),
-            "wide": functools.partial(self._guess, 4.0),
-        }

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...boundary_value import BoundaryValueProblem
 from ...errors import InputError
 from ...flow.parameters import Layout
 from ...tracers import is_traced
-from ...waist import BoundaryValueProblem
 from ..controls import Control, Minimizer
 from .base import Function, OwnProblem, checked_size, scalar, state_vector, vector
 from .conditions import ControlConditions
@@ -21,17 +21,25 @@ from .survey import Sizes, survey
 
 
 class OptimalControl(OwnProblem):
-    """Minimise `final_cost(t, x, p)` plus the integral of `running_cost(t, x, u, p)`.
+    """Minimise a final cost plus the integral of a running cost, from t = 0.
 
-    The state follows `dynamics(t, x, u, p)` from `initial_state` at t = 0, and ends where
-    `constraints(t, x, p)` is zero. `p` is the dict `parameters`, whose entries can be swept and
-    differentiated. Give a `duration`, or a `duration_guess` to leave it free.
-
-    With `initial_constraints(x, p)`, the start is optimised and `initial_state` is a guess of it.
-    A flight is abandoned when `limits(t, x, p)` turns negative. `mass(t, x, p)` is reported as the
-    mass, and its final value is maximised if no cost is given. `state_scale` overrides the
-    estimate of how much each state changes. If the dynamics or the running cost have kinks, give
-    `corners(t, x, p)` that changes sign at each: derivatives are wrong across an unnamed one.
+    Args:
+        dynamics: `f(t, x, u, p)`, the rate of the state.
+        control: One of `jt.controls`, which says how the Hamiltonian is minimised.
+        initial_state: x at t = 0; a guess of it if there are `initial_constraints`.
+        running_cost: `f(t, x, u, p)`.
+        final_cost: `f(t, x, p)`.
+        constraints: `f(t, x, p)`, which is zero at the end.
+        duration: If it is fixed.
+        duration_guess: In place of `duration`, to leave it free.
+        parameters: The dict `p`, whose entries can be swept and differentiated.
+        initial_constraints: `f(x, p)`, which is zero at a start that is optimised.
+        limits: `f(t, x, p)`. A flight is abandoned when it turns negative.
+        corners: `f(t, x, p)`, which changes sign at each kink of the dynamics or the running cost.
+            Derivatives are wrong across an unnamed one.
+        mass: `f(t, x, p)`, reported as the mass. Its final value is maximised if no cost is given.
+        state_scale: How much each state changes, in place of the estimate.
+        name: A title for reports and files.
     """
 
     control: Control

@@ -13,8 +13,7 @@ from jax import Array
 from jaxtraj_kernels import System
 
 from ...errors import FallbackWarning, InputError
-from ...flow.backends import rowwise
-from ...flow.batch import Flights
+from ...flow.backends import NATIVE, Flights, row_functions
 from ...flow.parameters import Layout, flatten
 from ..controls import Minimizer
 from .dependence import classify
@@ -70,16 +69,8 @@ def _curvature(problem: "OptimalControl", x: Array, costate: Array, control: Arr
     return slope(control), jax.jacfwd(slope)(control)
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Any], layout: Layout, *shapes: tuple[int, ...]) -> Any:
-    return rowwise(
-        lambda p, *row: function(layout.build(p), *row), [(layout.size,), *shapes], native=True
-    )
-
-
 def _apply(function: Callable[..., Any], problem: "OptimalControl", *rows: np.ndarray) -> Any:
-    compiled = _compiled(function, Layout.of(problem), *(row.shape[1:] for row in rows))
-    return compiled(flatten(problem), *rows)
+    return row_functions(Layout.of(problem), NATIVE)(function, flatten(problem), *rows)
 
 
 @functools.lru_cache(maxsize=32)
@@ -95,7 +86,7 @@ def _steady_flights(layout: Layout, size: int, control_size: int) -> Flights:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FallbackWarning)  # The solver that follows will say so.
         system = System(field, stops=stops)
-        return Flights(system, size + 1, layout.size + control_size, "native", "none")
+        return Flights(system, size + 1, layout.size + control_size, NATIVE, "none")
 
 
 def _fly(problem: "OptimalControl", noise: np.ndarray, amplitudes: np.ndarray) -> Any:

@@ -1,6 +1,5 @@
 """A user's own two-point boundary-value problem, with no control behind it."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -10,20 +9,27 @@ import numpy as np
 from jax import Array
 
 from ...astro.vectors import norm
+from ...boundary_value import BoundaryValueProblem, Hints, Summary, Trajectory
 from ...status import Status
-from ...waist import BoundaryValueProblem, Hints, Sampler, Summary, Trajectory
-from .base import Function, OwnProblem, bell, checked_size, scalar, state_vector, vector
+from .base import Function, OwnProblem, checked_size, scalar, state_vector, vector
 
 _FARTHEST = 1e8
 _CYCLES = 4.0  # Nothing is known of the solution, so flights get a generous number of steps.
 
 
 class TwoPointProblem(OwnProblem):
-    """Find y with dy/dt = `dynamics(t, y, p)` from t = 0, and `conditions(t, start, end, p)` zero.
+    """Find a solution of an ODE, from t = 0, that meets conditions at both ends.
 
-    `guess` is a rough y(0), around which a search looks, as far as `state_scale`: by default the
-    size of each entry, or 1. Give a `duration`, or a `duration_guess` to leave it free. Roots are
-    ranked by `cost(t, start, end, p)`, or else by their distance from the guess.
+    Args:
+        dynamics: `f(t, y, p)`, the rate of y.
+        conditions: `f(t, start, end, p)`, which is zero at a solution.
+        guess: A rough y(0), around which a search looks.
+        duration: If it is fixed.
+        duration_guess: In place of `duration`, to leave it free.
+        parameters: The dict `p`, whose entries can be swept and differentiated.
+        cost: `f(t, start, end, p)`, which ranks roots; by default their distance from the guess.
+        state_scale: How far the search looks; by default the size of each entry, or 1.
+        name: A title for reports and files.
     """
 
     guess: Array
@@ -66,10 +72,10 @@ class TwoPointProblem(OwnProblem):
         return self._with(state_scale=other.state_scale)
 
     def reduce(self) -> BoundaryValueProblem:
-        return _Scaled(self, jnp.zeros(()))
+        return TwoPointConditions(self, jnp.zeros(()))
 
 
-class _Scaled(BoundaryValueProblem):
+class TwoPointConditions(BoundaryValueProblem):
     """Both the unknowns and z are the scaled y, then the duration if it is free."""
 
     problem: TwoPointProblem
@@ -130,18 +136,3 @@ class _Scaled(BoundaryValueProblem):
 
     def hints(self) -> Hints:
         return Hints(_CYCLES)
-
-    @property
-    def guess_dimension(self) -> int:
-        return self.problem.guess.size + 2
-
-    def _guess(self, widest: float, uniform: Array) -> Array:
-        problem, spread = self.problem, widest * 300.0 ** -uniform[-1]
-        y = problem.guess / problem.state_scale + spread * bell(uniform[:-2])
-        return jnp.append(y, problem.drawn_duration(uniform[-2]))
-
-    def samplers(self) -> Mapping[str, Sampler]:
-        return {
-            "random": functools.partial(self._guess, 10.0),
-            "wide": functools.partial(self._guess, 1000.0),
-        }

@@ -1,0 +1,236 @@
+"""Finds the verified optimum at each point of a grid, and says why a point has none."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..flow.parameters import Layout
+from ..problem import Problem
+from ..results.solution_table import Columns, columns_of, solution_at
+from ..solvers.solution import Solution
+from . import moves
+from .checkpoint import digest
+from .grid import Grid, GridProblems, member
+from .grid_roots import GridRoots, Root
+from .options import Options
+from .runner import Chunk
+from .whole_search import Request, whole_search
+
+CONVERGED, INFEASIBLE, NOT_FOUND = STATUSES = ("converged", "infeasible", "not_found")
+
+_MOST_SEARCHED_POINTS, _LEAST_GUESSES_EACH, _GUESSES_AT_ONCE = 64, 32, 2048
+_MOST_FULL_SEARCHES, _MOST_FAILED_SEARCHES = 8, 2
+_MOST_RESTRUCTURINGS = 8
+
+
+def _whole_search(options: Options, problem: Problem) -> Columns:
+    """The solutions, each with its place among the problem's formulations."""
+    found = whole_search(problem, options, Request(options.guesses))
+    layouts = [Layout.of(formulation) for formulation in problem.formulations()]
+    places = [layouts.index(Layout.of(one.problem)) for one in found.solutions]
+    return columns_of(found.solutions) | {"formulation": np.array(places, int)}
+
+
+class GridSearch:
+    """The optima of `problem` over `grid`. `fill` finds them."""
+
+    def __init__(
+        self, problem: Problem, grid: Grid, options: Options, *, keep: int, whole_branches: bool
+    ) -> None:
+        self.problem, self.grid, self.options = problem, grid, options
+        self.known = GridRoots(
+            grid,
+            options.runner,
+            options.progress,
+            backend=options.backend,
+            goal=options.smoothing,
+            keep=keep,
+            whole_branches=whole_branches,
+        )
+        # The longest flight has the most need of good coordinates.
+        sizes = zip(grid.axes, grid.shape, strict=True)
+        typical = grid.point([n - 1 if name == "duration" else n // 2 for name, n in sizes])
+        self._problems: GridProblems = self.known.problems(
+            member(problem, grid, typical).formulations()[0]
+        )
+        self._usual_guesses = self._problems.batch.usual_guesses
+        self._drawn = 0
+        self._restructured: set[Root] = set()
+        self.fastest: GridSearch | None = None  # Over the grid without its durations.
+
+    @property
+    def backend(self) -> str:
+        return self._problems.batch.shooter.backend.name
+
+    def best(self, point: int) -> Solution | None:
+        return next((root.solution for root in self.known.standing(point)), None)
+
+    def _search_together(self, points: np.ndarray) -> None:
+        """One batch of guesses, shared among some of `points`."""
+        if not points.size or not self._problems.batch.samplers:
+            return
+        known, problems, options = self.known, self._problems, self.options
+        total = options.guesses or self._usual_guesses
+        most = int(np.clip(total // _LEAST_GUESSES_EACH, 1, _MOST_SEARCHED_POINTS))
+        chosen = sorted(self.grid.spread(points, most))
+        each = total // len(chosen)
+        if options.guesses is None:
+            each = min(each, max(total // 4, _LEAST_GUESSES_EACH))
+        chosen *= -(-each // _GUESSES_AT_ONCE)  # A point with many guesses takes several turns.
+        each = min(each, total // len(chosen))
+        size = max(_GUESSES_AT_ONCE // each, 1)
+        batches = [chosen[at : at + size] for at in range(0, len(chosen), size)]
+        before, self._drawn = self._drawn, self._drawn + each * len(chosen)
+        chunks = (
+            known.chunk(
+                moves.search_members,
+                problems,
+                problems.leaves(batch),
+                before + each * (size * index + np.arange(len(batch))),
+                each,
+                known.keep,
+                options.nested(),
+            )
+            for index, batch in enumerate(batches)
+        )
+        options.progress("guesses", 0, each * len(chosen))
+        for index, found in enumerate(options.runner.map(chunks)):
+            known.add_all(problems, batches[index], found)
+            options.progress(
+                "guesses", each * (size * index + len(batches[index])), each * len(chosen)
+            )
+
+    def _search_alone(self, problem: Problem, point: int, guesses: int | None) -> None:
+        """A whole `search`, which has starters and can escalate."""
+        options, known = self.options, self.known
+        options.progress("searching one point in depth", 0, 1)
+        settings = (guesses, options.seed, options.smoothing, options.backend.name)
+        run = functools.partial(_whole_search, options.nested(guesses=guesses))
+        (found,) = options.runner.map(
+            [Chunk(f"search-{digest((problem, settings))}", run, problem)]
+        )
+        formulations = problem.formulations()
+        for row, index in enumerate(found["formulation"][: known.keep]):
+            problems = known.problems(formulations[index], int(found["segments"][row]))
+            one = solution_at(found, row, problems.problem(point))
+            root = known.add(problems, point, one.unknowns, one.cost, one.status)
+            if root and root.problems is problems:
+                root.solution, root.status = one, one.status  # The search has verified it.
+
+    def _restructure(self) -> bool:
+        """Try the patterns of arcs that the best root at a point, or a refused one, asks for."""
+        known, asked = self.known, []
+        restructured = self.options.strategy_for(self.problem).restructured
+        if restructured is None:
+            return False
+        for point, roots in enumerate(known.roots):
+            best = known.standing(point)[:1]
+            leading = roots[: roots.index(best[0]) + 1] if best else roots
+            asked += [root for root in leading if root not in self._restructured]
+        self._restructured.update(asked)
+        known.verify([root for root in asked if root.solution is None])
+        rows: dict[GridProblems, list[tuple[int, np.ndarray]]] = {}
+        for root in asked:
+            assert root.solution is not None
+            for other, guesses in restructured(root.solution):
+                own = rows.setdefault(known.problems(other), [])
+                own += [(root.point, guess) for guess in np.atleast_2d(guesses)]
+        for problems, own in rows.items():
+            points, x = [point for point, _ in own], np.array([guess for _, guess in own])
+            chunk = known.chunk(moves.descend, problems, x, problems.leaves(points))
+            known.add_all(problems, points, *self.options.runner.map([chunk]))
+        return bool(rows)
+
+    def _unverified(self) -> list[Root]:
+        """Of the roots that would be reported."""
+        count = None if self.known.whole_branches else 1
+        reported = (self.known.standing(point)[:count] for point in range(self.grid.size))
+        return [root for roots in reported for root in roots if root.solution is None]
+
+    def _spread(self) -> None:
+        """A step to a point under the minimum time fails slowly, so that time is found first."""
+        self.known.spread()
+        if not self._solved().all():
+            self.bound_durations()
+        while self.known.force(self.statuses() == INFEASIBLE):
+            self.known.spread()
+
+    def _settle(self) -> None:
+        for left in reversed(range(_MOST_RESTRUCTURINGS + 1)):
+            self._spread()
+            while roots := self._unverified():
+                self.known.verify(roots)
+                self._spread()
+            if not (left and self._restructure()):
+                return
+
+    def _solved(self) -> np.ndarray:
+        return np.array([bool(self.known.standing(point)) for point in range(self.grid.size)])
+
+    def bound_durations(self) -> None:
+        """Search for the minimum time, if the problem has one."""
+        longest = member(self.problem, self.grid, self.grid.size - 1)
+        quickest = longest.fastest()
+        if self.fastest is None and quickest is not None and longest.fixed_duration() is not None:
+            rest = Grid({name: axis for name, axis in self.grid.axes.items() if name != "duration"})
+            self.fastest = search_fastest(quickest, rest, self.options)
+
+    def least_durations(self) -> np.ndarray:
+        """At each point; NaN where none was found, or where a solution is faster still."""
+        if self.fastest is None:
+            return np.full(self.grid.shape, np.nan)
+        found = map(self.fastest.best, range(self.fastest.grid.size))
+        least = np.array([np.nan if one is None else float(one.duration) for one in found])
+        names = list(self.grid.axes)
+        along = tuple(axis for axis, name in enumerate(names) if name == "duration")
+        least = np.expand_dims(least.reshape(self.fastest.grid.shape), along)
+        beaten = self._solved().reshape(self.grid.shape) & (self._durations() < least * (1 - 1e-9))
+        least = np.where(beaten.any(axis=along, keepdims=True), np.nan, least)
+        return np.broadcast_to(least, self.grid.shape)
+
+    def _durations(self) -> Any:
+        if "duration" not in self.grid.axes:
+            fixed = self.problem.fixed_duration()
+            return np.nan if fixed is None else float(fixed)
+        shape = [-1 if name == "duration" else 1 for name in self.grid.axes]
+        return self.grid.axes["duration"].reshape(shape)
+
+    def statuses(self) -> np.ndarray:
+        """One of `STATUSES` for each point, in one row."""
+        too_short = np.ravel(self._durations() < self.least_durations())
+        return np.where(self._solved(), CONVERGED, np.where(too_short, INFEASIBLE, NOT_FOUND))
+
+    def _holes(self) -> np.ndarray:
+        return np.flatnonzero(self.statuses() == NOT_FOUND)
+
+    def fill(self) -> "GridSearch":
+        grid = self.grid
+        self._search_together(np.arange(grid.size))
+        self.known.spread()
+        few = max(self._usual_guesses // 16, _LEAST_GUESSES_EACH)
+        for point in grid.spread(np.flatnonzero(self._solved()), 1):
+            self._search_alone(self._problems.problem(point), point, few)
+        self._settle()
+        if self._solved().any():
+            self._search_together(self._holes())
+            self._settle()
+        failed: list[int] = []
+        for _ in range(_MOST_FULL_SEARCHES):
+            holes = np.setdiff1d(self._holes(), failed)
+            if not holes.size or len(failed) == _MOST_FAILED_SEARCHES:
+                break
+            point = grid.spread(holes, len(failed) + 1)[-1]
+            self._search_alone(member(self.problem, grid, point), point, None)
+            self._settle()
+            failed += [] if self.known.standing(point) else [point]
+        return self
+
+
+def search_fastest(quickest: Problem, grid: Grid, options: Options) -> GridSearch:
+    def progress(stage: str, done: int, total: int) -> None:
+        options.progress(f"minimum time: {stage}", done, total)
+
+    exact = dataclasses.replace(options, smoothing=0.0, progress=progress)
+    return GridSearch(quickest, grid, exact, keep=2, whole_branches=False).fill()

@@ -1,0 +1,224 @@
+"""The ways in which a search tries harder. `strategies` lists them for each kind of problem."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..flow.parameters import flatten
+from ..solvers import presets
+from ..solvers.continuation import ARCLENGTH, StepControl, arclength, natural
+from ..solvers.multiple_shooting import split
+from ..solvers.switch_times import applies_to, with_shorter_burns
+from ..status import Status
+from .gentler_engines import gentler_engines
+from .pool import Pool, verified
+from .search import Case, Group, Search, Stage, describe
+
+_FEW_CYCLES = 3.0  # Beyond this Cartesian coordinates have nothing to add.
+
+
+def _restated(search: Search, members: np.ndarray, index: int) -> Group | None:
+    """The cases in another of their formulations, if they have it."""
+    cases = search.cases(members)
+    formulations = [one for case in cases for one in case.problem.formulations()[index : index + 1]]
+    return search.group(cases, formulations, search.options.smoothing) if formulations else None
+
+
+def _tried(search: Search, group: Group, members: np.ndarray, what: str, sampler: int = 0) -> None:
+    search.options.progress(what, 0, 1)
+    search.harvest(group, *search.multistart(group, members, sampler), what)
+
+
+@dataclass(frozen=True)
+class Multistart(Stage):
+    """Fresh guesses, from another sampler, at another smoothing or in other coordinates."""
+
+    sampler: int = 0
+    smoothing_factor: float = 1.0
+    formulation: int = 0
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        group: Group | None = search.main
+        main = search.main.batch
+        if self.formulation:
+            group, members = _restated(search, members, self.formulation), np.arange(members.size)
+        elif self.smoothing_factor != 1:
+            smoothed = main.smoothed(np.maximum(self.smoothing_factor * main.smoothing, main.goal))
+            group = Group(Pool(smoothed), search.main.cases) if main.smoothing.any() else None
+        if group is not None and self.sampler < len(group.batch.samplers):
+            what = describe(group.batch, group.batch.samplers[self.sampler])
+            _tried(search, group, members, what, self.sampler)
+
+
+@dataclass(frozen=True)
+class SecondOpinion(Stage):
+    """A best root that few guesses reach hints that these coordinates hide others."""
+
+    def wants(self, case: Case) -> bool:
+        return bool(case.solutions) and case.doubtful
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        if search.main.batch.cycles <= _FEW_CYCLES:
+            Multistart(formulation=1).run(search, members)
+
+
+@dataclass(frozen=True)
+class Starters(Stage):
+    """Guesses that take more than a sampler to make, as named arrays with the cheapest first."""
+
+    make: Callable[[Any, Search], Iterator[tuple[str, np.ndarray]]]
+
+    def wants(self, case: Case) -> bool:
+        return True
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        main = search.main
+        for member in members:
+            for what, guesses in self.make(main.batch.problem(member), search):
+                rows = np.full(len(guesses), member)
+                search.harvest(
+                    main,
+                    rows,
+                    main.batch.run(np.asarray(guesses), search.deadline, members=rows),
+                    what,
+                )
+                if search.late:
+                    return
+
+
+@dataclass(frozen=True)
+class MinimumTimeCheck(Stage):
+    """Where no guess has reached a root, the duration may be under the least."""
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        cases = search.cases(members[search.main.pool.counts[members] == 0])
+        pairs = [
+            (case, case.problem.fastest())
+            for case in cases
+            if case.problem.fixed_duration() is not None
+        ]
+        quick = {case: Case(fastest) for case, fastest in pairs if fastest is not None}
+        for index in range(2):
+            left = [one for one in quick.values() if not one.solutions and not search.late]
+            stated = [
+                (one, own) for one in left for own in one.problem.formulations()[index : index + 1]
+            ]
+            for _, alike in itertools.groupby(stated, lambda pair: pair[1].describe()):
+                own, formulations = zip(*alike, strict=True)
+                group = search.group(own, formulations, 0.0)
+                _tried(search, group, group.everyone, "checking the minimum time")
+        for case, one in quick.items():
+            case.least_duration = float(one.solutions[0].duration) if one.solutions else None
+            outcome = "bounded the duration" if one.solutions else "found nothing"
+            case.log.append(f"a search for the minimum time {outcome}")
+
+
+@dataclass(frozen=True)
+class ThrustHomotopy(Stage):
+    """From more thrust, at which a tight transfer has slack and a long spiral is shorter."""
+
+    factor: float
+    carried: int = 16  # Roots of each problem.
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        batch, what = search.main.batch, f"continuation from {self.factor:g} times the thrust"
+        search.options.progress(what, 0, 1)
+        problems: list[Any] = [batch.problem(member) for member in members]
+        first = np.array(
+            [flatten(one.replace(thrust=one.spacecraft.thrust * self.factor)) for one in problems]
+        )
+        start = Group(
+            Pool(batch.at(first).smoothed(batch.smoothing[members])), search.cases(members)
+        )
+        start.pool.add(*search.multistart(start, start.everyone)[::-1])
+        best = start.pool.best(start.everyone, self.carried)
+        x, owners = start.pool.x[best], start.pool.members[best]
+
+        def followed(method: Callable[..., Any], rows: np.ndarray, control: StepControl) -> Any:
+            own = members[owners[rows]]
+            line = batch.path(first[owners[rows]], batch.leaves[own])
+
+            def path(at: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+                return batch.shooter.with_smoothing(line(at, fractions), batch.smoothing[own[at]])
+
+            return method(
+                batch.shooter,
+                x[rows],
+                path,
+                presets.corrector(batch.cycles),
+                control,
+                search.deadline,
+            )
+
+        track = followed(natural, np.arange(len(x)), StepControl(first=0.1))
+        folded = np.flatnonzero(~np.isin(owners, owners[track.arrived]))
+        ends = np.vstack([track.x, followed(arclength, folded, ARCLENGTH._replace(most=150)).x])
+        rows = members[np.append(owners, owners[folded])]
+        search.harvest(search.main, rows, batch.run(ends, search.deadline, members=rows), what)
+
+
+@dataclass(frozen=True)
+class MassFlowHomotopy(Stage):
+    """Nearly impulsive burns are hard to find and to sharpen, but easy to shorten."""
+
+    duty: float  # The share of its flight for which the gentlest engine burns.
+    formulation: int
+    carried: int = 8
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        for case in search.cases(members) if not search.options.smoothing else ():
+            for formulation in case.problem.formulations()[self.formulation : self.formulation + 1]:
+                self._shorten(search, search.group([case], [formulation], 0.0))
+
+    def _shorten(self, search: Search, group: Group) -> None:
+        batch, formulation = group.batch, group.batch.formulation
+        steps = gentler_engines(formulation, self.duty)  # type: ignore[arg-type]
+        if not steps or not applies_to(batch.shooter, batch.cycles):
+            return
+        problems, lengths = zip(*steps, (formulation, 1.0), strict=True)
+        what = f"continuation from 1/{lengths[0]:.0f} of the mass flow in {formulation.describe()}"
+        gentle = search.group([Case(problems[0])], problems[:1], 0.0)
+        _tried(search, gentle, gentle.everyone, what)
+        whole = [one.unknowns for one in gentle.cases[0].solutions if one.segments == 1]
+        x = np.reshape(whole[: self.carried], (-1, batch.shooter.unknown_count))
+        levels = batch.at(np.array(list(map(flatten, problems)))).final_rows
+        found = with_shorter_burns(
+            batch.shooter, x, levels, np.array(lengths), batch.cycles, search.deadline
+        )
+        group.cases[0].log.append(f"{what}: {len(found)} of {len(x)} root(s) arrived")
+        x = np.reshape([root.x for root in found], (-1, x.shape[1]))
+        roots = batch.shooter.solve(x, batch.final_rows[0], presets.polish(batch.cycles))
+        roots.status[~roots.converged] = Status.NOT_SHARPENED
+        group.keep(verified(batch, np.zeros(len(x), int), roots, dict(enumerate(found)))[1])
+
+
+@dataclass(frozen=True)
+class MultipleShooting(Stage):
+    """From the guesses of the first pass that came nearest."""
+
+    segments: int = 6
+    guesses: int = 64
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        batch, what = search.main.batch, f"multiple shooting in {self.segments} segments"
+        nearest = {member: search.main.cases[member].nearest for member in members}
+        x = {
+            m: near.x[np.argsort(near.residual)[: self.guesses]]
+            for m, near in nearest.items()
+            if near
+        }
+        if batch.shooter.segments > 1 or not x:
+            return
+        search.options.progress(what, 0, 1)
+        rows, cut = np.repeat(list(x), list(map(len, x.values()))), batch.cut(self.segments)
+        whole = (batch.shooter, np.vstack(list(x.values())), batch.rows[rows])
+        guesses = split(*whole, self.segments, presets.wide(batch.cycles))
+        search.harvest(
+            Group(Pool(cut), search.main.cases),
+            rows,
+            cut.run(guesses, search.deadline, members=rows),
+            what,
+        )

@@ -1,0 +1,133 @@
+"""A search of one problem from end to end: the first pass, then the stages of its strategy."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, choice, whole_number
+from ..problem import Problem
+from ..results.search_result import Outcomes, SearchResult
+from ..solvers.shooting import Solver
+from ..solvers.solution import Solution
+from ..status import Status
+from ..stopwatch import Stopwatch
+from ..units import numbers
+from .advice import advice_for
+from .batch import ProblemBatch
+from .first_pass import Pass, Tally, UserSampler, default_chunk_size, run_pass
+from .options import MOST_GUESSES, Options
+from .search import Case, Group, Search, describe
+
+_DOUBTFUL_SHARE = 0.05  # Of the guesses, that reached the best root.
+_ESCALATION_SECONDS = 120.0
+
+
+def _first_pass(
+    batch: ProblemBatch, guesses: Any, sampler: Any, solver: Solver | None, seed: int
+) -> tuple[Pass, tuple[int, ...]]:
+    """The pass, and the shape of its guesses."""
+    if sampler is None:
+        sampler = batch.samplers[0]
+    elif not callable(sampler):
+        names = {name.lower(): name for name in batch.samplers}
+        sampler = names[choice(sampler, names, "sampler")]
+    if guesses is None or np.isscalar(guesses):
+        usual = solver.usual_guesses if solver else None
+        usual = usual or batch.usual_guesses
+        count = whole_number(usual if guesses is None else guesses, "guesses", 1, MOST_GUESSES)
+        return Pass(batch, count, seed, sampler, solver=solver), (count,)
+    if callable(sampler):
+        raise InputError("sampler", "cannot be used with an array of guesses; give a count")
+    width = batch.shooter.unknown_count
+    try:
+        given = np.atleast_2d(numbers(guesses, "number", "guesses"))
+    except (TypeError, ValueError):
+        raise InputError("guesses", "give a count, or an array of numbers") from None
+    if not given.size or given.shape[-1] > width:
+        raise InputError("guesses", f"has shape {given.shape}; give rows of {width} unknowns")
+    rows = given.reshape(-1, given.shape[-1])
+    return Pass(batch, len(rows), seed, sampler, rows, solver), given.shape[:-1]
+
+
+def _outcomes(case: Case, tally: Tally, shape: tuple[int, ...]) -> Outcomes:
+    # The last entry serves guesses that reached no root.
+    fates = np.full(len(tally.pool) + 1, Status.OUTRANKED, np.int8)
+    solutions = np.full(len(tally.pool) + 1, -1, np.int32)
+    for index, fate in tally.pool.fates.items():
+        fates[index] = fate.status if isinstance(fate, Solution) else fate
+        if isinstance(fate, Solution) and fate.converged:
+            solutions[index] = case.index_of(fate)
+    reached = tally.reached
+    status = np.where(reached >= 0, fates[reached], tally.status)
+    columns = (tally.guesses, status, tally.iterations, tally.residual, reached, solutions[reached])
+    return Outcomes(*(column.reshape(shape + column.shape[1:]) for column in columns))
+
+
+def _task(work: Pass) -> dict[str, Any]:
+    """What a checkpoint must match, beside the shared options."""
+    return {
+        "verb": "search",
+        "guesses": work.count,
+        "given": work.guesses(0, min(work.count, 64)) if callable(work.sampler) else work.given,
+        "sampler": work.sampler,
+        "solver": work.solver,
+    }
+
+
+class Request(NamedTuple):
+    """The arguments of `search` that `sweep` and `pareto` lack."""
+
+    guesses: object = None
+    sampler: str | UserSampler | None = None
+    solver: Solver | None = None
+    time_budget: float | None = None
+    escalate: bool = True
+    chunk_size: int | None = None
+    checkpoint: object = None
+
+
+def whole_search(problem: Problem, options: Options, request: Request) -> SearchResult:
+    stopwatch, deadline = Stopwatch(), time.monotonic() + (request.time_budget or math.inf)
+    batch = ProblemBatch.of(problem.formulations()[0], options.backend, options.smoothing)
+    work, shape = _first_pass(batch, request.guesses, request.sampler, request.solver, options.seed)
+    if request.checkpoint is not None:
+        options.keep_chunks_in(request.checkpoint, problem, _task(work))
+    size = request.chunk_size or default_chunk_size(work, options.runner)
+    tally = run_pass(work, size, deadline, options.runner, options.progress)
+    if request.time_budget is None:
+        deadline = time.monotonic() + _ESCALATION_SECONDS * options.backend.slowness()
+
+    def solutions_of(other: Problem, guesses: int | None, budget: float) -> tuple[Solution, ...]:
+        return whole_search(
+            other, options.nested(smoothing=0.0), Request(guesses, time_budget=budget)
+        ).solutions
+
+    case, pool = Case(problem, nearest=tally.nearest), tally.pool
+    search = Search(Group(pool, [case]), options, deadline, solutions_of)
+    own, only = callable(work.sampler) or work.given is not None, search.main.everyone
+    what = describe(batch, "your" if own else str(work.sampler))
+    case.log.append(f"{what}: {pool.hits.sum()} of {work.count} reached {len(pool)} root(s)")
+    if request.escalate:
+        search.hop(search.main, only)
+    search.refine(search.main, only)
+    if request.escalate:
+        to_best = np.count_nonzero(np.isin(tally.reached, pool.best(only, 1)))
+        case.doubtful = bool(not own and to_best < _DOUBTFUL_SHARE * work.count)
+        search.run(options.strategy_for(problem).stages)
+    if search.late:
+        case.log.append("the time budget ran out")
+    outcomes = _outcomes(case, tally, shape)
+    return SearchResult(
+        problem=problem,
+        solutions=tuple(case.solutions),
+        rejected=tuple(case.rejected),
+        outcomes=outcomes,
+        seed=options.seed,
+        backend=batch.shooter.backend.name,
+        seconds=stopwatch.read(),
+        log=tuple(case.log),
+        advice=advice_for(case, search.late, outcomes.status),
+        infeasible=case.infeasible,
+    )

@@ -1,0 +1,84 @@
+"""A problem as its user states it: physics, boundaries and a cost, in the user's units."""
+
+import abc
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+from jax import Array
+
+from .boundary_value import BoundaryValueProblem
+from .errors import InputError, InputWarning, require_float64
+
+
+class Problem(eqx.Module):
+    """A problem in the user's units. Its physical parameters are its pytree leaves."""
+
+    name: eqx.AbstractVar[str]
+
+    @abc.abstractmethod
+    def reduce(self) -> BoundaryValueProblem:
+        """A pure JAX function of the leaves. Call it on one of the `formulations`."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed."""
+        return dataclasses.replace(self, **changes)
+
+    def formulations(self) -> tuple[Self, ...]:
+        """Equivalent statements with every automatic choice made, the most promising first."""
+        return (self,)
+
+    def formulated_like(self, other: Self) -> Self:
+        """This problem with the automatic choices of `other`, so that their unknowns correspond."""
+        return self
+
+    def describe(self) -> str:
+        """The automatic choices of a formulation, in a few words."""
+        return "its own coordinates"
+
+    @property
+    def canonical(self) -> bool:
+        """Whether numbers are in the problem's own units instead of SI."""
+        return True
+
+    def format_time(self, time: float) -> str:
+        """A time as people would write it."""
+        if self.canonical:
+            return f"{time:.8g}"
+        unit, size = (
+            ("days", 86400)
+            if abs(time) >= 259200
+            else ("h", 3600)
+            if abs(time) >= 7200
+            else ("s", 1)
+        )
+        return f"{time / size:.8g} {unit}"
+
+    def fastest(self) -> "Problem | None":
+        """The minimum-time problem whose answer bounds this one's fixed duration, if any."""
+        return None
+
+    def fixed_duration(self) -> Array | None:
+        return None
+
+    def input_warnings(self) -> Iterator[str]:
+        """A sentence for each value that is valid but probably a mistake."""
+        return iter(())
+
+    def joined(self, other: Self) -> Self:
+        """The same problem, with ephemerides that also serve `other` and all between."""
+        return self
+
+
+def require_problem(problem: object) -> None:
+    require_float64()
+    if not isinstance(problem, Problem):
+        raise InputError("problem", f"got {problem!r:.60}; give a Transfer, or use jaxtraj.load")
+
+
+def warn_of_input(problem: Problem) -> None:
+    for message in problem.input_warnings():
+        # From one place, so that a load and then a search show each warning once.
+        warnings.warn(message, InputWarning, stacklevel=1)

@@ -1,0 +1,260 @@
+"""What `pareto` and `sweep` found."""
+
+import json
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from ..errors import NoSolutionError
+from ..problem import Problem
+from ..solvers.solution import Solution
+from ..stopwatch import Seconds
+from .netcdf import Saveable
+from .solution_table import PREFIX, Contents, unit
+
+if TYPE_CHECKING:
+    import xarray
+
+SAME_COST = 2e-7  # Relative.
+AXIS_UNITS = {
+    "duration": "s",
+    "thrust": "N",
+    "isp": "s",
+    "exhaust_velocity": "m/s",
+    "mass": "kg",
+    "power": "W",
+}
+
+
+_EPOCH = {"units": "seconds since 2000-01-01 12:00:00", "time_scale": "TDB"}
+_POINT_UNITS = {"final_mass": "kg", "cost": None, "revolutions": None, "duration": "s"}
+_RESERVED = ("solution", "status", "row", "minimum_duration", "final_mass", "cost", "revolutions")
+
+
+def _column(solutions: Iterable[Solution | None], name: str) -> np.ndarray:
+    return np.array([np.nan if one is None else getattr(one, name) for one in solutions], float)
+
+
+def _cheapest(solutions: Iterable[Solution | None]) -> Solution:
+    found = [one for one in solutions if one is not None]
+    if not found:
+        raise NoSolutionError("no point has a solution; `status` says why")
+    return min(found, key=lambda one: float(one.cost))
+
+
+def _points(
+    result: "ParetoFront | SweepResult",
+    dims: tuple[str, ...],
+    best: Iterable[Solution | None],
+    table: list[Solution],
+) -> dict[str, Any]:
+    """What there is at each point. `row` is its place in the table of solutions, or -1."""
+    places = {id(one): row for row, one in enumerate(table)}
+    rows = np.array([places.get(id(one), -1) for one in best], np.int32)
+    rows = rows.reshape(result.status.shape)
+    dataset: dict[str, Any] = {"status": (dims, result.status), "row": (dims, rows)}
+    for name, si_unit in _POINT_UNITS.items():
+        if name not in dims:
+            values = np.array([*(getattr(one, name) for one in table), np.nan], float)
+            dataset[name] = (dims, values[rows], unit(si_unit, result.problem))
+    return dataset
+
+
+def _at_points(dataset: "xarray.Dataset", solutions: list[Solution]) -> np.ndarray:
+    table = np.empty(len(solutions) + 1, object)
+    for row, one in enumerate(solutions):
+        table[row] = one
+    return table[dataset["row"].values]
+
+
+def _dimension(name: str, axis: int) -> str:
+    """A user's own parameter may have a name that the file cannot give to a dimension."""
+    plain = re.fullmatch(r"[A-Za-z]\w{0,100}", name, re.ASCII) and name not in _RESERVED
+    clashes = name.startswith((PREFIX, "axis_")) or name.endswith("_index")
+    return name if plain and not clashes else f"axis_{axis}"
+
+
+def _tally(status: np.ndarray) -> str:
+    names, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ParetoFront(Saveable):
+    """The best solution for each time of flight. Numbers are NaN where there is none.
+
+    Args:
+        problem: As it was given.
+        duration: The times of flight, ascending.
+        status: For each: "converged", "infeasible" (under the minimum time) or "not_found".
+        solutions: The best at each duration, or None.
+        branches: The families of extremals that were followed.
+        minimum_time: The fastest transfer, if it was found.
+        seed: Of the guesses.
+        backend: The name of the one that ran.
+        seconds: Spent to "compile" and to "solve".
+    """
+
+    problem: Problem
+    duration: np.ndarray
+    status: np.ndarray
+    solutions: tuple[Solution | None, ...]  # The best at each duration.
+    branches: tuple[tuple[Solution, ...], ...]  # Each is one curve of extremals.
+    minimum_time: Solution | None
+    seed: int
+    backend: str
+    seconds: Seconds
+
+    @property
+    def final_mass(self) -> np.ndarray:
+        return _column(self.solutions, "final_mass")
+
+    @property
+    def cost(self) -> np.ndarray:
+        return _column(self.solutions, "cost")
+
+    @property
+    def slope(self) -> np.ndarray:
+        """d(final mass) / d(duration), from the Hamiltonian."""
+        return _column(self.solutions, "mass_slope")
+
+    @property
+    def branch(self) -> np.ndarray:
+        """The index in `branches` of each solution, or -1."""
+        labels = {id(one): index for index, curve in enumerate(self.branches) for one in curve}
+        return np.array([labels.get(id(one), -1) for one in self.solutions])
+
+    @property
+    def dominated(self) -> np.ndarray:
+        """Whether a shorter flight costs less. A level stretch is not dominated."""
+        cost = self.cost
+        return cost > np.fmin.accumulate(cost) + SAME_COST * np.abs(cost)
+
+    @property
+    def envelope(self) -> tuple[Solution, ...]:
+        """The solutions that are not dominated."""
+        pairs = zip(self.solutions, self.dominated, strict=True)
+        return tuple(one for one, dominated in pairs if one is not None and not dominated)
+
+    @property
+    def best(self) -> Solution:
+        return _cheapest(self.solutions)
+
+    _KIND: ClassVar[str] = "pareto"
+
+    def _contents(self) -> Contents:
+        table = [one for curve in self.branches for one in curve]
+        labels = [index for index, curve in enumerate(self.branches) for _ in curve]
+        if self.minimum_time is not None:
+            table, labels = [*table, self.minimum_time], [*labels, -1]
+        dataset = _points(self, ("duration",), self.solutions, table) | dict(
+            duration=("duration", self.duration, unit("s", self.problem)),
+            slope=("duration", self.slope, unit("kg/s", self.problem)),
+            branch=("duration", self.branch.astype(np.int32)),
+            dominated=("duration", self.dominated),
+            solution_branch=("solution", np.array(labels, np.int32)),
+        )
+        return Contents(dataset, {}, table)
+
+    @classmethod
+    def _from_dataset(
+        cls, dataset: "xarray.Dataset", solutions: list[Solution], **common: Any
+    ) -> Self:
+        curves: dict[int, list[Solution]] = {}
+        for one, label in zip(solutions, dataset["solution_branch"].values.tolist(), strict=True):
+            curves.setdefault(label, []).append(one)
+        fastest = curves.pop(-1, None)
+        return cls(
+            duration=dataset["duration"].values,
+            status=dataset["status"].values.astype(str),
+            solutions=tuple(_at_points(dataset, solutions)),
+            branches=tuple(map(tuple, curves.values())),
+            minimum_time=fastest[0] if fastest else None,
+            **common,
+        )
+
+    def __bool__(self) -> bool:
+        return any(one is not None for one in self.solutions)
+
+    def __repr__(self) -> str:
+        return f"ParetoFront({_tally(self.status)}; {len(self.branches)} branch(es))"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SweepResult(Saveable):
+    """A grid of optima. Arrays have a dimension for each axis, and NaN where there is none.
+
+    Args:
+        problem: As it was given.
+        axes: The values along each axis, by name, in order.
+        status: "converged", "infeasible" (under `minimum_duration`) or "not_found".
+        solutions: The best at each point, or None.
+        minimum_duration: The least time of flight, where it was sought.
+        seed: Of the guesses.
+        backend: The name of the one that ran.
+        seconds: Spent to "compile" and to "solve".
+    """
+
+    problem: Problem
+    axes: dict[str, np.ndarray]  # In SI; an epoch is in seconds of TDB since J2000.
+    status: np.ndarray
+    solutions: np.ndarray  # Holds a `Solution` or None.
+    minimum_duration: np.ndarray  # Sought only if some point has no solution.
+    seed: int
+    backend: str
+    seconds: Seconds
+
+    def _values(self, name: str) -> np.ndarray:
+        return _column(self.solutions.flat, name).reshape(self.solutions.shape)
+
+    @property
+    def final_mass(self) -> np.ndarray:
+        return self._values("final_mass")
+
+    @property
+    def cost(self) -> np.ndarray:
+        return self._values("cost")
+
+    @property
+    def duration(self) -> np.ndarray:
+        return self._values("duration")
+
+    @property
+    def best(self) -> Solution:
+        """The solution of least cost."""
+        return _cheapest(self.solutions.flat)
+
+    _KIND: ClassVar[str] = "sweep"
+
+    def _contents(self) -> Contents:
+        dims = tuple(_dimension(name, axis) for axis, name in enumerate(self.axes))
+        table = [one for one in self.solutions.flat if one is not None]
+        dataset = _points(self, dims, self.solutions.flat, table)
+        for dim, (name, values) in zip(dims, self.axes.items(), strict=True):
+            attrs = _EPOCH if name == "epoch" else unit(AXIS_UNITS.get(name), self.problem)
+            dataset[dim] = (dim, values, attrs)
+        dataset["minimum_duration"] = (dims, self.minimum_duration, unit("s", self.problem))
+        return Contents(dataset, {"axes": json.dumps(list(self.axes))}, table)
+
+    @classmethod
+    def _from_dataset(
+        cls, dataset: "xarray.Dataset", solutions: list[Solution], **common: Any
+    ) -> Self:
+        names = zip(json.loads(dataset.attrs["axes"]), dataset["row"].dims, strict=True)
+        return cls(
+            axes={name: dataset[dim].values for name, dim in names},
+            status=dataset["status"].values.astype(str),
+            solutions=_at_points(dataset, solutions),
+            minimum_duration=dataset["minimum_duration"].values,
+            **common,
+        )
+
+    def __bool__(self) -> bool:
+        return any(one is not None for one in self.solutions.flat)
+
+    def __repr__(self) -> str:
+        sizes = " x ".join(f"{len(values)} {name}" for name, values in self.axes.items())
+        return f"SweepResult({sizes}; {_tally(self.status)})"

@@ -1,0 +1,93 @@
+"""Writes a result as a NetCDF file. `io.result_file` reads one."""
+
+import abc
+import io
+import json
+import os
+from typing import TYPE_CHECKING, Any, ClassVar, cast
+
+import numpy as np
+
+from .. import __version__
+from ..errors import InputError
+from ..files import replacing, rescue
+from ..solvers.solution import Solution
+from .problem_record import record
+from .solution_table import Contents, solutions_dataset
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT = 2
+
+
+class Saveable(abc.ABC):
+    """A result has a `problem`, `seed`, `backend` and `seconds`, beside its own contents."""
+
+    _KIND: ClassVar[str]
+
+    @abc.abstractmethod
+    def _contents(self) -> Contents: ...
+
+    @classmethod
+    @abc.abstractmethod
+    def _from_dataset(
+        cls, dataset: "xarray.Dataset", solutions: list[Solution], **common: Any
+    ) -> "Saveable": ...
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file at `path`, whole or not at all, that `load_result` reads back."""
+        save_result(self, path)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The labelled arrays that `save` writes, with epochs as dates."""
+        import xarray
+
+        return xarray.decode_cf(_dataset(self), decode_timedelta=False)
+
+
+def _dataset(result: Any) -> "xarray.Dataset":
+    import xarray
+
+    if not isinstance(result, Saveable | Solution):
+        advice = "give what search, pareto, sweep or solve returned"
+        raise InputError("result", f"got {type(result).__name__}; {advice}")
+    alone, run = isinstance(result, Solution), cast(Any, result)
+    if alone and np.ndim(run.cost):
+        raise InputError("result", "is a batch of solutions; save one at a time")
+    own, problem = Contents({}, {}, [run]) if alone else run._contents(), run.problem
+    table = solutions_dataset(own.solutions, problem)
+    attrs = {
+        "jaxtraj_format": FORMAT,
+        "jaxtraj_version": __version__,
+        "kind": "solution" if alone else run._KIND,
+        "title": problem.name.replace("\0", " ").encode(errors="replace").decode(),
+        "unit_system": "canonical" if problem.canonical else "SI",
+        "problem": json.dumps(record(problem)),
+    }
+    if not alone:
+        attrs |= {"seed": np.int64(run.seed), "backend": run.backend}
+        attrs |= {"compile_seconds": run.seconds[0], "solve_seconds": run.seconds[1]}
+    return xarray.Dataset(own.variables | table.variables, attrs=attrs | own.attrs | table.attrs)
+
+
+def save_result(
+    result: Saveable | Solution, path: str | os.PathLike[str], field: str = "path"
+) -> None:
+    dataset, content = _dataset(result), io.BytesIO()
+    checksums = {
+        name: {"fletcher32": True}
+        for name, variable in dataset.variables.items()
+        if variable.size and variable.dtype.kind != "U"
+    }
+    # HDF5 copes badly with a full disk, so it writes to memory.
+    dataset.to_netcdf(content, engine="h5netcdf", encoding=checksums)  # type: ignore[call-overload]
+    try:
+        with replacing(path, field) as draft:
+            draft.write_bytes(content.getbuffer())
+    except InputError as error:
+        kept = rescue(content.getvalue(), ".nc")
+        if kept is None:
+            raise
+        fault = error.advice.rpartition("; ")[0]
+        raise InputError(field, f"{fault}; the result is saved in {str(kept)!r} instead") from None

@@ -1,0 +1,128 @@
+"""What a search found."""
+
+import json
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ..errors import NoSolutionError
+from ..problem import Problem
+from ..solvers.solution import Solution
+from ..status import Status
+from ..stopwatch import Seconds
+from .netcdf import Saveable
+from .solution_table import STATUS_FLAGS, Contents
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Outcomes(NamedTuple):
+    """What became of each guess of the first pass, in the shape in which they were given."""
+
+    guesses: np.ndarray
+    status: np.ndarray
+    iterations: np.ndarray
+    residual: np.ndarray
+    root: np.ndarray  # Labels the root reached at the first smoothing, or is -1.
+    solution: np.ndarray  # An index into `solutions`, or -1.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SearchResult(Saveable):
+    """What a search found, and what became of each guess.
+
+    Args:
+        problem: As it was given.
+        solutions: Distinct, verified and best first.
+        rejected: Roots that failed verification, each with its `status`.
+        outcomes: One entry for each guess.
+        seed: Of the guesses.
+        backend: The name of the one that ran.
+        seconds: Spent to "compile" and to "solve".
+        log: What the search did.
+        advice: Why nothing was found, and what to try.
+        infeasible: Whether the search showed that there is no solution.
+    """
+
+    problem: Problem
+    solutions: tuple[Solution, ...]
+    rejected: tuple[Solution, ...]  # Roots that failed verification, each with the reason.
+    outcomes: Outcomes
+    seed: int
+    backend: str
+    seconds: Seconds
+    log: tuple[str, ...]
+    advice: str  # Empty if there is a solution.
+    infeasible: bool  # The duration is under the least that a search for minimum time found.
+
+    @property
+    def best(self) -> Solution:
+        if not self.solutions:
+            raise NoSolutionError(f"the search found no solution. {self.advice}")
+        return self.solutions[0]
+
+    @property
+    def guesses(self) -> int:
+        return self.outcomes.status.size
+
+    @property
+    def converged(self) -> int:
+        """How many guesses led to one of the `solutions`."""
+        return int(np.sum(self.outcomes.solution >= 0))
+
+    @property
+    def hits(self) -> np.ndarray:
+        """How many guesses led to each solution; 0 for one that only a later stage found."""
+        reached = self.outcomes.solution
+        return np.bincount(reached[reached >= 0], minlength=len(self.solutions))
+
+    @property
+    def failures(self) -> dict[Status, int]:
+        """Why the other guesses failed, the commonest reason first."""
+        counts = np.bincount(self.outcomes.status.ravel())
+        return {
+            Status(c): int(counts[c]) for c in np.argsort(-counts, kind="stable") if c and counts[c]
+        }
+
+    _KIND: ClassVar[str] = "search"
+
+    def _contents(self) -> Contents:
+        rank = self.outcomes.status.ndim
+        dims = ("guess",) if rank == 1 else tuple(f"guess_{axis}" for axis in range(rank))
+        variables = {
+            f"outcome_{name}": (
+                (*dims, "unknown")[: values.ndim],
+                values,
+                STATUS_FLAGS if name == "status" else {},
+            )
+            for name, values in self.outcomes._asdict().items()
+        }
+        attrs = {
+            "log": json.dumps(self.log),
+            "advice": self.advice,
+            "infeasible": int(self.infeasible),
+        }
+        return Contents(variables, attrs, [*self.solutions, *self.rejected])
+
+    @classmethod
+    def _from_dataset(
+        cls, dataset: "xarray.Dataset", solutions: list[Solution], **common: Any
+    ) -> Self:
+        return cls(
+            solutions=tuple(one for one in solutions if one.converged),
+            rejected=tuple(one for one in solutions if not one.converged),
+            outcomes=Outcomes(*(dataset[f"outcome_{name}"].values for name in Outcomes._fields)),
+            log=tuple(json.loads(dataset.attrs["log"])),
+            advice=str(dataset.attrs["advice"]),
+            infeasible=bool(dataset.attrs["infeasible"]),
+            **common,
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.solutions)
+
+    def __repr__(self) -> str:
+        share = f"{self.converged} of {self.guesses} guesses converged"
+        return f"SearchResult({len(self.solutions)} solution(s), {share})"

@@ -1,0 +1,88 @@
+"""The linear solves that Newton's method can use.
+
+Each minimises |J dx + r|^2 + damping |dx|^2 by QR, since J'J would square the condition. It returns
+dx and the squared residual that the linear model then expects.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+LinearSolve = Callable[[Any, Any, Any], tuple[Any, Any]]
+MOST_UNROLLED = 16
+
+
+def damped_step(jacobian: Array, residual: Array, damping: Array) -> Array:
+    count = jacobian.shape[1]
+    below = jnp.where(np.eye(count, count + 1, dtype=bool), jnp.sqrt(damping), 0.0)
+    columns = jnp.concatenate([jnp.concatenate([jacobian, residual[:, None]], axis=1), below])
+    if count > MOST_UNROLLED:
+        triangle = jnp.linalg.qr(columns, mode="r")[:count]
+        return -jax.scipy.linalg.solve_triangular(triangle[:, :count], triangle[:, count])
+    # Modified Gram-Schmidt needs no library call, so it runs in lanes and fuses on a GPU.
+    shares = []
+    for _ in range(count):
+        pivot, columns = columns[:, :1], columns[:, 1:]
+        shares.append(jnp.sum(pivot * columns, axis=0) * (1 / jnp.sum(pivot * pivot)))
+        columns = columns - pivot * shares[-1]
+    step = jnp.ones(1)
+    for share in reversed(shares):
+        step = jnp.concatenate([-jnp.sum(share * step, keepdims=True), step])
+    return step[:count]
+
+
+def dense(jacobian: Array, residual: Array, damping: Array) -> tuple[Array, Array]:
+    """For one member, in JAX."""
+    step = damped_step(jacobian, residual, damping)
+    expected = residual + jacobian @ step
+    return step, expected @ expected
+
+
+def staircase(
+    blocks: Float[np.ndarray, "members links rows sides"],
+    residual: Float[np.ndarray, "members conditions"],
+    damping: Float[np.ndarray, " members"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a chain of legs, in time proportional to their number, in NumPy.
+
+    Each link has its slopes in the unknowns of the leg before it, then in those of the leg after.
+    The first link has no leg before it, and the last none after.
+    """
+    members, links, rows, sides = blocks.shape
+    width, values = sides // 2, residual.reshape(members, links, rows, 1)
+    carried = np.concatenate([blocks[:, 0, :, width:], values[:, 0]], axis=2)
+    triangles = []
+    for link in range(1, links):
+        above = carried.shape[1]
+        stack = np.zeros((members, above + rows + width, sides + 1))
+        stack[:, :above, :width], stack[:, :above, -1] = carried[..., :-1], carried[..., -1]
+        stack[:, above:-width] = np.concatenate([blocks[:, link], values[:, link]], axis=2)
+        stack[:, -width:, :width] = np.sqrt(damping)[:, None, None] * np.eye(width)
+        triangle = np.asarray(np.linalg.qr(stack, mode="r"))
+        triangles.append(triangle[:, :width])
+        carried = triangle[:, width:sides, width:]
+    steps = [np.zeros((members, width, 1))]
+    for own in reversed(triangles):
+        steps.append(
+            -np.linalg.solve(own[..., :width], own[..., -1:] + own[..., width:-1] @ steps[-1])
+        )
+    padded = np.stack([steps[0], *steps[::-1]], axis=1)
+    expected = values + blocks @ np.concatenate([padded[:, :-1], padded[:, 1:]], axis=2)
+    return padded[:, 1:-1].reshape(members, -1), np.sum(expected**2, axis=(1, 2, 3))
+
+
+def dense_rows(
+    jacobian: np.ndarray, residual: np.ndarray, damping: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For systems too large to unroll, in NumPy, so that no size costs a compilation."""
+    count = jacobian.shape[2]
+    below = np.sqrt(damping)[:, None, None] * np.eye(count, count + 1)
+    columns = np.concatenate([np.dstack([jacobian, residual]), below], axis=1)
+    triangle = np.asarray(np.linalg.qr(np.nan_to_num(columns), mode="r"))[:, :count]
+    step = -np.linalg.solve(triangle[..., :count] + 1e-300 * np.eye(count), triangle[..., count:])
+    return step[..., 0], np.sum((residual + (jacobian @ step)[..., 0]) ** 2, axis=1)

@@ -1,0 +1,59 @@
+"""The levels of settings that searches and solves are built from."""
+
+from .newton import NewtonSettings
+
+
+def _max_steps(cycles: float) -> float:
+    return round(400 + 300 * float(cycles))
+
+
+def wide(cycles: float) -> NewtonSettings:
+    """From a poor guess to the neighbourhood of a root, on cheap flights."""
+    return NewtonSettings(
+        target=1e-6, acceptable=1e-5, iterations=80, tolerance=1e-8, max_steps=_max_steps(cycles)
+    )
+
+
+def blind(cycles: float) -> NewtonSettings:
+    """`wide`, with flights that are rougher still until a root is near."""
+    return wide(cycles)._replace(loosest=1e-4 / max(float(cycles), 1.0) ** 2)
+
+
+def corrector(cycles: float) -> NewtonSettings:
+    """From a prediction. It gives up early, since a shorter step is the cheaper cure."""
+    return NewtonSettings(
+        target=1e-7,
+        acceptable=2e-6,
+        iterations=16,
+        damping=1e-4,
+        patience=6,
+        progress=0.7,
+        tolerance=1e-9,
+        max_steps=10 * _max_steps(cycles),
+    )
+
+
+def scheduled(cycles: float) -> NewtonSettings:
+    """With switch times as unknowns. The root must be close enough to show its short burns."""
+    return polish(cycles)._replace(iterations=100, damping=1e-2, progress=0.9, tolerance=1e-11)
+
+
+def patient(cycles: float) -> NewtonSettings:
+    """Where the switching function is nearly zero along an arc, so that loose flights are noise."""
+    return polish(cycles)._replace(
+        target=1e-7, iterations=100, damping=1e-2, patience=30, progress=0.95
+    )
+
+
+def polish(cycles: float) -> NewtonSettings:
+    """From near a root to the limit of the arithmetic."""
+    return NewtonSettings(
+        target=1e-11,
+        acceptable=1e-8,
+        iterations=40,
+        damping=1e-4,
+        patience=10,
+        progress=0.8,
+        tolerance=1e-13,
+        max_steps=30 * _max_steps(cycles),
+    )

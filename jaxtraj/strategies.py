@@ -1,0 +1,57 @@
+"""The stages with which each kind of problem is searched. Physics classes never search."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from .analytic.seeds import analytic_starters
+from .cislunar.cr3bp import CR3BP
+from .cislunar.relaxed.solutions import RelaxedPaths
+from .explore import stages
+from .explore.search import Search, Stage, Strategy
+from .multiburn.problem import Multiburn
+from .multiburn.starters import restructured, starters
+from .problem import Problem
+from .problems.transfer import Transfer
+
+_DUTIES = (0.08, 0.2)
+_ROUNDS = 2  # Of the stages that draw fresh guesses.
+_MOST_SAMPLERS = 4
+
+
+def _analytic_starters(transfer: Transfer, search: Search) -> Iterator[tuple[str, np.ndarray]]:
+    return analytic_starters(transfer, search.options.seed, search.options.backend)
+
+
+def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
+    """These run even if there is a solution already, since they often find a better one."""
+    if isinstance(transfer, Multiburn):
+        yield stages.Starters(starters)
+    elif isinstance(transfer.dynamics, CR3BP):
+        yield from [RelaxedPaths()] * (transfer.minimize != "time")
+    elif transfer.spacecraft.power is not None:
+        yield stages.Starters(_analytic_starters)
+    yield stages.SecondOpinion()
+    switches = transfer.minimize == "fuel" and transfer.spacecraft.thrust is not None
+    if switches and transfer.duration is not None and not isinstance(transfer, Multiburn):
+        yield from itertools.starmap(stages.MassFlowHomotopy, itertools.product(_DUTIES, (0, 1)))
+
+
+def _escalation(problem: Problem) -> list[Stage]:
+    has_thrust = isinstance(problem, Transfer) and problem.spacecraft.thrust is not None
+    return [
+        stages.Multistart(),
+        *(stages.Multistart(smoothing_factor=factor) for factor in (0.1, 5.0)),
+        *(stages.Multistart(sampler=index) for index in range(1, _MOST_SAMPLERS)),
+        stages.Multistart(formulation=1),
+        *(stages.ThrustHomotopy(factor) for factor in (2.0, 8.0) if has_thrust),
+        stages.MultipleShooting(),
+    ]
+
+
+def strategy_for(problem: Problem) -> Strategy:
+    own = _of_its_subject(problem) if isinstance(problem, Transfer) else ()
+    first, *rest = _escalation(problem) * _ROUNDS
+    listed = [*own, first, stages.MinimumTimeCheck(), *rest]
+    return Strategy(listed, restructured if isinstance(problem, Multiburn) else None)
