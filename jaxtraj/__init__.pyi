@@ -17,6 +17,7 @@ from .errors import FallbackWarning as FallbackWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import NoSolutionError as NoSolutionError
+from .errors import SearchWarning as SearchWarning
 from .io.export import export as export
 from .io.problem_file import load as load
 from .io.result_file import load_result as load_result
@@ -31,6 +32,7 @@ from .problems.custom import TwoPointProblem as TwoPointProblem
 from .problems.transfer import Transfer as Transfer
 from .propagation import Propagation as Propagation
 from .propagation import propagate as propagate
+from .results.batch_result import BatchResult as BatchResult
 from .results.search_result import SearchResult as SearchResult
 from .solvers.residuals import Shot as Shot
 from .solvers.residuals import shoot as shoot

@@ -23,6 +23,10 @@ class NoSolutionError(LookupError):
     """The best solution was asked of a search that found none."""
 
 
+class SearchWarning(UserWarning):
+    """A search saw something better than its best solution, and could not make it exact."""
+
+
 class InputWarning(UserWarning):
     """The input is valid, but is probably not what was meant."""
 

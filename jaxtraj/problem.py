@@ -1,16 +1,21 @@
 """A problem as its user states it: physics, boundaries and a cost, in the user's units."""
 
 import abc
+import copy
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
+import jax
+import numpy as np
 from jax import Array
 
 from .boundary_value import BoundaryValueProblem
 from .errors import InputError, InputWarning, require_float64
+
+Kind = TypeVar("Kind", bound="Problem")
 
 
 class Problem(eqx.Module):
@@ -71,11 +76,39 @@ class Problem(eqx.Module):
         """The same problem, with ephemerides that also serve `other` and all between."""
         return self
 
+    def generic(self) -> "Problem":
+        """With the same reduction, in a layout that like problems share, so they compile once.
+
+        Its leaves are this problem's, then any numbers that are static here.
+        """
+        return renamed(self, "")
+
+    def stand_in(self) -> Self:
+        """With the same extremals, and numbers in place of the names of bodies, if that can be."""
+        return self
+
+
+def renamed(problem: Kind, name: str) -> Kind:
+    """Without the cost of checking it again."""
+    if problem.name == name:
+        return problem
+    other = copy.copy(problem)
+    object.__setattr__(other, "name", name)
+    return other
+
+
+def batch_size(problem: Problem) -> int | None:
+    """The length of a leading axis that every leaf has. One problem always has a scalar leaf."""
+    sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(problem)}
+    return next(iter(sizes))[0] if len(sizes) == 1 and sizes != {()} else None
+
 
 def require_problem(problem: object) -> None:
     require_float64()
     if not isinstance(problem, Problem):
         raise InputError("problem", f"got {problem!r:.60}; give a Transfer, or use jaxtraj.load")
+    if batch_size(problem) is not None:
+        raise InputError("problem", "is a batch; give it to search, or use jax.vmap")
 
 
 def warn_of_input(problem: Problem) -> None:

@@ -8,11 +8,14 @@ import numpy as np
 from .analytic.seeds import analytic_starters
 from .cislunar.cr3bp import CR3BP
 from .cislunar.relaxed.solutions import RelaxedPaths
+from .dynamics.two_body import TwoBody
 from .explore import stages
 from .explore.search import Search, Stage, Strategy
+from .methods.starter import CollocationStarter
 from .multiburn.problem import Multiburn
 from .multiburn.starters import restructured, starters
 from .problem import Problem
+from .problems.custom import OptimalControl
 from .problems.transfer import Transfer
 
 _DUTIES = (0.08, 0.2)
@@ -50,8 +53,20 @@ def _escalation(problem: Problem) -> list[Stage]:
     ]
 
 
+def _first_guesses(problem: Problem) -> int:
+    """A short two-body flight between given points and times seldom has a second extremal."""
+    if type(problem) is not Transfer or not isinstance(problem.dynamics, TwoBody):
+        return 64
+    ends = (problem.departure, problem.arrival)
+    fixed = all(end.fixes_longitude and not end.free_count for end in ends)
+    return 8 if fixed and problem.duration is not None else 32
+
+
 def strategy_for(problem: Problem) -> Strategy:
-    own = _of_its_subject(problem) if isinstance(problem, Transfer) else ()
+    own = list(_of_its_subject(problem)) if isinstance(problem, Transfer) else []
+    own += [CollocationStarter()] * isinstance(problem, OptimalControl)
     first, *rest = _escalation(problem) * _ROUNDS
     listed = [*own, first, stages.MinimumTimeCheck(), *rest]
-    return Strategy(listed, restructured if isinstance(problem, Multiburn) else None)
+    return Strategy(
+        listed, _first_guesses(problem), restructured if isinstance(problem, Multiburn) else None
+    )

@@ -92,6 +92,15 @@ def _next_derivative(ephemeris: "Ephemeris", order: int, epochs: Any, changes: A
     return value, rate * changes[0]
 
 
+def derivatives_at(ephemeris: "Ephemeris", epoch: float) -> np.ndarray:
+    """The position, velocity and acceleration, (3, 3), without JAX."""
+    tables = [_powers(ephemeris, order) for order in range(3)]
+    place = (epoch - ephemeris.start) * (len(tables[0]) / (ephemeris.end - ephemeris.start))
+    piece = min(int(place), len(tables[0]) - 1)
+    powers = (2 * (place - piece) - 1) ** np.arange(_DEGREE + 1)
+    return np.array([powers[: table.shape[1]] @ table[piece] for table in tables])
+
+
 def covered_span(path: str | None, bodies: tuple[str, ...], epoch: float, field: str) -> spk.Span:
     """The unbroken stretch of time around `epoch` for which the source has all these bodies."""
     spans = [_ERFA_SPAN] if path is None else spk.covered_spans(path, bodies)

@@ -7,13 +7,14 @@ from typing import Any
 import typer
 
 from ..errors import InputError
-from . import grid_reports, reports
+from . import batch_reports, grid_reports, reports
 from .terminal import NOTHING_FOUND, print_json
 
 _REPORTS: dict[str, tuple[Any, Any]] = {
     "SearchResult": (reports.search_json, reports.print_search),
     "ParetoFront": (grid_reports.front_json, grid_reports.print_front),
     "SweepResult": (grid_reports.sweep_json, grid_reports.print_sweep),
+    "BatchResult": (batch_reports.batch_json, batch_reports.print_batch),
     "Solution": (reports.solve_json, reports.print_solution),
 }
 
@@ -73,7 +74,9 @@ class Delivery:
         to_json, to_text = _REPORTS[type(result).__name__]
         # The report is printed even if a file cannot be written, so the work is not lost.
         try:
-            if self._output is not None:
+            if hasattr(result, "to_csv") and str(self._output).lower().endswith(".csv"):
+                result.to_csv(self._output)
+            elif self._output is not None:
                 from ..results.netcdf import save_result
 
                 save_result(result, self._output, "output")

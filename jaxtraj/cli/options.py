@@ -12,6 +12,10 @@ Guesses = Annotated[
         help="How many guesses (4096, or fewer for many revolutions), or a file of your own.",
     ),
 ]
+Cases = Annotated[
+    str | None,
+    typer.Option(metavar="FILE.csv", help="Solve the problem once for each row of this table."),
+]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Backend = Annotated[str, typer.Option(help="auto, native or diffrax.")]
 TimeBudget = Annotated[float | None, typer.Option(help="Seconds for the whole search.")]
@@ -30,14 +34,17 @@ Scheduler = Annotated[
 ]
 ResultFile = Annotated[str, typer.Argument(metavar="RESULT", help="A file written by --output.")]
 Output = Annotated[
-    str | None, typer.Option(metavar="FILE.nc", help="Save the result as a NetCDF file.")
+    str | None,
+    typer.Option(metavar="FILE.nc", help="Save the result as a NetCDF file, or cases as .csv."),
 ]
 Plot = Annotated[
     str | None, typer.Option(metavar="FILE.png", help="Draw the result; also .pdf or .svg.")
 ]
 Figure = Annotated[
     str | None,
-    typer.Option(help="What --plot draws: flight, trajectory, throttle, basins, front, porkchop."),
+    typer.Option(
+        help="What --plot draws: flight, trajectory, throttle, basins, front, porkchop, cases."
+    ),
 ]
 Optimality = Annotated[
     bool, typer.Option("--optimality", help="Test whether each solution is a local minimum.")

@@ -75,6 +75,7 @@ def search_json(found: "SearchResult", optimality: bool = False) -> dict[str, An
         "log": found.log,
         "advice": found.advice,
         "infeasible": found.infeasible,
+        "unsharpened": found.unsharpened and solution_json(found.unsharpened),
     }
 
 
@@ -136,6 +137,8 @@ def print_search(found: "SearchResult", optimality: bool = False) -> None:
     print_name(found.problem)
     if found.solutions:
         print_solutions(found.solutions, optimality, found.hits.tolist())
+        if found.advice:
+            print(f"\n{found.advice}")
     else:
         print(f"No solution found. {found.advice}")
     print(

@@ -147,6 +147,12 @@ class TwoBody(Dynamics):
         ends = (*(self._window or ()), *(getattr(other, "_window", None) or ()))
         return self._with_window(min(ends), max(ends)) if ends else self
 
+    def undated(self) -> Self:
+        """Without its ephemerides, on the same axes."""
+        plain = copy.copy(self)
+        object.__setattr__(plain, "_window", None)
+        return plain
+
     def _with_window(self, start: float, end: float) -> Self:
         ready = copy.copy(self)
         object.__setattr__(ready, "_window", (start, end))

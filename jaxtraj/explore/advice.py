@@ -1,12 +1,13 @@
-"""What to tell a user whose search found nothing."""
+"""What to tell a user whose search found nothing, or lost something. It rests on this run alone."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from ..astro.epochs import format_epoch
-from ..errors import InputWarning
+from ..errors import InputWarning, SearchWarning
+from ..problems.transfer import Transfer
+from ..solvers.solution import Solution
 from ..status import Status
 from .search import Case
 
@@ -16,40 +17,69 @@ _CURES = {
 }
 
 
-def _past_the_ephemeris(problem: Any) -> str:
+def _past_the_ephemeris(problem: Transfer) -> str:
     date = format_epoch(problem.dynamics.last_epoch)[:10]
     return f"Many guesses flew past the end of the ephemeris, on {date}."
 
 
-def advice_for(case: Case, late: bool, statuses: np.ndarray) -> str:
-    counts = np.bincount(statuses.ravel(), minlength=len(Status))
-    commonest, out_of_ephemeris = (
-        counts.argmax(),
-        counts[Status.OUT_OF_EPHEMERIS] > 0.1 * counts.sum(),
-    )
+def _about_lost(lost: Solution, best: Solution | None) -> str:
+    name = "final_mass" if np.isfinite(lost.final_mass) else "cost"
+    found = f"A control with smoothing {lost.smoothing:.2g} reaches a {name.replace('_', ' ')}"
+    against = f", which beats the best here, {getattr(best, name):.8g}," if best else ","
+    enough = f"{1.1 * lost.smoothing:.2g}"
+    cure = f"It is the result's `unsharpened`; or search with a smoothing of {enough}."
+    return f"{found} of {getattr(lost, name):.8g}{against} but could not be sharpened. {cure}"
+
+
+def _about_failures(case: Case, statuses: np.ndarray, escalated: bool) -> str:
+    commonest, problem = Status(np.bincount(statuses.ravel()).argmax()), case.problem
+    is_transfer = isinstance(problem, Transfer)
+    if commonest == Status.EMPTY_TANK and is_transfer:
+        return "Most guesses ran out of mass. Check the thrust, the Isp and their units."
+    seen = f"No guess reached a root; most {commonest.explanation}."
+    if case.least_duration is not None:
+        seen += (
+            f" The fastest transfer found takes only {problem.format_time(case.least_duration)}."
+        )
+    if not escalated:
+        return f"{seen} Give more guesses, or let the search escalate."
+    if is_transfer:
+        return f"{seen} Try another duration, more guesses or another seed."
+    return f"{seen} Try more guesses, a `state_scale`, or `methods.Collocation` for a first guess."
+
+
+def advice_for(
+    case: Case, statuses: np.ndarray, *, late: bool, budgeted: bool, escalated: bool
+) -> str:
+    """Empty if there is a solution and no better one was lost."""
+    problem = case.problem
+    beyond = np.mean(statuses == Status.OUT_OF_EPHEMERIS) > 0.1
+    dated = problem if beyond and isinstance(problem, Transfer) else None
+    # A flight that is longer still cannot be the fastest.
+    if case.solutions and dated and dated.minimize != "time":
+        cure = "A later arrival may be better; name a longer SPK file to find out."
+        warnings.warn(f"duration: {_past_the_ephemeris(dated)} {cure}", InputWarning, stacklevel=4)
+    if case.lost:
+        advice = _about_lost(case.lost, next(iter(case.solutions), None))
+        if case.solutions:
+            warnings.warn(advice, SearchWarning, stacklevel=4)
+        return advice
     if case.solutions:
-        # A flight that is longer still cannot be the fastest.
-        if out_of_ephemeris and getattr(case.problem, "minimize", "time") != "time":
-            cure = "A later arrival may be better; name a longer SPK file to find out."
-            message = f"duration: {_past_the_ephemeris(case.problem)} {cure}"
-            warnings.warn(message, InputWarning, stacklevel=3)
         return ""
     if case.infeasible:
         assert case.least_duration is not None
-        least = case.problem.format_time(case.least_duration)
+        least = problem.format_time(case.least_duration)
         cause = f"The duration is too short: the fastest transfer found takes {least}."
         return f"{cause} Lengthen it or add thrust."
-    if out_of_ephemeris:
-        cure = "Leave earlier, add thrust, or name a longer SPK file."
-        return f"{_past_the_ephemeris(case.problem)} {cure}"
+    if dated:
+        return f"{_past_the_ephemeris(dated)} Leave earlier, add thrust, or name a longer SPK file."
     if case.rejected:
         reason = Status(case.rejected[0].status)
         cure = _CURES.get(reason, "Try another seed.")
         return f"Roots were found and refused: the best {reason.explanation}. {cure}"
-    if late:
-        return "The time budget ran out. Raise it, or check that the transfer is possible."
-    if case.unsharpened:
-        return "Only smoothed controls converged. Set a smoothing such as 1e-4 to accept one."
-    if commonest == Status.EMPTY_TANK:
-        return "Most guesses ran out of mass. Check the thrust, the Isp and their units."
-    return "The transfer may be impossible. Try a longer duration, more thrust or more guesses."
+    if case.unsharpened and not (late and budgeted):
+        return "Only strongly smoothed controls converged. Raise the smoothing to accept one."
+    if late and budgeted:
+        return "The time budget ran out before any solution was found. Raise it."
+    longer = " The search stopped at its own time limit; a `time_budget` sets another." * late
+    return _about_failures(case, statuses, escalated) + longer

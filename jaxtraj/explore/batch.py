@@ -48,6 +48,17 @@ def _drawer(name: str) -> Callable[[BoundaryValueProblem, Array], Array]:
     return lambda problem, uniform: guesser_for(problem).samplers[name](problem, uniform)
 
 
+def cycle_classes(formulation: Problem, leaves: np.ndarray) -> np.ndarray:
+    """Each row's cycles, rounded up to a half octave; NaN if it cannot be scaled.
+
+    A batch is flown with the care that its class sets, so no member's result depends on another.
+    """
+    parameters, hints = reducer_for(formulation)(leaves)
+    sound = np.isfinite(np.column_stack([parameters, *hints])).all(axis=1)
+    cycles = np.where(sound & (np.asarray(hints.cycles) <= MOST_CYCLES), hints.cycles, np.nan)
+    return 2 ** (np.ceil(2 * np.log2(np.maximum(cycles, 0.5))) / 2)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class ProblemBatch:
     """A member is `formulation` with a row of `leaves` as its numbers."""
@@ -59,6 +70,7 @@ class ProblemBatch:
     cycles: float  # The most that any member has.
     segments: int = 1
     chosen_smoothing: np.ndarray | float | None = None
+    in_lanes: bool = False  # Whether second flights run in lanes, which pays for many problems.
 
     @classmethod
     def of(
@@ -188,10 +200,17 @@ class ProblemBatch:
         deadline: float = math.inf,
         solver: Solver | None = None,
         members: Any = slice(None),
+        *,
+        near: bool = False,
     ) -> Trials:
-        """Takes guesses to loose roots."""
+        """Takes guesses to loose roots. Those known to be `near` one get bolder steps."""
         shooter, parameters = self.shooter, rows_of(self.parameters, members)
         settings = (presets.wide if solver else presets.blind)(self.cycles)
+        settings = (
+            presets.scheduled(self.cycles)._replace(target=1e-8, acceptable=1e-6)
+            if near
+            else settings
+        )
         solve = shooter.solve if solver is None else functools.partial(solver.roots, shooter)
         roots = solve(guesses, parameters, settings, deadline)
         status, good = roots.status.astype(np.int8), roots.converged

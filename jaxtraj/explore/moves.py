@@ -41,7 +41,7 @@ def _sharpened(
     family: ProblemBatch, rows: np.ndarray, x: np.ndarray, leaves: np.ndarray
 ) -> Columns:
     parameters = family.at(leaves[rows]).rows
-    roots, _ = sharpen(family.shooter, x, parameters, family.cycles, goal=family.goal)
+    roots = sharpen(family.shooter, x, parameters, family.cycles, goal=family.goal).roots
     return _settled(family, rows[roots.converged], roots.x[roots.converged], leaves)
 
 

@@ -1,20 +1,11 @@
 """The distinct loose roots of a batch of problems, and what became of each."""
 
-import math
-
 import numpy as np
 
-from ..solvers import presets
-from ..solvers.newton import Roots
-from ..solvers.sharpening import ranks_within, sharpen
-from ..solvers.solution import Solution, certify
-from ..solvers.switch_times import Scheduled, cost_of, segment_starts
+from ..solvers.sharpening import ranks_within
+from ..solvers.solution import Solution
 from ..status import Status
 from .batch import ProblemBatch, Trials
-
-_TOO_SENSITIVE = (Status.NOT_SHARPENED, Status.NOT_VERIFIED)
-_MOST_RESCUES, _MOST_SEGMENTS = 3, 32
-Found = list[tuple[int, Solution]]  # Each with its member.
 
 
 def group(signatures: np.ndarray, gap: float = 1e-4) -> np.ndarray:
@@ -78,62 +69,3 @@ class Pool:
             reached[good], minlength=len(self)
         )
         return reached
-
-    def refine(self, chosen: np.ndarray, deadline: float) -> Found:
-        """Sharpen and verify these roots."""
-        batch, members = self.batch, self.members[chosen]
-        goal = float(np.max(batch.shooter.smoothing_of(batch.final_rows)))
-        options = {"goal": goal, "owners": members, "deadline": deadline}
-        roots, scheduled = sharpen(
-            batch.shooter, self.x[chosen], batch.rows[members], batch.cycles, **options
-        )  # type: ignore[arg-type]
-        fates, found = verified(batch, members, roots, scheduled)
-        self.fates |= zip(chosen.tolist(), fates, strict=True)
-        return found
-
-
-def verified(
-    batch: ProblemBatch, members: np.ndarray, roots: Roots, scheduled: dict[int, Scheduled]
-) -> tuple[list[Solution | Status], Found]:
-    """What becomes of each polished root, and the distinct solutions. `scheduled` is by row."""
-    shooter, final = batch.shooter, batch.final_rows[members]
-    fates: list[Solution | Status] = [Status(code) for code in roots.status]
-    good = np.flatnonzero(roots.converged)
-    flown = shooter.assess(roots.x[good], final[good], presets.polish(batch.cycles))
-    labels = group(np.column_stack([members[good], flown.signature]), 1e-6)
-    distinct = good[first_of_each(labels)]
-    problems = [batch.problem(member) for member in members[distinct]]
-    solutions = certify(problems, shooter, roots.take(distinct), final[distinct], batch.cycles)
-    for row, label in zip(good, labels, strict=True):
-        fates[row] = solutions[label]
-    found = list(zip(members[distinct].tolist(), solutions, strict=True))
-
-    # Each short burn magnifies the errors of the last, and segments between them break that chain.
-    # That costs a compilation, so it is done only for roots better than any verified.
-    costs = {
-        row: cost_of(shooter, root, final[row], batch.cycles)
-        for row, root in scheduled.items()
-        if getattr(fates[row], "status", fates[row]) in _TOO_SENSITIVE
-    }
-    rows = np.array(sorted(costs, key=costs.__getitem__), int)
-    for row in rows[ranks_within(members[rows]) < _MOST_RESCUES]:
-        rivals = [one.cost for member, one in found if member == members[row] and one.converged]
-        if costs[row] < min(rivals, default=np.inf) - 1e-7 * abs(costs[row]):
-            rescued = _in_segments(batch, members[row], scheduled[row])
-            if rescued is not None:
-                found = [pair for pair in found if pair[1] is not fates[row]]
-                found.append((int(members[row]), rescued))
-                fates[row] = rescued
-    return fates, found
-
-
-def _in_segments(batch: ProblemBatch, member: int, root: Scheduled) -> Solution | None:
-    count, parameters = 2 ** math.ceil(math.log2(2 * len(root.burns))), batch.final_rows[member]
-    if count > _MOST_SEGMENTS:
-        return None
-    guess = segment_starts(batch.shooter, root, parameters, batch.cycles, count)
-    shooter = batch.cut(count).shooter
-    settings = presets.polish(batch.cycles)._replace(acceptable=2e-7, tolerance=1e-14)
-    roots = shooter.solve(guess[None], parameters, settings)
-    (solution,) = certify([batch.problem(member)], shooter, roots, parameters, batch.cycles)
-    return solution if solution.converged else None

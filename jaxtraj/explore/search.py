@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,14 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..flow.parameters import flatten
+from ..flow.parameters import Layout, flatten
 from ..problem import Problem
 from ..solvers.solution import Solution
 from ..status import Status
-from .batch import ProblemBatch, Trials
+from .batch import ProblemBatch, Trials, cycle_classes
 from .options import Options
-from .pool import Found, Pool
+from .pool import Pool
+from .refinement import Found, refine
 
+LEAST_HITS = 3  # Of a best root, before it is believed.
 _REFINED = 24  # Roots at a time. Thousands of guesses reach only a few.
 _MOST_REFINED = 3 * _REFINED
 _GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
@@ -56,12 +59,35 @@ class Case:
     doubtful: bool = False  # Few guesses reached the best root.
     unsharpened: bool = False  # A root was lost on its way to the exact control.
     least_duration: float | None = None
+    stated: Problem | None = None  # If `problem` only stands in for it.
+    guesses: int = 0  # Drawn so far.
+    smoothed: Solution | None = None  # The best of the roots that could not be sharpened.
+    pools: dict[Pool, int] = dataclasses.field(default_factory=dict)  # With its member in each.
+
+    @property
+    def least_cost(self) -> float:
+        return float(self.solutions[0].cost) if self.solutions else math.inf
+
+    @property
+    def lost(self) -> Solution | None:
+        """A smoothed solution that is better than every exact one."""
+        one = self.smoothed
+        return one if one and one.cost + 1e-7 * abs(one.cost) < self.least_cost else None
+
+    def hits(self) -> np.ndarray:
+        """The guesses of all stages that led to each solution."""
+        hits = np.zeros(len(self.solutions), int)
+        for pool, member in self.pools.items():
+            for root, fate in pool.fates.items():
+                if pool.members[root] == member and isinstance(fate, Solution) and fate.converged:
+                    hits[self.index_of(fate)] += pool.hits[root]
+        return np.maximum(hits, 1)
 
     @property
     def infeasible(self) -> bool:
         duration, least = self.problem.fixed_duration(), self.least_duration
         return (
-            not self.solutions
+            not (self.solutions or self.smoothed)
             and least is not None
             and duration is not None
             and bool(duration < least)
@@ -93,7 +119,11 @@ class Group(NamedTuple):
 
     def keep(self, found: Found) -> None:
         for member, solution in found:
-            self.cases[member].keep(solution)
+            case, rough = self.cases[member], solution.smoothing > self.batch.goal
+            if not (rough and solution.converged):
+                case.keep(solution)
+            elif case.smoothed is None or solution.cost < case.smoothed.cost:
+                case.smoothed = solution
 
 
 @dataclasses.dataclass
@@ -105,6 +135,7 @@ class Search:
     deadline: float = math.inf
     # A whole search of another problem, given a count of guesses and a budget in seconds.
     solutions_of: Callable[..., Sequence[Solution]] = lambda *given: ()
+    effort: int | None = None  # The guesses of a stage for each case, in a search of many.
 
     @property
     def late(self) -> bool:
@@ -120,24 +151,45 @@ class Search:
             Pool(ProblemBatch.of(formulations[0], self.options.backend, goal, leaves)), cases
         )
 
+    def groups(
+        self, cases: Sequence[Case], formulations: Sequence[Problem], goal: float
+    ) -> Iterator[Group]:
+        """The same, for statements that may differ in layout or in their number of cycles."""
+        kinds: dict[Layout, list[int]] = {}
+        for row, one in enumerate(formulations):
+            kinds.setdefault(Layout.of(one), []).append(row)
+        for rows in kinds.values():
+            whole = self.group(
+                [cases[row] for row in rows], [formulations[row] for row in rows], goal
+            )
+            if self.effort is None:
+                yield whole
+                continue
+            classes = cycle_classes(whole.batch.formulation, whole.batch.leaves)
+            for cycles in np.unique(classes):
+                own = np.flatnonzero(classes == cycles)
+                batch = whole.batch.at(whole.batch.leaves[own])
+                batch = dataclasses.replace(batch, cycles=float(cycles), in_lanes=True)
+                yield Group(Pool(batch), [whole.cases[member] for member in own])
+
     def _uniform(self, group: Group, members: np.ndarray, count: int) -> np.ndarray:
         """Each case has its own streams, so that its guesses do not depend on the other cases."""
-        parts = []
-        for case in (group.cases[member] for member in members):
-            case.stream += 1
-            parts.append(
-                group.batch.uniform(
-                    self.options.seed, case.stream, case.first_index + np.arange(count)
-                )
-            )
-        return np.concatenate(parts)
+
+        @functools.cache
+        def points(stream: int, first: int) -> np.ndarray:
+            return group.batch.uniform(self.options.seed, stream, first + np.arange(count))
+
+        cases = [group.cases[member] for member in members]
+        for case in cases:
+            case.stream, case.guesses = case.stream + 1, case.guesses + count
+        return np.concatenate([points(case.stream, case.first_index) for case in cases])
 
     def multistart(
         self, group: Group, members: np.ndarray, sampler: int = 0, count: int | None = None
     ) -> tuple[np.ndarray, Trials]:
         """Fresh guesses for each of `members`: the member of each row, and what became of it."""
         batch = group.batch
-        count = count or max(batch.usual_guesses // 2, 64)
+        count = count or self.effort or max(batch.usual_guesses // 2, 64)
         rows = np.repeat(members, count)
         guesses = batch.draw(batch.samplers[sampler], self._uniform(group, members, count), rows)
         return rows, batch.run(guesses, self.deadline, batch.blind_solver, rows)
@@ -145,6 +197,8 @@ class Search:
     def hop(self, group: Group, members: np.ndarray, settings: Hopping | None = None) -> None:
         """Where there are many extremals, guesses near the best ones find better ones."""
         pool, batch, before = group.pool, group.batch, group.pool.counts
+        if settings is None and self.effort:
+            settings = Hopping(max(self.effort // 4, 16), lone_hits=LEAST_HITS)
         settings = settings or Hopping(max(batch.usual_guesses // 8, 32))
         best = pool.best(members, 1)
         live = members = pool.members[best][
@@ -180,7 +234,10 @@ class Search:
             if not chosen.size:
                 return
             self.options.progress("sharpening and verifying", 0, chosen.size)
-            group.keep(pool.refine(chosen, deadline))
+            records = np.array([case.least_cost for case in group.cases])
+            group.keep(refine(pool, chosen, deadline, records))
+            for member in np.unique(pool.members[chosen]):
+                group.cases[member].pools[pool] = int(member)
             for root in chosen.tolist():
                 group.cases[pool.members[root]].unsharpened |= (
                     pool.fates[root] is Status.NOT_SHARPENED
@@ -208,7 +265,11 @@ class Search:
     def run(self, stages: Iterable["Stage"]) -> None:
         """Cases leave as they are settled, so only the unsolved reach the costly stages."""
         for stage in stages:
-            members = np.flatnonzero([stage.wants(case) for case in self.main.cases])
+            # Among many, more guesses are not spent on finding the same stubborn root again.
+            wanted = [
+                stage.wants(one) and not (self.effort and one.lost) for one in self.main.cases
+            ]
+            members = np.flatnonzero(wanted)
             if members.size and not self.late:
                 stage.run(self, members)
 
@@ -225,6 +286,7 @@ class Strategy(NamedTuple):
     """How a kind of problem is searched, after its first guesses have been merged and refined."""
 
     stages: Sequence[Stage]
+    first_guesses: int  # For each of many problems of under half a cycle.
     # Problems with another pattern of arcs that a solution points to, each with guesses.
     restructured: Callable[[Solution], Iterator[tuple[Problem, np.ndarray]]] | None = None
 

@@ -1,6 +1,5 @@
 """The ways in which a search tries harder. `strategies` lists them for each kind of problem."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,17 +13,20 @@ from ..solvers.multiple_shooting import split
 from ..solvers.switch_times import applies_to, with_shorter_burns
 from ..status import Status
 from .gentler_engines import gentler_engines
-from .pool import Pool, verified
-from .search import Case, Group, Search, Stage, describe
+from .pool import Pool
+from .refinement import verified
+from .search import LEAST_HITS, Case, Group, Search, Stage, describe
 
+DOUBTFUL_SHARE = 0.05  # Of the guesses, that reached the best root.
 _FEW_CYCLES = 3.0  # Beyond this Cartesian coordinates have nothing to add.
 
 
-def _restated(search: Search, members: np.ndarray, index: int) -> Group | None:
+def _restated(search: Search, cases: list[Case], index: int, goal: float) -> Iterator[Group]:
     """The cases in another of their formulations, if they have it."""
-    cases = search.cases(members)
-    formulations = [one for case in cases for one in case.problem.formulations()[index : index + 1]]
-    return search.group(cases, formulations, search.options.smoothing) if formulations else None
+    pairs = [
+        (case, one) for case in cases for one in case.problem.formulations()[index : index + 1]
+    ]
+    return search.groups([pair[0] for pair in pairs], [pair[1] for pair in pairs], goal)
 
 
 def _tried(search: Search, group: Group, members: np.ndarray, what: str, sampler: int = 0) -> None:
@@ -41,16 +43,52 @@ class Multistart(Stage):
     formulation: int = 0
 
     def run(self, search: Search, members: np.ndarray) -> None:
-        group: Group | None = search.main
-        main = search.main.batch
+        main, groups = search.main.batch, [search.main]
         if self.formulation:
-            group, members = _restated(search, members, self.formulation), np.arange(members.size)
+            cases = search.cases(members)
+            groups = list(_restated(search, cases, self.formulation, search.options.smoothing))
         elif self.smoothing_factor != 1:
             smoothed = main.smoothed(np.maximum(self.smoothing_factor * main.smoothing, main.goal))
-            group = Group(Pool(smoothed), search.main.cases) if main.smoothing.any() else None
-        if group is not None and self.sampler < len(group.batch.samplers):
-            what = describe(group.batch, group.batch.samplers[self.sampler])
-            _tried(search, group, members, what, self.sampler)
+            groups = [Group(Pool(smoothed), search.main.cases)] if main.smoothing.any() else []
+        for group in groups:
+            if self.sampler < len(group.batch.samplers):
+                what = describe(group.batch, group.batch.samplers[self.sampler])
+                own = group.everyone if self.formulation else members
+                _tried(search, group, own, what, self.sampler)
+
+
+@dataclass(frozen=True)
+class AdaptiveMultistart(Stage):
+    """The first pass of many problems: few guesses each, and more while the best may be unseen."""
+
+    first: int
+    most: int
+    barren: int  # After so many guesses with no root, other stages are the better bet.
+    unseen: float = 0.02  # The share of the basins that may be expected to be undiscovered.
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        main, live, drawn = search.main, members, 0
+        pool, size = main.pool, len(main.cases)
+        while live.size and drawn < self.most and not search.late:
+            count = min(max(self.first, drawn), self.most - drawn)
+            rows, trials = search.multistart(main, live, count=count)
+            pool.add(trials, rows)
+            drawn += count
+            hits, roots, best = (
+                np.bincount(pool.members, pool.hits, size),
+                pool.counts,
+                pool.best(live, 1),
+            )
+            # Boender and Rinnooy Kan's estimate, from the counts of hits and of distinct roots.
+            few = (roots == 1) | (roots * (roots + 1) < self.unseen * hits * (hits - 1))
+            seen = pool.members[best[pool.hits[best] >= LEAST_HITS]]
+            rootless = (roots[live] == 0) & (drawn >= self.barren)
+            for row in np.flatnonzero(rootless):
+                main.cases[live[row]].nearest = trials.take(rows == live[row])
+            live = np.setdiff1d(live[~rootless], seen[few[seen]])
+        for root in pool.best(members, 1):
+            case = main.cases[pool.members[root]]
+            case.doubtful = bool(pool.hits[root] < DOUBTFUL_SHARE * case.guesses)
 
 
 @dataclass(frozen=True)
@@ -96,19 +134,14 @@ class MinimumTimeCheck(Stage):
     def run(self, search: Search, members: np.ndarray) -> None:
         cases = search.cases(members[search.main.pool.counts[members] == 0])
         pairs = [
-            (case, case.problem.fastest())
+            (case, (case.stated or case.problem).fastest())
             for case in cases
             if case.problem.fixed_duration() is not None
         ]
         quick = {case: Case(fastest) for case, fastest in pairs if fastest is not None}
         for index in range(2):
             left = [one for one in quick.values() if not one.solutions and not search.late]
-            stated = [
-                (one, own) for one in left for own in one.problem.formulations()[index : index + 1]
-            ]
-            for _, alike in itertools.groupby(stated, lambda pair: pair[1].describe()):
-                own, formulations = zip(*alike, strict=True)
-                group = search.group(own, formulations, 0.0)
+            for group in _restated(search, left, index, 0.0):
                 _tried(search, group, group.everyone, "checking the minimum time")
         for case, one in quick.items():
             case.least_duration = float(one.solutions[0].duration) if one.solutions else None

@@ -1,12 +1,14 @@
 """A search of one problem from end to end: the first pass, then the stages of its strategy."""
 
+import functools
 import math
 import time
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, choice, whole_number
+from ..errors import InputError, SearchWarning, choice, whole_number
 from ..problem import Problem
 from ..results.search_result import Outcomes, SearchResult
 from ..solvers.shooting import Solver
@@ -19,9 +21,9 @@ from .batch import ProblemBatch
 from .first_pass import Pass, Tally, UserSampler, default_chunk_size, run_pass
 from .options import MOST_GUESSES, Options
 from .search import Case, Group, Search, describe
+from .stages import DOUBTFUL_SHARE
 
-_DOUBTFUL_SHARE = 0.05  # Of the guesses, that reached the best root.
-_ESCALATION_SECONDS = 120.0
+ESCALATION_SECONDS = 120.0
 
 
 def _first_pass(
@@ -88,6 +90,16 @@ class Request(NamedTuple):
     checkpoint: object = None
 
 
+def solutions_of(
+    options: Options, problem: Problem, guesses: int | None, budget: float
+) -> tuple[Solution, ...]:
+    """A search within a search."""
+    request = Request(guesses, time_budget=budget)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SearchWarning)  # Its answers are only guesses.
+        return whole_search(problem, options.nested(smoothing=0.0), request).solutions
+
+
 def whole_search(problem: Problem, options: Options, request: Request) -> SearchResult:
     stopwatch, deadline = Stopwatch(), time.monotonic() + (request.time_budget or math.inf)
     batch = ProblemBatch.of(problem.formulations()[0], options.backend, options.smoothing)
@@ -97,15 +109,12 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
     size = request.chunk_size or default_chunk_size(work, options.runner)
     tally = run_pass(work, size, deadline, options.runner, options.progress)
     if request.time_budget is None:
-        deadline = time.monotonic() + _ESCALATION_SECONDS * options.backend.slowness()
-
-    def solutions_of(other: Problem, guesses: int | None, budget: float) -> tuple[Solution, ...]:
-        return whole_search(
-            other, options.nested(smoothing=0.0), Request(guesses, time_budget=budget)
-        ).solutions
+        deadline = time.monotonic() + ESCALATION_SECONDS * options.backend.slowness()
 
     case, pool = Case(problem, nearest=tally.nearest), tally.pool
-    search = Search(Group(pool, [case]), options, deadline, solutions_of)
+    search = Search(
+        Group(pool, [case]), options, deadline, functools.partial(solutions_of, options)
+    )
     own, only = callable(work.sampler) or work.given is not None, search.main.everyone
     what = describe(batch, "your" if own else str(work.sampler))
     case.log.append(f"{what}: {pool.hits.sum()} of {work.count} reached {len(pool)} root(s)")
@@ -114,10 +123,18 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
     search.refine(search.main, only)
     if request.escalate:
         to_best = np.count_nonzero(np.isin(tally.reached, pool.best(only, 1)))
-        case.doubtful = bool(not own and to_best < _DOUBTFUL_SHARE * work.count)
+        case.doubtful = bool(not own and to_best < DOUBTFUL_SHARE * work.count)
         search.run(options.strategy_for(problem).stages)
     if search.late:
-        case.log.append("the time budget ran out")
+        case.log.append("the time budget ran out" if request.time_budget else "its time ran out")
+    seconds, budget = stopwatch.read(), request.time_budget or math.inf
+    if sum(seconds) > 1.1 * budget + 0.5:
+        rest = "the rest went to the last step and to the roots in hand"
+        over = f"the budget of {budget:g} s was overrun by {sum(seconds) - budget:.1f} s"
+        case.log.append(
+            f"{over}: compiling, which cannot be cut short, took {seconds[0]:.1f} s; {rest}"
+        )
+    facts = {"late": search.late, "budgeted": budget < math.inf, "escalated": request.escalate}
     outcomes = _outcomes(case, tally, shape)
     return SearchResult(
         problem=problem,
@@ -126,8 +143,10 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
         outcomes=outcomes,
         seed=options.seed,
         backend=batch.shooter.backend.name,
-        seconds=stopwatch.read(),
+        seconds=seconds,
         log=tuple(case.log),
-        advice=advice_for(case, search.late, outcomes.status),
+        advice=advice_for(case, outcomes.status, **facts),
+        unsharpened=case.lost,
+        _hits=case.hits(),
         infeasible=case.infeasible,
     )

@@ -21,6 +21,7 @@ from jaxtraj_kernels import (
     default_threads,
     host_width,
 )
+from jaxtraj_kernels.tableau import Tableau
 
 from ..errors import FallbackWarning, choice
 from ..status import Status
@@ -52,6 +53,12 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def second_solver(self) -> tuple[object, float]:
         """A diffrax solver that is not this back end's, and how many times more steps it takes."""
+
+    def second_integrator(
+        self, system: System, size: int, parameter_count: int
+    ) -> Callable[..., Ensemble] | None:
+        """The tableau of `second_solver` on this back end's own lanes, if it has any."""
+        return None
 
     @abc.abstractmethod
     def describe(self) -> list[str]: ...
@@ -134,6 +141,19 @@ class _Native(Backend):
 
     def second_solver(self) -> tuple[object, float]:
         return default_solver(), 1.0
+
+    def second_integrator(
+        self, system: System, size: int, parameter_count: int
+    ) -> Callable[..., Ensemble] | None:
+        given = default_solver().tableau
+        count = len(given.b_sol)
+        stages = np.array([np.pad(row, (0, count - len(row))) for row in [[], *given.a_lower]])
+        nodes = np.append(0.0, given.c)
+        tableau = Tableau(stages, nodes, given.b_sol, given.b_error, np.zeros(count))
+        try:
+            return Integrator(system, size, parameter_count, tableau=tableau)
+        except UnsupportedPrimitiveError:
+            return None
 
     def describe(self) -> list[str]:
         return [f"{self.threads()} thread(s) of {host_width()} lanes"]

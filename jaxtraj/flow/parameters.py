@@ -1,6 +1,7 @@
 """Pytrees as flat vectors, which is how compiled code takes its parameters."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -31,24 +32,27 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @functools.cached_property
+    def _spans(self) -> list[slice]:
+        ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
     def build(self, vector: Any) -> Any:
-        """The pytree with these numbers."""
-        sizes = [math.prod(shape) for shape in self.shapes]
-        if not sizes:
-            return jax.tree.unflatten(self.structure, [])
-        if isinstance(vector, np.ndarray):
-            pieces: Any = np.split(vector, np.cumsum(sizes)[:-1])
+        """The pytree with these numbers. Rows of them, in NumPy, give each leaf a batch axis."""
+        if isinstance(vector, np.ndarray) or not self.shapes:
+            pieces = [vector[..., span] for span in self._spans]
         else:
-            pieces = jax.lax.split(vector, sizes)
-        leaves = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+            pieces = list(jax.lax.split(vector, list(map(math.prod, self.shapes))))
+        pairs = zip(pieces, self.shapes, strict=True)
+        leaves = [piece.reshape(piece.shape[:-1] + shape) for piece, shape in pairs]
         return jax.tree.unflatten(self.structure, leaves)
 
 
 def flatten(tree: Any) -> Any:
     """The numbers of a pytree, in NumPy unless they are traced."""
     leaves = jax.tree.leaves(tree)
-    xp: Any = jnp if is_traced(leaves) else np
-    return xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(x, dtype=float)) for x in leaves)])
+    xp = jnp if is_traced(leaves) else np
+    return xp.concatenate([xp.zeros(0), *(xp.asarray(x, dtype=float).ravel() for x in leaves)])
 
 
 @functools.lru_cache(maxsize=128)

@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ class NumberTable(NamedTuple):
     ignored: list[str]
     preamble: str
     others: dict[str, list[str]]  # The cells of the ignored columns that every row has.
+    texts: dict[str, list[str]]  # The columns that were asked for as text.
+    lines: list[int]  # Of each row.
 
 
 class _Column(NamedTuple):
@@ -70,7 +72,7 @@ def _merged_units(units: dict[str, str], cells: list[str], field: str) -> dict[s
     return {name: unit or under[name] for name, unit in units.items()}
 
 
-def _named(headings: list[str], namer: Namer) -> Iterator[_Column]:
+def named_columns(headings: list[str], namer: Namer) -> Iterator[_Column]:
     for place, heading in enumerate(headings):
         heading = heading[:100].lstrip("#% ")
         bracketed = _BRACKETED.fullmatch(heading)
@@ -85,7 +87,7 @@ def _header(lines: list[str], namer: Namer, needed: set[str]) -> tuple[int, str]
     best, most = None, 0
     for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
         for delimiter in _DELIMITERS:
-            names = {column.name for column in _named(_cells(line, delimiter), namer)}
+            names = {column.name for column in named_columns(_cells(line, delimiter), namer)}
             score = 1000 * len(names & needed) + len(names)
             if score > most:
                 best, most = (index, delimiter), score
@@ -116,20 +118,23 @@ def _numbers(rows: dict[int, list[str]], names: list[str], field: str) -> np.nda
     return values
 
 
-def _parse(text: str, field: str, namer: Namer, needed: list[str]) -> NumberTable:
-    lines, example = text.split("\n"), ",".join(needed)
+def _parse(
+    text: str, field: str, namer: Namer, needed: list[str], worded: Collection[str]
+) -> NumberTable:
+    lines, example = text.split("\n"), ",".join(needed) or "name,duration [day]"
     header = _header(lines, namer, set(needed))
     if header is None:
         raise InputError(field, f"has no header; start with the line {example}")
     first, delimiter = header
     headings = _cells(lines[first], delimiter)
-    columns = list(_named(headings, namer))
+    columns = list(named_columns(headings, namer))
     names = [column.name for column in columns]
     for name in (*needed, *names):
         if names.count(name) != 1:
             fault = f"has the column {name} twice" if name in names else f"has no column {name}"
             raise InputError(field, f"line {first + 1} {fault}; use a header such as {example}")
-    units = {column.name: column.unit for column in columns}
+    numeric = [column for column in columns if column.name not in worded]
+    units = {column.name: column.unit for column in numeric}
     rows: dict[int, list[str]] = {}
     wholes: list[list[str]] = []
     for line, content in enumerate(lines[first + 1 :], start=first + 2):
@@ -141,9 +146,9 @@ def _parse(text: str, field: str, namer: Namer, needed: list[str]) -> NumberTabl
         if not columns[-1].place < len(cells) <= len(headings):
             counts = f"has {len(cells)} values, and the header has {len(headings)}"
             raise InputError(field, f"line {line} {counts}; give one value for each column")
-        whole, cells = cells, [cells[column.place] for column in columns]
+        whole, cells = cells, [cells[column.place] for column in numeric]
         is_units = all(re.fullmatch(r"[\[(]?[a-z].*|-?", cell, re.I) for cell in cells)
-        if not rows and is_units:
+        if not rows and cells and is_units:
             units = _merged_units(units, cells, field)
         else:
             rows[line] = cells
@@ -152,17 +157,22 @@ def _parse(text: str, field: str, namer: Namer, needed: list[str]) -> NumberTabl
         raise InputError(field, "has no rows under its header; add one for each member")
     places = {column.place for column in columns}
     ignored = [heading for place, heading in enumerate(headings) if heading and place not in places]
-    values = dict(zip(names, _numbers(rows, names, field).T, strict=True))
+    values = dict(zip(units, _numbers(rows, list(units), field).T, strict=True))
+    texts = {c.name: [whole[c.place] for whole in wholes] for c in columns if c not in numeric}
+    units |= {column.name: column.unit for column in columns if column not in numeric}
     others = {
         heading: [whole[place] for whole in wholes]
         for place, heading in enumerate(headings[: min(map(len, wholes))])
         if place not in places
     }
-    return NumberTable(values, units, ignored, "\n".join(lines[:first]), others)
+    return NumberTable(values, units, ignored, "\n".join(lines[:first]), others, texts, list(rows))
 
 
-def parse_table(text: str, field: str, namer: Namer, needed: list[str]) -> NumberTable:
+def parse_table(
+    text: str, field: str, namer: Namer, needed: list[str], worded: Collection[str] = ()
+) -> NumberTable:
+    """The cells of the columns `worded` stay text."""
     try:
-        return _parse(text, field, namer, needed)
+        return _parse(text, field, namer, needed, worded)
     except csv.Error as error:
         raise InputError(field, f"is not CSV ({error}); check its quotation marks") from None

@@ -12,14 +12,15 @@ from ..errors import InputError, require_float64
 from ..files import as_path
 from ..flow.parameters import flatten
 from ..problem import Problem
+from ..results.batch_result import BatchResult
 from ..results.grid_results import ParetoFront, SweepResult
 from ..results.netcdf import FORMAT
 from ..results.problem_record import Absent, restore
 from ..results.search_result import SearchResult
-from ..results.solution_table import read_solutions
+from ..results.solution_table import read_table, solutions_in
 from ..stopwatch import Seconds
 
-_KINDS = {kind._KIND: kind for kind in (SearchResult, ParetoFront, SweepResult)}
+_KINDS = {kind._KIND: kind for kind in (SearchResult, ParetoFront, SweepResult, BatchResult)}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MOST_EXPANSION = 100  # Files are written uncompressed, but a user may compress one.
 
@@ -42,12 +43,12 @@ def _result(dataset: xr.Dataset, source: Problem | None, folder: Path) -> object
         raise ValueError("it holds no problem")
     if source is not None and not np.array_equal(flatten(source), flatten(problem), equal_nan=True):
         raise InputError("problem", "has other numbers than the saved one; give the one solved")
-    solutions = read_solutions(dataset, source, folder)
+    table = read_table(dataset, source, folder)
     if attrs["kind"] == "solution":
-        return solutions[0]
+        return solutions_in(table)[0]
     return _KINDS[attrs["kind"]]._from_dataset(
         dataset,
-        solutions,
+        table,
         problem=problem,
         seed=int(attrs["seed"]),
         backend=str(attrs["backend"]),

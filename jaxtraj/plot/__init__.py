@@ -4,6 +4,7 @@ Each of the plots draws on `ax`, or on a new pyplot figure, and returns the axes
 """
 
 from . import cislunar
+from .batches import cases
 from .convergence import basins
 from .figures import save
 from .flights import throttle, trajectory
@@ -13,6 +14,7 @@ from .sweeps import porkchop
 
 __all__ = [
     "basins",
+    "cases",
     "cislunar",
     "front",
     "porkchop",

@@ -8,10 +8,12 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError, choice
 from ..files import as_path, replacing, require_writable
+from ..results.batch_result import BatchResult
 from ..results.grid_results import ParetoFront, SweepResult
 from ..results.search_result import SearchResult
 from ..solvers.solution import Solution
 from . import style
+from .batches import cases
 from .convergence import basins
 from .flights import throttle, trajectory
 from .fronts import front
@@ -20,13 +22,14 @@ from .sweeps import porkchop
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _PLOTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "flight": (trajectory, throttle),
-    **{plot.__name__: (plot,) for plot in (trajectory, throttle, basins, front, porkchop)},
+    **{plot.__name__: (plot,) for plot in (trajectory, throttle, basins, front, porkchop, cases)},
 }
 _OF_A_SOLUTION = ("flight", "trajectory", "throttle")
 _OFFERED: dict[type, tuple[str, ...]] = {
     Solution: _OF_A_SOLUTION,
     SearchResult: (*_OF_A_SOLUTION, "basins"),
     ParetoFront: ("front", *_OF_A_SOLUTION),
+    BatchResult: ("cases", *_OF_A_SOLUTION),
     SweepResult: ("porkchop", *_OF_A_SOLUTION),
 }
 
@@ -53,7 +56,7 @@ def save(result: Any, path: str | os.PathLike[str], *, figure: str | None = None
         result: Any result. A plot of one solution shows the best.
         path: Its ending sets the format.
         figure: The name of a plot, or "flight" for the trajectory beside the throttle. By default
-            it is the front, the porkchop or the flight.
+            it is the front, the porkchop, the cases or the flight.
     """
     plots = _PLOTS[require_plottable(type(result), path, figure)]
     sheet = Figure(figsize=style.SIZE if len(plots) == 1 else (10, 4.6), layout="constrained")

@@ -15,11 +15,12 @@ from jax import Array
 
 from ..astro.bodies import BODIES, MEAN_DISTANCES
 from ..astro.elements import classical_to_cartesian
+from ..astro.ephemeris import derivatives_at
 from ..astro.vectors import norm, tangential, unit
 from ..dynamics.extremal import ExtremalFlow, Phase
-from ..dynamics.two_body import surface_of
+from ..dynamics.two_body import TwoBody, surface_of
 from ..errors import InputError, choice
-from ..tracers import is_traced
+from ..tracers import Floats, is_traced
 from ..units import Quantity, quantity
 from . import conics
 
@@ -70,6 +71,10 @@ class Boundary(eqx.Module):
 
     def about(self, dynamics: Any) -> Self:
         """The boundary completed from these dynamics. Raises if it has no meaning in them."""
+        return self
+
+    def as_at(self, epoch: Floats, dynamics: TwoBody) -> "Boundary":
+        """What it is at this epoch, to first order in time, with no need of an ephemeris."""
         return self
 
     def rough_distance(self) -> float:
@@ -340,6 +345,19 @@ class Body(Boundary):
     def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
         return dynamics.ephemeris_of(self.name).state(epoch)
 
+    def as_at(self, epoch: Floats, dynamics: TwoBody) -> Boundary:
+        motion = derivatives_at(dynamics.ephemeris_of(self.name), float(epoch))
+        return _Passing(motion[:2].ravel(), motion[1:].ravel(), epoch)
+
+
+class _Passing(Boundary):
+    state: Floats
+    rate: Floats
+    epoch: Floats
+
+    def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
+        return (epoch - self.epoch) * self.rate + self.state
+
 
 def _excess_speed(speed: Quantity | None, c3: Quantity | None, **bound: Any) -> Array:
     if c3 is None:
@@ -398,6 +416,9 @@ class ExcessSpeed(Boundary):
 
     def about(self, dynamics: Any) -> Self:
         return type(self)(self.boundary.about(dynamics), speed=self.speed)
+
+    def as_at(self, epoch: Floats, dynamics: TwoBody) -> Boundary:
+        return type(self)(self.boundary.as_at(epoch, dynamics), speed=self.speed)
 
     def rough_distance(self) -> float:
         return self.boundary.rough_distance()

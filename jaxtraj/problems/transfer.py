@@ -1,5 +1,6 @@
 """A transfer between two boundaries, in the user's units."""
 
+import copy
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
@@ -17,8 +18,10 @@ from ..dynamics.engines import OBJECTIVES, check_objective
 from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, choice, suggestion, whole_number
-from ..problem import Problem
-from ..tracers import is_traced
+from ..flow.backends import NATIVE, row_functions
+from ..flow.parameters import Layout, flatten
+from ..problem import Problem, renamed
+from ..tracers import Floats, is_traced
 from ..units import quantity, require_bare
 from .boundaries import Boundary, Constrained, Orbit
 from .input_warnings import warnings_for
@@ -152,6 +155,31 @@ class Transfer(Problem):
         dynamics = self.dynamics.joined(other.dynamics)
         return eqx.tree_at(lambda transfer: transfer.dynamics, self, dynamics)
 
+    def generic(self) -> Problem:
+        plain = copy.copy(renamed(self, ""))
+        if self.revolutions is None:
+            return plain
+        object.__setattr__(plain, "revolutions", 0)
+        return _Counted(plain, np.asarray(float(self.revolutions)))
+
+    def stand_in(self) -> Self:
+        dynamics, epoch, duration = self.dynamics, self.epoch, self.duration
+        # A burn pattern may end before the duration is up.
+        if type(self) is not Transfer or epoch is None or duration is None:
+            return self
+        if not isinstance(dynamics, TwoBody) or dynamics.needs_epoch or not dynamics.last_epoch:
+            return self
+        ends = self.departure.as_at(epoch, dynamics), self.arrival.as_at(epoch + duration, dynamics)
+        if any(end.bodies for end in ends):
+            return self
+        plain = copy.copy(self)
+        changes = zip(
+            ("departure", "arrival", "dynamics"), (*ends, dynamics.undated()), strict=True
+        )
+        for name, value in changes:
+            object.__setattr__(plain, name, value)
+        return plain
+
     def input_warnings(self) -> Iterator[str]:
         return warnings_for(self)
 
@@ -206,13 +234,15 @@ class Transfer(Problem):
                 'cannot be chosen under a JAX transformation; set "cartesian" or "equinoctial", '
                 "or start from a Solution",
             )
-        elif (
-            self._spirals_from_ellipse or _expected_angle(self) > 2 * np.pi * _CARTESIAN_REVOLUTIONS
-        ):
+        elif self._spirals_from_ellipse or self._expected_turns() > _CARTESIAN_REVOLUTIONS:
             order = ["equinoctial", "cartesian"]
         else:
             order = ["cartesian", "equinoctial"]
         return tuple(self.replace(coordinates=name) for name in order)
+
+    def _expected_turns(self) -> float:
+        plain = renamed(self, "")
+        return float(row_functions(Layout.of(plain), NATIVE)(_turns, flatten(plain)[None])[0])
 
     @property
     def _spirals_from_ellipse(self) -> bool:
@@ -252,7 +282,17 @@ class Transfer(Problem):
         return self.replace(minimize="time", duration=None)
 
 
-@jax.jit
-def _expected_angle(transfer: Transfer) -> Array:
+def _turns(transfer: Transfer) -> Array:
     setting = setting_of(transfer)
-    return jnp.asarray(setting.duration * setting.survey.typical_rate)
+    return setting.duration * setting.survey.typical_rate / (2 * jnp.pi)
+
+
+class _Counted(Problem):
+    """A transfer whose count of revolutions is a leaf."""
+
+    transfer: Transfer
+    revolutions: Floats
+    name: str = eqx.field(static=True, default="")
+
+    def reduce(self) -> BoundaryValueProblem:
+        return eqx.tree_at(lambda leg: leg.revolutions, self.transfer.reduce(), self.revolutions)

@@ -11,6 +11,7 @@ shooting over many revolutions fail. The multiplier of the cost is fixed at +1.
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,6 +66,16 @@ class TransferConditions(Leg, BoundaryValueProblem):
     def start(self, unknowns: Array) -> Array:
         span = unknowns[-1:] * self.span_unit if self.has_span else jnp.zeros(0)
         return jnp.concatenate([self.depart(self._head(unknowns)), jnp.zeros(1), span])
+
+    def unknowns_for(self, costates: Array, free: Array, duration: Array, turns: Array) -> Array:
+        """Near those of an extremal that was found in other coordinates, from its summary."""
+        flow = self.flow
+        x, scaled = self.depart(jnp.append(jnp.zeros(7), free))[:6], costates / flow.costate_units
+        own = jnp.append(jax.vjp(flow.chart.to_cartesian, x)[1](scaled[:6])[0], scaled[6])
+        span = 2 * jnp.pi * turns if self.by_longitude else duration / flow.scales.time
+        return jnp.hstack([own / self.costate_unit, free, span / self.span_unit])[
+            : self.unknown_count
+        ]
 
     def _pace(self, z: Array, rates: Phase) -> Array:
         """dt/ds."""

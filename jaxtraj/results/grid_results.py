@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from ..astro.epochs import format_epoch
 from ..errors import NoSolutionError
 from ..problem import Problem
 from ..solvers.solution import Solution
 from ..stopwatch import Seconds
-from .netcdf import Saveable
-from .solution_table import PREFIX, Contents, unit
+from .netcdf import Saveable, tally
+from .solution_table import PREFIX, Contents, Table, solutions_in, table_of, unit
 
 if TYPE_CHECKING:
     import xarray
@@ -77,9 +78,12 @@ def _dimension(name: str, axis: int) -> str:
     return name if plain and not clashes else f"axis_{axis}"
 
 
-def _tally(status: np.ndarray) -> str:
-    names, counts = np.unique(status, return_counts=True)
-    return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+def _rows(
+    result: "ParetoFront | SweepResult", best: Iterable[Solution | None]
+) -> dict[str, object]:
+    solutions = list(best)
+    numbers = {name: _column(solutions, name) for name in ("final_mass", "cost", "revolutions")}
+    return {"duration": np.ravel(result.duration), "status": result.status.ravel(), **numbers}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,6 +147,10 @@ class ParetoFront(Saveable):
     def best(self) -> Solution:
         return _cheapest(self.solutions)
 
+    def _table(self) -> dict[str, Any]:
+        own = {"slope": self.slope, "branch": self.branch, "dominated": self.dominated}
+        return _rows(self, self.solutions) | own
+
     _KIND: ClassVar[str] = "pareto"
 
     def _contents(self) -> Contents:
@@ -157,12 +165,11 @@ class ParetoFront(Saveable):
             dominated=("duration", self.dominated),
             solution_branch=("solution", np.array(labels, np.int32)),
         )
-        return Contents(dataset, {}, table)
+        return Contents(dataset, {}, table_of(table))
 
     @classmethod
-    def _from_dataset(
-        cls, dataset: "xarray.Dataset", solutions: list[Solution], **common: Any
-    ) -> Self:
+    def _from_dataset(cls, dataset: "xarray.Dataset", table: Table, **common: Any) -> Self:
+        solutions = solutions_in(table)
         curves: dict[int, list[Solution]] = {}
         for one, label in zip(solutions, dataset["solution_branch"].values.tolist(), strict=True):
             curves.setdefault(label, []).append(one)
@@ -180,7 +187,7 @@ class ParetoFront(Saveable):
         return any(one is not None for one in self.solutions)
 
     def __repr__(self) -> str:
-        return f"ParetoFront({_tally(self.status)}; {len(self.branches)} branch(es))"
+        return f"ParetoFront({tally(self.status)}; {len(self.branches)} branch(es))"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -227,6 +234,13 @@ class SweepResult(Saveable):
         """The solution of least cost."""
         return _cheapest(self.solutions.flat)
 
+    def _table(self) -> dict[str, Any]:
+        grids = np.meshgrid(*self.axes.values(), indexing="ij")
+        places: dict[str, Any] = dict(zip(self.axes, map(np.ravel, grids), strict=True))
+        if "epoch" in places and not self.problem.canonical:
+            places["date"] = list(map(format_epoch, places["epoch"]))
+        return places | _rows(self, self.solutions.flat) | places
+
     _KIND: ClassVar[str] = "sweep"
 
     def _contents(self) -> Contents:
@@ -237,12 +251,11 @@ class SweepResult(Saveable):
             attrs = _EPOCH if name == "epoch" else unit(AXIS_UNITS.get(name), self.problem)
             dataset[dim] = (dim, values, attrs)
         dataset["minimum_duration"] = (dims, self.minimum_duration, unit("s", self.problem))
-        return Contents(dataset, {"axes": json.dumps(list(self.axes))}, table)
+        return Contents(dataset, {"axes": json.dumps(list(self.axes))}, table_of(table))
 
     @classmethod
-    def _from_dataset(
-        cls, dataset: "xarray.Dataset", solutions: list[Solution], **common: Any
-    ) -> Self:
+    def _from_dataset(cls, dataset: "xarray.Dataset", table: Table, **common: Any) -> Self:
+        solutions = solutions_in(table)
         names = zip(json.loads(dataset.attrs["axes"]), dataset["row"].dims, strict=True)
         return cls(
             axes={name: dataset[dim].values for name, dim in names},
@@ -257,4 +270,4 @@ class SweepResult(Saveable):
 
     def __repr__(self) -> str:
         sizes = " x ".join(f"{len(values)} {name}" for name, values in self.axes.items())
-        return f"SweepResult({sizes}; {_tally(self.status)})"
+        return f"SweepResult({sizes}; {tally(self.status)})"

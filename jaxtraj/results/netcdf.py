@@ -1,6 +1,7 @@
 """Writes a result as a NetCDF file. `io.result_file` reads one."""
 
 import abc
+import html
 import io
 import json
 import os
@@ -13,9 +14,10 @@ from ..errors import InputError
 from ..files import replacing, rescue
 from ..solvers.solution import Solution
 from .problem_record import record
-from .solution_table import Contents, solutions_dataset
+from .solution_table import Contents, Table, table_dataset, table_of
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 FORMAT = 2
@@ -32,8 +34,23 @@ class Saveable(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def _from_dataset(
-        cls, dataset: "xarray.Dataset", solutions: list[Solution], **common: Any
+        cls, dataset: "xarray.Dataset", table: Table, **common: Any
     ) -> "Saveable": ...
+
+    @abc.abstractmethod
+    def _table(self) -> dict[str, Any]: ...
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A row for each solution, point or case, in the problem's units."""
+        import pandas
+
+        return pandas.DataFrame(self._table())
+
+    def _repr_html_(self) -> str:
+        rows = self.to_dataframe().to_html(max_rows=20, na_rep="", notebook=True)
+        # MathJax would typeset a name that holds dollar signs.
+        title = f"<p>{html.escape(repr(self))}</p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{rows}</div>'
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file at `path`, whole or not at all, that `load_result` reads back."""
@@ -46,6 +63,11 @@ class Saveable(abc.ABC):
         return xarray.decode_cf(_dataset(self), decode_timedelta=False)
 
 
+def tally(status: np.ndarray) -> str:
+    names, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+
+
 def _dataset(result: Any) -> "xarray.Dataset":
     import xarray
 
@@ -55,8 +77,9 @@ def _dataset(result: Any) -> "xarray.Dataset":
     alone, run = isinstance(result, Solution), cast(Any, result)
     if alone and np.ndim(run.cost):
         raise InputError("result", "is a batch of solutions; save one at a time")
-    own, problem = Contents({}, {}, [run]) if alone else run._contents(), run.problem
-    table = solutions_dataset(own.solutions, problem)
+    own, problem = Contents({}, {}, table_of([run])) if alone else run._contents(), run.problem
+    assert own.table is not None
+    table = table_dataset(*own.table, problem)
     attrs = {
         "jaxtraj_format": FORMAT,
         "jaxtraj_version": __version__,
@@ -78,7 +101,7 @@ def save_result(
     checksums = {
         name: {"fletcher32": True}
         for name, variable in dataset.variables.items()
-        if variable.size and variable.dtype.kind != "U"
+        if variable.size and variable.dtype.kind not in "UO"
     }
     # HDF5 copes badly with a full disk, so it writes to memory.
     dataset.to_netcdf(content, engine="h5netcdf", encoding=checksums)  # type: ignore[call-overload]

@@ -214,8 +214,10 @@ def _numbered(entry: Any, numbers: Iterator[int]) -> Any:
     return entry | {key: {name: _numbered(entry[key][name], numbers) for name in names}}
 
 
-def restorer(entry: Any, source: object, folder: Path) -> Callable[[np.ndarray], Any]:
-    """Makes the recorded problem with another row of numbers, in the order of the record.
+def restorer(
+    entry: Any, source: object, folder: Path
+) -> tuple[Layout, Callable[[np.ndarray], np.ndarray]]:
+    """The recorded problem's layout, and its leaves from rows in the order of the record.
 
     The class may have gained or reordered fields since, so two numberings show where each goes.
     """
@@ -225,7 +227,7 @@ def restorer(entry: Any, source: object, folder: Path) -> Callable[[np.ndarray],
     layout, numbers = Layout.of(first), flatten(first)
     stored = flatten(second) - numbers == 1
     places = np.where(stored, numbers, 0).astype(int)
-    return lambda row: layout.build(np.where(stored, row[places], numbers))
+    return layout, lambda rows: np.where(stored, rows[..., places], numbers)
 
 
 def identity(entry: Any, *, by_content: bool = True) -> Any:

@@ -12,7 +12,7 @@ from ..solvers.solution import Solution
 from ..status import Status
 from ..stopwatch import Seconds
 from .netcdf import Saveable
-from .solution_table import STATUS_FLAGS, Contents
+from .solution_table import STATUS_FLAGS, Contents, Table, solutions_in, table_of
 
 if TYPE_CHECKING:
     import xarray
@@ -42,8 +42,9 @@ class SearchResult(Saveable):
         backend: The name of the one that ran.
         seconds: Spent to "compile" and to "solve".
         log: What the search did.
-        advice: Why nothing was found, and what to try.
+        advice: Why nothing was found, or something better was lost, and what to try.
         infeasible: Whether the search showed that there is no solution.
+        unsharpened: A smoothed solution that beats all `solutions`, and could not be made exact.
     """
 
     problem: Problem
@@ -54,8 +55,10 @@ class SearchResult(Saveable):
     backend: str
     seconds: Seconds
     log: tuple[str, ...]
-    advice: str  # Empty if there is a solution.
+    advice: str
     infeasible: bool  # The duration is under the least that a search for minimum time found.
+    unsharpened: Solution | None = None
+    _hits: np.ndarray | None = None  # Format 1 counted the first pass alone.
 
     @property
     def best(self) -> Solution:
@@ -74,9 +77,10 @@ class SearchResult(Saveable):
 
     @property
     def hits(self) -> np.ndarray:
-        """How many guesses led to each solution; 0 for one that only a later stage found."""
+        """How many guesses led to each solution, in all stages."""
         reached = self.outcomes.solution
-        return np.bincount(reached[reached >= 0], minlength=len(self.solutions))
+        first = np.bincount(reached[reached >= 0], minlength=len(self.solutions))
+        return np.maximum(first, 1) if self._hits is None else self._hits
 
     @property
     def failures(self) -> dict[Status, int]:
@@ -84,6 +88,13 @@ class SearchResult(Saveable):
         counts = np.bincount(self.outcomes.status.ravel())
         return {
             Status(c): int(counts[c]) for c in np.argsort(-counts, kind="stable") if c and counts[c]
+        }
+
+    def _table(self) -> dict[str, Any]:
+        names = ("final_mass", "duration", "cost", "revolutions", "residual")
+        return {name: [float(getattr(one, name)) for one in self.solutions] for name in names} | {
+            "switches": [len(one.switch_times) for one in self.solutions],
+            "hits": self.hits,
         }
 
     _KIND: ClassVar[str] = "search"
@@ -103,14 +114,19 @@ class SearchResult(Saveable):
             "log": json.dumps(self.log),
             "advice": self.advice,
             "infeasible": int(self.infeasible),
+            "hits": json.dumps(self.hits.tolist()),
+            "unsharpened": int(self.unsharpened is not None),
         }
-        return Contents(variables, attrs, [*self.solutions, *self.rejected])
+        last = [] if self.unsharpened is None else [self.unsharpened]
+        return Contents(variables, attrs, table_of([*self.solutions, *self.rejected, *last]))
 
     @classmethod
-    def _from_dataset(
-        cls, dataset: "xarray.Dataset", solutions: list[Solution], **common: Any
-    ) -> Self:
+    def _from_dataset(cls, dataset: "xarray.Dataset", table: Table, **common: Any) -> Self:
+        solutions = solutions_in(table)
+        attrs = dataset.attrs
         return cls(
+            unsharpened=solutions.pop() if attrs.get("unsharpened") else None,
+            _hits=np.array(json.loads(attrs["hits"]), int) if "hits" in attrs else None,
             solutions=tuple(one for one in solutions if one.converged),
             rejected=tuple(one for one in solutions if not one.converged),
             outcomes=Outcomes(*(dataset[f"outcome_{name}"].values for name in Outcomes._fields)),

@@ -8,22 +8,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..flow.parameters import Layout, flatten
-from ..problem import Problem
+from ..flow.parameters import flatten
+from ..problem import Problem, renamed
 from ..solvers.solution import Solution
 from ..solvers.verification import Verification
 from ..status import Status
 from .problem_record import record, restorer
+from .problem_table import ProblemTable, padded
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Columns = dict[str, np.ndarray]
-
+Table = tuple[Columns, ProblemTable]  # Solutions, with their problems.
 # These differ in length between solutions, so each is padded with NaN and has a count.
 RAGGED = ("costates", "switch_times", "unknowns", "end")
 _WHOLE = {"status": np.int8, "segments": np.int32}
-_SCALARS = [
+SCALARS = [
     field.name
     for field in dataclasses.fields(Solution)
     if field.name not in (*RAGGED, "problem", "verification")
@@ -33,7 +34,7 @@ _SCALARS = [
 def columns_of(solutions: Sequence[Solution]) -> Columns:
     columns = {
         name: np.array([getattr(one, name) for one in solutions], _WHOLE.get(name, float))
-        for name in _SCALARS
+        for name in SCALARS
     }
     for name in Verification._fields:
         values = [getattr(one.verification, name) for one in solutions]
@@ -48,8 +49,22 @@ def columns_of(solutions: Sequence[Solution]) -> Columns:
     return columns | {"end_rows": np.array(rows_of_end, np.int32)}
 
 
+def joined_columns(parts: Sequence[Columns]) -> Columns:
+    return {
+        name: (padded if name in RAGGED else np.concatenate)([part[name] for part in parts])
+        for name in parts[0]
+    }
+
+
+def unsolved(problem: Problem, cause: Status) -> Solution:
+    """What fills the row of a problem that has no solution."""
+    blanks: dict[str, Any] = dict.fromkeys(SCALARS, np.nan) | dict.fromkeys(RAGGED, np.zeros(0))
+    checks = Verification(*[np.nan] * len(Verification._fields))
+    return Solution(problem, verification=checks, **blanks | {"status": cause, "segments": 1})
+
+
 def solution_at(columns: Mapping[str, np.ndarray], row: int, problem: Problem) -> Solution:
-    fields = {name: columns[name][row] for name in _SCALARS}
+    fields = {name: columns[name][row] for name in SCALARS}
     fields |= {name: columns[name][row, : columns[f"{name}_count"][row]] for name in RAGGED}
     fields |= {"status": Status(fields["status"]), "segments": int(fields["segments"])}
     if columns["end_rows"][row]:
@@ -63,7 +78,7 @@ class Contents(NamedTuple):
 
     variables: dict[str, Any]
     attrs: dict[str, object]
-    solutions: Sequence[Solution] = ()
+    table: Table | None = None  # Of its solutions.
 
 
 PREFIX = "solution_"
@@ -86,17 +101,22 @@ def unit(si_unit: str | None, problem: Problem) -> dict[str, str]:
     return {} if si_unit is None else {"units": "1" if problem.canonical else si_unit}
 
 
-def solutions_dataset(solutions: Sequence[Solution], problem: Problem) -> Contents:
+def table_of(solutions: Sequence[Solution]) -> Table:
+    if not solutions:
+        return columns_of([]), ProblemTable([], np.zeros(0), np.zeros((0, 1)), [])
+    table = ProblemTable.of(one.problem for one in solutions)
+    named = [renamed(example, table.names[0]) for example in table.examples]
+    return columns_of(solutions), dataclasses.replace(table, examples=named)
+
+
+def solutions_in(table: Table) -> list[Solution]:
+    columns, problems = table
+    return [solution_at(columns, row, problems.unnamed(row)) for row in range(len(problems))]
+
+
+def table_dataset(columns: Columns, table: ProblemTable, problem: Problem) -> Contents:
     """Each solution's problem is one of a few `formulations`, with numbers of its own."""
-    layouts: dict[Layout, tuple[int, Any]] = {}
-    numbers = [flatten(one.problem) for one in solutions]
-    parameters = np.full((len(numbers), max(map(len, numbers), default=1)), np.nan)
-    formulation = np.zeros(len(numbers), np.int32)
-    for row, one in enumerate(solutions):
-        layout = Layout.of(one.problem)
-        formulation[row] = layouts.setdefault(layout, (len(layouts), one.problem))[0]
-        parameters[row, : len(numbers[row])] = numbers[row]
-    columns = columns_of(solutions) | {"formulation": formulation, "parameters": parameters}
+    columns = columns | {"formulation": table.kinds.astype(np.int32), "parameters": table.leaves}
     variables = {
         PREFIX + name: (
             ("solution", f"{name}_index")[: values.ndim],
@@ -105,20 +125,25 @@ def solutions_dataset(solutions: Sequence[Solution], problem: Problem) -> Conten
         )
         for name, values in columns.items()
     }
-    records = [record(kind.build(flatten(example))) for kind, (_, example) in layouts.items()]
+    records = [
+        record(kind.build(flatten(example)))
+        for kind, example in zip(table.layouts, table.examples, strict=True)
+    ]
     return Contents(variables, {"formulations": json.dumps(records)})
 
 
-def read_solutions(dataset: "xr.Dataset", source: Problem | None, folder: Path) -> list[Solution]:
-    records = json.loads(dataset.attrs["formulations"])
-    makers = [restorer(entry, source, folder) for entry in records]
+def read_table(dataset: "xr.Dataset", source: Problem | None, folder: Path) -> Table:
     columns = {
         str(name).removeprefix(PREFIX): variable.values
         for name, variable in dataset.data_vars.items()
         if variable.dims[:1] == ("solution",) and str(name).startswith(PREFIX)
     }
-    solutions = []
-    for row, index in enumerate(columns["formulation"]):
-        problem = makers[index](columns["parameters"][row])
-        solutions.append(solution_at(columns, row, problem))
-    return solutions
+    kinds, stored = columns.pop("formulation"), columns.pop("parameters")
+    examples, blocks, rows = [], [], []
+    for kind, entry in enumerate(json.loads(dataset.attrs["formulations"])):
+        layout, numbers = restorer(entry, source, folder)
+        rows.append(np.flatnonzero(kinds == kind))
+        blocks.append(numbers(stored[rows[-1]]))
+        examples.append(layout.build(blocks[-1][0]))
+    leaves = padded(blocks)[np.concatenate(rows).argsort()] if blocks else stored
+    return columns, ProblemTable(examples, kinds, leaves, ())

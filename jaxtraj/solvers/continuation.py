@@ -30,6 +30,8 @@ class StepControl(NamedTuple):
     largest: float = 1.0
     lowest_fraction: float = -1.0  # A member that has turned back stops here.
     factors: tuple[float, float, float] = (2.0, 1.2, 0.35)  # After an easy, hard or failed step.
+    # Where the end is singular, steps are shares of what is left, and stop when this much is.
+    left: float | None = None
 
 
 ARCLENGTH = StepControl(first=0.05, least=1e-5, most=400)
@@ -39,6 +41,13 @@ class Curve(NamedTuple):
     point: Any
     direction: Any
     step: Any
+
+    def take(self, rows: np.ndarray) -> "Curve":
+        return Curve(*(field[rows] for field in self))
+
+    def put(self, rows: np.ndarray, other: "Curve") -> None:
+        for field, values in zip(self, other, strict=True):
+            field[rows] = values
 
 
 class Prediction(NamedTuple):
@@ -109,11 +118,13 @@ def by_secant(curve: Curve, guess: Prediction, x: Any, good: Any, iterations: An
 def accept(curve: Curve, guess: Prediction, found: Correction, control: StepControl) -> Curve:
     xp, good, (easy, hard, failed) = namespace(curve), found.good, control.factors
     factor = xp.where(good, xp.where(found.easy, easy, hard), failed)
-    return Curve(
-        xp.where(good[..., None], found.point, curve.point),
-        xp.where(good[..., None], found.direction, curve.direction),
-        xp.minimum(guess.taken * factor, control.largest),
-    )
+    point = xp.where(good[..., None], found.point, curve.point)
+    step = xp.minimum(guess.taken * factor, control.largest)
+    if control.left is not None:
+        # The factor acts on the logarithm of what is left.
+        share = 1 - (1 - guess.taken / (1 - curve.point[..., -1])) ** factor
+        step = xp.minimum(share, control.largest) * (1 - point[..., -1])
+    return Curve(point, xp.where(good[..., None], found.direction, curve.direction), step)
 
 
 Corrector = Callable[[np.ndarray, Curve, Prediction], Correction]
@@ -127,15 +138,17 @@ def trace(
     for _ in range(control.most):
         if not live.size or time.monotonic() > deadline:
             return
-        now = Curve(*(field[live] for field in curve))
+        now = curve.take(live)
         guess = predict(now)
         found = correct(live, now, guess)
-        for field, values in zip(curve, accept(now, guess, found, control), strict=True):
-            field[live] = values
+        curve.put(live, accept(now, guess, found, control))
         yield live[found.good]
         fractions = curve.point[live, -1]
         going = (fractions != 1) & (fractions > control.lowest_fraction)
-        live = live[going & (curve.step[live] >= control.least)]
+        unit = 1.0 if control.left is None else 1 - fractions
+        live = live[
+            going & (curve.step[live] >= control.least * unit) & (unit > (control.left or 0))
+        ]
 
 
 def _track(curve: Curve, correct: Corrector, control: StepControl, deadline: float) -> Track:
@@ -143,6 +156,17 @@ def _track(curve: Curve, correct: Corrector, control: StepControl, deadline: flo
     visits += [(moved, curve.point[moved]) for moved in trace(curve, correct, control, deadline)]
     members, visited = (np.concatenate(part) for part in zip(*visits, strict=True))
     return Track(curve.point[:, :-1], curve.point[:, -1], members, visited[:, :-1], visited[:, -1])
+
+
+def at_fixed_fraction(
+    shooter: Solves, path: Path, settings: NewtonSettings, deadline: float
+) -> Corrector:
+    def correct(members: np.ndarray, now: Curve, guess: Prediction) -> Correction:
+        parameters = path(members, guess.point[:, -1])
+        found = shooter.solve(guess.point[:, :-1], parameters, settings, deadline)
+        return by_secant(now, guess, found.x, found.converged, found.iterations)
+
+    return correct
 
 
 def natural(
@@ -154,12 +178,7 @@ def natural(
     deadline: float = math.inf,
 ) -> Track:
     """Steps in the fraction itself, with a secant predictor. A member stops at a fold."""
-
-    def correct(members: np.ndarray, now: Curve, guess: Prediction) -> Correction:
-        parameters = path(members, guess.point[:, -1])
-        found = shooter.solve(guess.point[:, :-1], parameters, settings, deadline)
-        return by_secant(now, guess, found.x, found.converged, found.iterations)
-
+    correct = at_fixed_fraction(shooter, path, settings, deadline)
     return _track(start_at(roots, control.first), correct, control, deadline)
 
 

@@ -18,20 +18,30 @@ from .multiple_shooting import in_segments
 from .shooting import Shooter, shooter_for
 
 
-class Reducer:
-    """Reduces all problems of one layout. Get one from `reducer_for`."""
-
+class _Compiled:
     def __init__(self, layout: Layout) -> None:
         def reduce(vector: Array) -> tuple[Array, Hints]:
             problem = layout.build(vector).reduce()
             self.layout = Layout.of(problem)
             return flatten(problem), jax.tree.map(jax.numpy.asarray, problem.hints())
 
-        self._apply: Callable[..., Any] = NATIVE.rowwise(reduce, [(layout.size,)])
+        self.apply: Callable[..., Any] = NATIVE.rowwise(reduce, [(layout.size,)])
+
+
+_compiled = functools.lru_cache(maxsize=64)(_Compiled)
+
+
+class Reducer:
+    """Reduces all problems of one layout. Get one from `reducer_for`."""
+
+    def __init__(self, layout: Layout) -> None:
+        generic = layout.build(np.ones(layout.size)).generic()
+        self._code, self._static = _compiled(Layout.of(generic)), flatten(generic)[layout.size :]
+        self.layout = self._code.layout
 
     def __call__(self, vectors: np.ndarray) -> tuple[np.ndarray, Hints]:
         """Parameters, with no smoothing, and hints, for each row of `flatten(problem)`."""
-        return self._apply(vectors)
+        return self._code.apply(np.hstack([vectors, np.tile(self._static, (len(vectors), 1))]))
 
 
 _reducer = functools.lru_cache(maxsize=64)(Reducer)

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 LinearSolve = Callable[[Any, Any, Any], tuple[Any, Any]]
 MOST_UNROLLED = 16
+_MOST_DENSE = 600  # Only many segments give so many unknowns, and their Jacobian is sparse.
 
 
 def damped_step(jacobian: Array, residual: Array, damping: Array) -> Array:
@@ -76,11 +77,29 @@ def staircase(
     return padded[:, 1:-1].reshape(members, -1), np.sum(expected**2, axis=(1, 2, 3))
 
 
+def _sparse_step(jacobian: np.ndarray, residual: np.ndarray, damping: float) -> np.ndarray:
+    """By the augmented system, which does not square the condition either."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    matrix, (rows, count) = sparse.csc_array(np.nan_to_num(jacobian)), jacobian.shape
+    root = max(np.sqrt(np.nan_to_num(damping)), 1e-10)
+    blocks = [[root * sparse.eye_array(rows), matrix], [matrix.T, -root * sparse.eye_array(count)]]
+    try:
+        factors = splu(sparse.block_array(blocks, format="csc"))
+    except RuntimeError:  # It is exactly singular.
+        return np.full(count, np.nan)
+    return factors.solve(np.append(-residual, np.zeros(count)))[rows:]
+
+
 def dense_rows(
     jacobian: np.ndarray, residual: np.ndarray, damping: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For systems too large to unroll, in NumPy, so that no size costs a compilation."""
     count = jacobian.shape[2]
+    if count > _MOST_DENSE:
+        step = np.array(list(map(_sparse_step, jacobian, residual, damping)))[..., None]
+        return step[..., 0], np.sum((residual + (jacobian @ step)[..., 0]) ** 2, axis=1)
     below = np.sqrt(damping)[:, None, None] * np.eye(count, count + 1)
     columns = np.concatenate([np.dstack([jacobian, residual]), below], axis=1)
     triangle = np.asarray(np.linalg.qr(np.nan_to_num(columns), mode="r"))[:, :count]

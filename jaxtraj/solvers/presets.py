@@ -33,6 +33,20 @@ def corrector(cycles: float) -> NewtonSettings:
     )
 
 
+def descent(cycles: float, share: float) -> NewtonSettings:
+    """Down to this share of the first smoothing. A root on the way need only steer the next."""
+    care = max(float(cycles), 1.0) ** -2
+    return corrector(cycles)._replace(
+        target=max(1e-3 * care, 1e-6),
+        acceptable=max(1e-3 * care, 2e-6),
+        iterations=10 if cycles <= 1 else 16,
+        patience=16,
+        damping=1e-6,
+        reach=0.3,
+        tolerance=max(1e-5 * share * care, 1e-9),
+    )
+
+
 def scheduled(cycles: float) -> NewtonSettings:
     """With switch times as unknowns. The root must be close enough to show its short burns."""
     return polish(cycles)._replace(iterations=100, damping=1e-2, progress=0.9, tolerance=1e-11)

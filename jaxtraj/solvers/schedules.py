@@ -6,7 +6,7 @@ A start at exactly 0, or an end at exactly 1, is no switch, and stays where it i
 import numpy as np
 
 _LEAST_PEAK = 0.2  # Of the highest, for a rise in the throttle to count as a burn.
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = (1e-9, 2e-7)  # The range of a fault that may be put down to rounding.
 
 
 def tidied(schedule: np.ndarray) -> np.ndarray:
@@ -61,9 +61,12 @@ def amended(schedule: np.ndarray, s: np.ndarray, switching: np.ndarray) -> np.nd
     wrong[s[:, -1] <= s[:, 0]] = 0.0
     worst = np.argmax(wrong, axis=1)
     sizes, places = (x[np.arange(len(s)), worst] for x in (wrong, s))
-    faulty = sizes > max(_NEGLIGIBLE, 0.5 * sizes.max())
+    # At a switch the function should be zero, so its values there show how noisy it is.
+    at_switches = np.abs(switching[:, 0][(s[:, 0] > 0) & (s[:, 0] < 1)])
+    noise = np.clip(4 * at_switches.max(initial=0.0), *_NEGLIGIBLE)
+    faulty = sizes > max(noise, 0.5 * sizes.max())
     # A fault at an end often explains the others, so it is mended first.
-    at_an_end = (sizes > _NEGLIGIBLE) & ((places == 0) | (places == 1))
+    at_an_end = (sizes > noise) & ((places == 0) | (places == 1))
     edges = schedule.ravel().tolist()
     burning = np.sum(schedule[:, 1] - schedule[:, 0])
     for arc in np.flatnonzero(at_an_end if at_an_end.any() else faulty):

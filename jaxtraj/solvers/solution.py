@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ..boundary_value import BoundaryValueProblem, Trajectory
@@ -121,6 +120,8 @@ def certify(
     roots: Roots,
     parameters: np.ndarray,
     cycles: float,
+    *,
+    in_lanes: bool = False,
 ) -> list[Solution]:
     """A `Solution` for each polished root. Its status is SUCCESS only if it passed verification."""
     if not problems:
@@ -130,27 +131,22 @@ def certify(
     flown = shooter.assess(roots.x, parameters, settings)
     status = np.where(roots.converged, flown.status, roots.status)
     starts = np.where((status == 0)[:, None], roots.x, np.nan)
-    second = verify(
-        shooter.layout, parameters, starts, flown.end, shooter.backend, settings.max_steps
-    )
+    second = verify(shooter, parameters, starts, flown.end, settings.max_steps, in_lanes=in_lanes)
     status = np.where(status == 0, second.status, status)
-    solutions = []
-    for index, problem in enumerate(problems):
-        summary, again = jax.tree.map(lambda x, index=index: x[index], (flown.summary, second))
-        reduction = shooter.layout.build(parameters[index])
-        solutions.append(
-            Solution(
-                problem=problem,
-                status=Status(status[index]),
-                **summary._asdict(),
-                switch_times=again.switch_times[np.isfinite(again.switch_times)],
-                revolutions=again.revolutions,
-                residual=roots.residual[index],
-                verification=again.verification,
-                smoothing=reduction.smoothing[()],
-                unknowns=roots.x[index],
-                end=flown.end[index],
-                segments=reduction.count if isinstance(reduction, Segmented) else 1,
-            )
+    summary, smoothing = flown.summary._asdict(), shooter.smoothing_of(parameters)
+    return [
+        Solution(
+            problem=problem,
+            status=Status(status[row]),
+            **{name: values[row] for name, values in summary.items()},
+            switch_times=second.switch_times[row, np.isfinite(second.switch_times[row])],
+            revolutions=second.revolutions[row],
+            residual=roots.residual[row],
+            verification=Verification(*(values[row] for values in second.verification)),
+            smoothing=smoothing[row],
+            unknowns=roots.x[row],
+            end=flown.end[row],
+            segments=shooter.example.count if isinstance(shooter.example, Segmented) else 1,
         )
-    return solutions
+        for row, problem in enumerate(problems)
+    ]

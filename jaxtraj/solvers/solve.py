@@ -136,9 +136,11 @@ def solve(
     if solver is not None:
         require_solver(solver, "solver")
     problem, known = _formulated(problem, guess), isinstance(guess, Solution)
-    if segments is None:
-        segments = guess.segments if known else 1
-    family = Family(Layout.of(problem), whole_number(segments, "segments", 1, MOST_SEGMENTS))
+    own = guess.segments if known else 1
+    segments = (
+        own if segments is None else whole_number(segments, "segments", 1, max(own, MOST_SEGMENTS))
+    )
+    family = Family(Layout.of(problem), segments)
     unknowns, given = _unknowns(guess, family)
     if smoothing is None:
         smoothing = guess.smoothing if known else 0.0

@@ -1,7 +1,7 @@
 """Flies a root again with another integrator, and says whether it holds.
 
-The second flight shares only the equations with the first: XLA compiles them, another tableau
-steps them, and time is the independent variable.
+Another tableau steps the second flight, and time is its independent variable. For one problem XLA
+compiles it, so that it shares only the equations with the first. Many problems fly it in lanes.
 """
 
 import functools
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtraj_kernels import Ensemble, System
 from jaxtraj_kernels.threads import together
 
 from ..boundary_value import BoundaryValueProblem
@@ -22,6 +23,8 @@ from ..flow.jax_flight import fly
 from ..flow.parameters import Layout
 from ..flow.tiles import in_tiles
 from ..status import Status
+from ..tracers import Floats
+from .shooting import Shooter
 from .timeline import EXTRAS, TIMED_SYSTEM, legs, parts
 
 LIMIT = 1e-6  # On the scaled residual, drift and violation.
@@ -49,6 +52,41 @@ class Reflight(NamedTuple):
     switch_times: Any  # In order, padded with NaN.
 
 
+def _measure(problem: BoundaryValueProblem, y: Array, on: Array) -> tuple[Array, Array]:
+    """What should stay constant, and what should stay zero."""
+    hamiltonian = problem.invariants(*parts(y), on).hamiltonian
+    return hamiltonian - y[1 - EXTRAS], problem.law_violation(*parts(y), on)
+
+
+def _drift(constant: Floats) -> Floats:
+    return (constant.max(-1) - constant.min(-1)) / (1 + abs(constant).max(-1))
+
+
+def _verdict(
+    problem: BoundaryValueProblem,
+    unknowns: Array,
+    end: Array,
+    reached: Array,
+    drift: Array,
+    violation: Array,
+    code: Array,
+) -> tuple[Verification, Array, Array, Array]:
+    """The checks, status, revolutions and planned switches, from the last state of each leg."""
+    arrived = reached[:, :-EXTRAS].reshape(end.shape)
+    residual = jnp.linalg.norm(problem.residual(unknowns, arrived))
+    status = jnp.where(violation <= LIMIT, Status.SUCCESS.value, Status.SWITCHING_LAW.value)
+    status = jnp.where((residual <= LIMIT) & (drift <= LIMIT), status, Status.NOT_VERIFIED.value)
+    failure = flight_status(code.astype(int), problem.limit_statuses)
+    distance, speed = problem.miss(unknowns, arrived)
+    return (
+        Verification(distance, speed, residual, drift, violation),
+        jnp.where(failure == 0, status, failure),
+        jnp.sum(reached[:, -1]),
+        # A fixed pattern of arcs switches between segments, where no flight sees it.
+        problem.planned_switches(unknowns, end),
+    )
+
+
 def refly(
     problem: BoundaryValueProblem,
     unknowns: Array,
@@ -61,10 +99,6 @@ def refly(
 ) -> Reflight:
     """One root, as a pure JAX function. `end`, from the first flight, gives only the times."""
     problem = problem.strict()
-
-    def measure(y: Array, on: Array) -> tuple[Array, Array]:
-        hamiltonian = problem.invariants(*parts(y), on).hamiltonian
-        return hamiltonian - y[1 - EXTRAS], problem.law_violation(*parts(y), on)
 
     def leg(initial: Array, first: Array, last: Array) -> Any:
         flight = flier(
@@ -79,27 +113,79 @@ def refly(
             solver=solver,
             differentiable=False,
         )
-        constant, violation = jax.vmap(measure)(flight.states, flight.on)
-        drift = jnp.ptp(constant) / (1 + jnp.max(jnp.abs(constant)))
-        return flight, drift, jnp.max(violation)
+        constant, violation = jax.vmap(functools.partial(_measure, problem))(
+            flight.states, flight.on
+        )
+        return flight, _drift(constant), jnp.max(violation)
 
     flights, drift, violation = jax.lax.map(lambda row: leg(*row), legs(problem, unknowns, end))
-    arrived = flights.last_state[:, :-EXTRAS].reshape(end.shape)
-    residual = jnp.linalg.norm(problem.residual(unknowns, arrived))
-    drift, violation = jnp.max(drift), jnp.max(violation)
-    status = jnp.where(violation <= LIMIT, Status.SUCCESS.value, Status.SWITCHING_LAW.value)
-    status = jnp.where((residual <= LIMIT) & (drift <= LIMIT), status, Status.NOT_VERIFIED.value)
-    failure = flight_status(jnp.max(flights.status), problem.limit_statuses)
-    # A problem with a fixed pattern of arcs switches between segments, where no flight sees it.
-    planned = problem.planned_switches(unknowns, end)
-    distance, speed = problem.miss(unknowns, arrived)
-    return Reflight(
-        Verification(distance, speed, residual, drift, violation),
-        jnp.where(failure == 0, status, failure),
-        jnp.sum(flights.last_state[:, -1]),
-        jnp.max(flights.switch_count),
-        jnp.sort(jnp.append(flights.switch_times, planned)),
+    worst = jnp.max(drift), jnp.max(violation), jnp.max(flights.status)
+    checks, status, turns, planned = _verdict(problem, unknowns, end, flights.last_state, *worst)
+    times = jnp.sort(jnp.append(flights.switch_times, planned))
+    return Reflight(checks, status, turns, jnp.max(flights.switch_count), times)
+
+
+def _flagged(system: System, size: int) -> System:
+    """Its state ends with the flags in use, which the kernel does not otherwise report."""
+
+    def jump(t: Array, y: Array, p: Array, before: Array, after: Array) -> Array:
+        beyond = system.jump(t, y[:size], p, before, after)
+        return jnp.append(y[:size] if beyond is None else beyond, after)
+
+    return System(
+        lambda t, y, p, on: jnp.append(system.field(t, y[:size], p, on), jnp.zeros(on.size)),
+        lambda t, y, p: system.switches(t, y[:size], p),
+        lambda t, y, p: system.stops(t, y[:size], p),
+        jump,
     )
+
+
+def _flagged_legs(problem: BoundaryValueProblem, unknowns: Array, end: Array) -> tuple[Array, ...]:
+    initial, first, last = legs(problem, unknowns, end)
+    on = jax.vmap(lambda y: problem.switches(*parts(y)) < 0)(initial)
+    return jnp.hstack([initial, on.astype(float)]), first, last
+
+
+@functools.lru_cache(maxsize=64)
+def _in_lanes(
+    layout: Layout, backend: Backend, size: int, flags: int
+) -> Callable[..., Ensemble] | None:
+    system = TIMED_SYSTEM.with_parameters(lambda p: layout.build(p).strict())
+    return backend.second_integrator(_flagged(system, size), size + flags, layout.size)
+
+
+def _refly_in_lanes(
+    shooter: Shooter, rows: tuple[np.ndarray, ...], most_switches: int
+) -> Reflight | None:
+    """As `refly`, for a batch in NumPy. None if the back end has no lanes for it."""
+    (parameters, unknowns, ends, steps), size = rows, shooter.size + EXTRAS
+    flights = _in_lanes(shooter.layout, shooter.backend, size, shooter.switch_count)
+    if flights is None:
+        return None
+    count, apply = len(unknowns), shooter.apply
+    initial, first, last = apply(_flagged_legs, parameters, unknowns, ends)
+    own = np.repeat(parameters, shooter.segments, axis=0)
+    flown = flights(
+        initial.reshape(len(own), -1),
+        own,
+        first.ravel(),
+        np.linspace(first.ravel(), last.ravel(), _SAMPLES, axis=1),
+        tolerance=_TOLERANCE,
+        max_steps=int(steps[0]) + _SAMPLES,
+        most_switches=most_switches,
+    )
+    measured = [apply(_measure, own, y[:, :size], y[:, size:]) for y in flown.states.swapaxes(0, 1)]
+    constant, violation = np.moveaxis(measured, 0, -1)
+    drift, violation, code, switches = (
+        values.reshape(count, -1).max(axis=1)
+        for values in (_drift(constant), violation, flown.status, flown.switch_count)
+    )
+    reached = flown.last_state[:, :size].reshape(count, -1, size)
+    checks, status, turns, planned = apply(
+        _verdict, parameters, unknowns, ends, reached, drift, violation, code
+    )
+    times = np.sort(np.hstack([flown.switch_times.reshape(count, -1), planned]))
+    return Reflight(checks, status.astype(int), turns, switches, times)
 
 
 @functools.lru_cache(maxsize=64)
@@ -131,21 +217,24 @@ def _on_threads(run: Callable[[Any], Any], rows: tuple[np.ndarray, ...], threads
 
 
 def verify(
-    layout: Layout,
+    shooter: Shooter,
     parameters: np.ndarray,
     unknowns: np.ndarray,
     ends: np.ndarray,
-    first_backend: Backend,
     max_steps: float,
+    *,
+    in_lanes: bool = False,
 ) -> Reflight:
-    """A batch of roots that `first_backend` found, in NumPy. No switch time is left out."""
-    count, room = len(unknowns), _MOST_SWITCHES
-    steps = np.full(count, max_steps * first_backend.second_solver()[1])
+    """A batch of roots that `shooter` found, in NumPy. No switch time is left out."""
+    count, room, layout, first = len(unknowns), _MOST_SWITCHES, shooter.layout, shooter.backend
+    steps = np.full(count, max_steps * first.second_solver()[1])
     rows = (np.broadcast_to(parameters, (count, layout.size)), unknowns, ends, steps)
     while True:
-        function, tile = _compiled(layout, first_backend, room, bool(steps.sum() < _BRIEF_STEPS))
-        threads = first_backend.threads() if tile == 1 else 1
-        result = _on_threads(functools.partial(in_tiles, function, tile=tile), rows, threads)
+        result = _refly_in_lanes(shooter, rows, room) if in_lanes else None
+        if result is None:
+            function, tile = _compiled(layout, first, room, bool(steps.sum() < _BRIEF_STEPS))
+            threads = first.threads() if tile == 1 else 1
+            result = _on_threads(functools.partial(in_tiles, function, tile=tile), rows, threads)
         most = np.max(result.switch_count, initial=0, where=result.status == Status.SUCCESS)
         if most <= room:
             return result

@@ -92,7 +92,7 @@ def follow(
         )
         visited = batch.at(leaves)
         parameters = visited.rows if smoothed else visited.final_rows
-        roots, _ = sharpen(shooter, track.visited_x, parameters, cycles, goal=goal)
+        roots = sharpen(shooter, track.visited_x, parameters, cycles, goal=goal).roots
         problems = [Layout.of(start).build(row) for row in leaves]
         solutions = certify(problems, shooter, roots, visited.final_rows, cycles)
         good = [index for index, each in enumerate(solutions) if each.converged]

@@ -1,25 +1,68 @@
 """The `search` verb."""
 
+import dataclasses
 import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..errors import whole_number
+from ..errors import InputError, whole_number
+from ..explore.batch_search import batch_search
 from ..explore.first_pass import UserSampler
 from ..explore.options import MOST_GUESSES, Options, Progress
 from ..explore.whole_search import Request, whole_search
 from ..flow.backends import BackendChoice
-from ..problem import Problem
-from ..results.search_result import SearchResult
+from ..io.cases import problems_of, read_cases
+from ..problem import Problem, batch_size, renamed
+from ..results.problem_table import ProblemTable
 from ..solvers.shooting import Solver, require_solver
 from ..strategies import strategy_for
+from ..tracers import is_transformed
 from ..units import quantity
 
 
+def _many(
+    given: object, cases: object
+) -> tuple[Problem, ProblemTable, Callable[[int], str]] | None:
+    """One problem that stands for all, the table of them, and how an error names a row."""
+    if cases is not None:
+        if not isinstance(given, Problem) or batch_size(given) is not None:
+            raise InputError("cases", "change one problem; give one, or omit the cases")
+        read = read_cases(cases, given)
+        return given, problems_of(given, read), read.place
+    if isinstance(given, list | tuple):
+        if not given:
+            raise InputError("problem", "is an empty list; give at least one problem")
+        for row, one in enumerate(given):
+            if not isinstance(one, Problem) or batch_size(one) is not None:
+                raise InputError(
+                    f"problem {row}", f"got {one!r:.60}; give one problem in each place"
+                )
+        table = ProblemTable.of(given)
+        names = [name or str(row) for row, name in enumerate(table.names)]
+        return given[0], dataclasses.replace(table, names=names), "problem {}".format
+    if not isinstance(given, Problem) or (count := batch_size(given)) is None:
+        return None
+    if not count:
+        raise InputError("problem", "is an empty batch; give at least one problem")
+    leaves = np.hstack(
+        [np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(given)], dtype=float
+    )
+    first = jax.tree.map(lambda leaf: np.asarray(leaf, float)[0], given)
+    names = list(map(str, range(count)))
+    return (
+        first,
+        ProblemTable([renamed(first, "")], np.zeros(count, int), leaves, names),
+        "problem {}".format,
+    )
+
+
 def search(
-    problem: Problem,
+    problem: Problem | Sequence[Problem],
     *,
+    cases: object = None,
     guesses: Any = None,
     seed: int = 0,
     sampler: str | UserSampler | None = None,
@@ -32,13 +75,17 @@ def search(
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
     progress: Progress | None = None,
-) -> SearchResult:
-    """Find the extremals of a problem from no guess.
+) -> Any:
+    """Find the extremals of a problem from no guess, as a `SearchResult`.
 
+    Many problems give a `BatchResult`, with the optimum of each.
     Args:
-        problem: A `Transfer`, or another problem.
+        problem: A `Transfer` or another problem; a list of them; or one whose leaves all have a
+            leading batch axis.
+        cases: A DataFrame, a dict of arrays, or the path of a CSV file. Each row changes `problem`.
         guesses: A count (4096, or fewer if each is costly), or an array (..., n) of scaled unknowns
-            whose missing last columns are drawn.
+            whose missing last columns are drawn. For many problems, a count for each; by default it
+            adapts to each.
         seed: The same seed gives the same result, unless time runs out.
         sampler: The name of a built-in one, or a function from an array of uniform numbers to one
             row of unknowns for each of its rows.
@@ -48,13 +95,17 @@ def search(
         escalate: Whether to go on if the guesses give no solution. With no `time_budget` that takes
             120 s at most, or 16 times that with diffrax on a CPU.
         backend: "native", "diffrax" or "auto".
-        chunk_size: The guesses that are solved at once.
+        chunk_size: The guesses, or the cases, that are solved at once.
         checkpoint: A folder that keeps finished chunks, from which the same call resumes.
         client: A `dask.distributed.Client` whose workers run the chunks.
         progress: Called with the stage's name, the work done and the total.
     """
+    if is_transformed(problem):
+        raise InputError("problem", "is traced; inside JAX transformations use solve")
+    many = _many(problem, cases)
+    first: Any = many[0] if many else problem
     options = Options.checked(
-        problem,
+        first,
         strategy_for,
         guesses=guesses if np.isscalar(guesses) else None,
         seed=seed,
@@ -70,4 +121,13 @@ def search(
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, MOST_GUESSES)
     request = Request(guesses, sampler, solver, time_budget, escalate, chunk_size, checkpoint)
-    return whole_search(problem, options, request)
+    if many is None:
+        return whole_search(first, options, request)
+    alone = {
+        "sampler": sampler,
+        "solver": solver,
+        "guesses": None if np.isscalar(guesses) else guesses,
+    }
+    for name in (name for name, value in alone.items() if value is not None):
+        raise InputError(name, "serves one problem; for many, give only a count of guesses")
+    return batch_search(*many, options, request)

@@ -12,6 +12,7 @@ from .machine import Routine, host_width, record_compilation, rows
 from .model import Model
 from .runge_kutta import StepEmitter
 from .system import System
+from .tableau import Tableau, dop853
 from .threads import default_threads, together
 
 
@@ -43,13 +44,14 @@ class Integrator:
         *,
         tangents: Literal["none", "carried", "controlled"] = "none",
         width: int | None = None,
+        tableau: Tableau | None = None,
     ) -> None:
         started = time.time()
         self._size, self._parameter_count = size, parameter_count
         self._has_tangents, self._width = tangents != "none", width or host_width()
         model = Model(system, size, parameter_count, self._has_tangents)
         code = Function(model.graph, self._width, ARGUMENTS)
-        step = StepEmitter(code, model, tangents == "controlled")
+        step = StepEmitter(code, model, tableau or dop853(), tangents == "controlled")
         LaneEmitter(code, step).emit(self._has_tangents)
         self._slots = step.slots.size
         self.source = code.finish()

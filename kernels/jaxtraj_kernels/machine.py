@@ -3,6 +3,7 @@
 import collections
 import ctypes
 import functools
+import math
 import threading
 import time
 from collections.abc import Mapping
@@ -60,6 +61,13 @@ def _object_code(source: str) -> bytes:
     return code
 
 
+def _address(array: np.ndarray) -> int:
+    """A short call takes less time than `array.ctypes` does for its arguments."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
 class Routine:
     """A compiled `run` function. Calls release the GIL."""
 
@@ -72,14 +80,15 @@ class Routine:
         kinds = [_ARGUMENT_TYPES[kind] for kind in ("ptr", "ptr", *arguments.values())]
         self._function = ctypes.CFUNCTYPE(None, *kinds)(address)
         self._names, self._table = list(arguments), table
+        self._table_address = _address(table)
 
     def __call__(self, slots: int, width: int, arguments: Mapping[str, np.ndarray | int]) -> None:
         alignment = 8 * max(width, 8)
         workspace = np.zeros(slots * width + alignment // 8)
-        start = -(-workspace.ctypes.data // alignment) * alignment
+        start = -(-_address(workspace) // alignment) * alignment
         values = [arguments[name] for name in self._names]
-        raw = [v.ctypes.data if isinstance(v, np.ndarray) else v for v in values]
-        self._function(start, self._table.ctypes.data, *raw)
+        raw = [_address(v) if isinstance(v, np.ndarray) else v for v in values]
+        self._function(start, self._table_address, *raw)
 
 
 def rows(values: Any, count: int, shape: tuple[int, ...], name: str) -> tuple[np.ndarray, int]:
@@ -89,4 +98,4 @@ def rows(values: Any, count: int, shape: tuple[int, ...], name: str) -> tuple[np
         return array, 0
     if array.shape != (count, *shape):
         raise ValueError(f"{name} has shape {array.shape}; give {shape} or {(count, *shape)}")
-    return array, int(np.prod(shape))
+    return array, math.prod(shape)

@@ -1,4 +1,4 @@
-"""Emits one DOP853 step for all lanes: the state, then each tangent column."""
+"""Emits one eighth-order Runge-Kutta step for all lanes: the state, then each tangent column."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from .emit import Function, Loader, Slots
 from .model import Model, nodes_in
-from .tableau import dop853
+from .tableau import Tableau
 
 Given = dict[int, str | Loader]
 
@@ -15,8 +15,10 @@ Given = dict[int, str | Loader]
 class StepEmitter:
     """Lays out the workspace, and writes the code that advances it by one attempted step."""
 
-    def __init__(self, code: Function, model: Model, controls_tangents: bool) -> None:
-        self.code, self.model, self.tableau = code, model, dop853()
+    def __init__(
+        self, code: Function, model: Model, tableau: Tableau, controls_tangents: bool
+    ) -> None:
+        self.code, self.model, self.tableau = code, model, tableau
         self.controls_tangents = controls_tangents
         self.size, self.slots = model.y.size, Slots()
         self.place: dict[int, int] = {}
@@ -149,7 +151,7 @@ class StepEmitter:
                 weight = code.math(
                     "div", code.literal(2.0), code.math("add", size, code.literal(2.0))
                 )
-                for k, row in enumerate((tableau.fifth_order_error, tableau.third_order_error)):
+                for k, row in enumerate((tableau.error, tableau.rough_error)):
                     part = code.math("mul", self._sum(start, step, row, rates, i), weight)
                     squares[k] = code.math("add", code.math("mul", part, part), squares[k])
             code.store(new, i, trial)

@@ -47,11 +47,13 @@ _NODES_WEIGHTS_ERRORS = [
 
 
 class Tableau(NamedTuple):
+    """An explicit method whose error estimate falls as the eighth power of the step."""
+
     stages: np.ndarray
     nodes: np.ndarray
     weights: np.ndarray
-    fifth_order_error: np.ndarray
-    third_order_error: np.ndarray
+    error: np.ndarray
+    rough_error: np.ndarray  # DOP853's third-order estimate, which tempers `error`; or zeros.
 
 
 def _dense(rows: list[dict[int, float]]) -> np.ndarray:

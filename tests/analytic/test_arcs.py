@@ -90,7 +90,7 @@ def test_integrators_match_the_exact_state_and_transition_matrix(backend, exact_
     found = flights(
         starts, throttles[:, None], 0.0, [15.0], seeds=np.eye(6), tolerance=1e-14, max_steps=10**4
     )
-    assert flights.backend == backend
+    assert flights.backend.name == backend
     np.testing.assert_allclose(found.states[:, 0], ends, rtol=0, atol=1e-10)
     np.testing.assert_allclose(found.tangents[:, 0].swapaxes(1, 2), matrices, rtol=0, atol=1e-8)
 

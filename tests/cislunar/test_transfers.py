@@ -5,6 +5,8 @@ import pytest
 
 import jaxtraj as jt
 from jaxtraj.cislunar import CR3BP, Manifold, periodic_orbit, transfer_ends
+from jaxtraj.cislunar.relaxed.solutions import Finisher, rounds
+from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.plot import cislunar as plot
 
 pytestmark = pytest.mark.xdist_group("cislunar")
@@ -78,7 +80,8 @@ def test_the_published_transfer_between_manifolds():
 
 def test_relaxed_paths_solve_gto_to_halo():
     problem = jt.load("gto-halo")
-    _, found = next(problem.formulations()[0].own_solutions(0, "native", 0.0, np.inf))
+    finisher = Finisher(ProblemBatch.of(problem.formulations()[0], "native").smoothed(0.0), np.inf)
+    _, found = next(rounds(finisher, seed=0))
     best = max((one for one in found if one.converged), key=lambda one: one.final_mass)
     assert best.final_mass == pytest.approx(1365.842, abs=1e-3) and best.smoothing == 0
 

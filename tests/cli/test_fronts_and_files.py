@@ -12,7 +12,7 @@ from jaxtraj.explore.grid_search import GridSearch
 from jaxtraj.io.examples import example_text
 
 pytestmark = pytest.mark.xdist_group("fronts")
-SAMPLES = Path(__file__).parents[1] / "io" / "format_1"
+SAMPLES = Path(__file__).parents[1] / "saved" / "format_1"
 
 
 @pytest.fixture(autouse=True)

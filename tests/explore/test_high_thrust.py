@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxtraj as jt
+from jaxtraj.explore.gentler_engines import gentler_engines
 from jaxtraj.solvers import schedules
 
 pytestmark = pytest.mark.xdist_group("earth-mars")
@@ -35,11 +36,11 @@ def test_a_chemical_engine_spends_what_hohmann_says():
 
 def test_gentler_engines_lead_in_small_steps_to_the_real_one():
     problem, _ = hohmann()
-    relatives, lengths = zip(*problem.with_longer_burns(0.1), (problem, 1.0), strict=True)
+    relatives, lengths = zip(*gentler_engines(problem, 0.1), (problem, 1.0), strict=True)
     flows = np.array([p.spacecraft.thrust / p.spacecraft.exhaust_velocity for p in relatives])
     assert flows * lengths == pytest.approx(400 / EXHAUST)
     assert len(flows) > 5 and np.all((flows[1:] > flows[:-1]) & (flows[1:] <= 2 * flows[:-1]))
-    assert not jt.load("earth-mars").with_longer_burns(0.1)
+    assert not gentler_engines(jt.load("earth-mars"), 0.1)
 
 
 def test_a_burn_that_slides_out_of_the_flight_keeps_its_length():

@@ -69,7 +69,8 @@ def test_numbers_follow_their_fields_when_a_class_changes():
     fields["spacecraft"] = fields.pop("spacecraft")
     heavier = problem.replace(mass=2.0)
     row = flatten([getattr(heavier, field) for field in fields if isinstance(fields[field], dict)])
-    assert eqx.tree_equal(problem_record.restorer(entry, None, Path())(row), heavier)
+    layout, numbers = problem_record.restorer(entry, None, Path())
+    assert eqx.tree_equal(layout.build(numbers(row)), heavier)
 
 
 def test_every_public_part_of_a_problem_has_a_tag():

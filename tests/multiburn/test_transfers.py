@@ -8,6 +8,7 @@ import jaxtraj as jt
 from burn_cases import ASCENT, DESCENT, arcs, canonical, descents, orbit, roots
 from jaxtraj import Status, multiburn
 from jaxtraj.methods import Collocation
+from jaxtraj.multiburn.starters import restructured
 from jaxtraj.solvers.optimality import check_optimality
 
 pytestmark = pytest.mark.xdist_group("burns")
@@ -157,13 +158,13 @@ def test_a_burn_is_added_and_deleted():
 
     # A third burn pays only after a duration of 25.96.
     waiting = jt.solve(DESCENT.replace(duration=27.0), descents().best)
-    ((grown, guesses),) = waiting.problem.restructured(waiting)
+    ((grown, guesses),) = restructured(waiting)
     assert grown.burns == 3 and roots(grown, guesses)[0][0] > DESCENT_MASS + 1e-5
     early = jt.solve(DESCENT.replace(duration=20.0), waiting)
-    assert not list(early.problem.restructured(early))
+    assert not list(restructured(early))
     sliver = guesses[0].copy()
     sliver[13] = -1e-3
-    ((shrunk, guesses),) = grown.restructured(SimpleNamespace(unknowns=sliver))
+    ((shrunk, guesses),) = restructured(SimpleNamespace(problem=grown, unknowns=sliver))
     assert shrunk.burns == 2 and roots(shrunk, guesses)[0][0] == pytest.approx(DESCENT_MASS)
 
 

@@ -1,6 +1,7 @@
 """Takes relaxed paths to verified solutions of the transfer itself."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _SEGMENTS = (1, 12)
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 6
 
 
-class _Finisher:
+class Finisher:
     def __init__(self, attempt: ProblemBatch, deadline: float) -> None:
         assert isinstance(attempt.reduction, TransferConditions)
         self.attempt, self.problem, self.deadline = attempt, attempt.reduction, deadline
@@ -100,24 +101,23 @@ class RelaxedPaths(Stage):
         for member, case in zip(members, search.cases(members), strict=True):
             batch = ProblemBatch.of(search.main.batch.problem(member), options.backend)
             if _LEAST_CYCLES < batch.cycles < _MOST_CYCLES:
-                _rounds(
-                    case,
-                    _Finisher(batch.smoothed(options.smoothing), search.deadline),
-                    options.seed,
-                )
+                finisher = Finisher(batch.smoothed(options.smoothing), search.deadline)
+                for line, found in rounds(finisher, options.seed):
+                    case.log.append(line)
+                    for solution in found:
+                        case.keep(solution)
 
 
-@np.errstate(all="ignore")
-def _rounds(case: Case, finisher: _Finisher, seed: int) -> None:
+def rounds(finisher: Finisher, seed: int) -> Iterator[tuple[str, list[Solution]]]:
+    """For each round, a line for the log and what it found."""
     random, solved = np.random.default_rng(seed), False
     for number in range(_MOST_ROUNDS):
-        rough = finisher.shaper.rough(random)
-        paths = finisher.shaper.relaxed(rough, shy=number % 2 == 1)
-        found = finisher.verified(finisher.extremals(paths)) if len(paths.nodes) else []
+        with np.errstate(all="ignore"):
+            rough = finisher.shaper.rough(random)
+            paths = finisher.shaper.relaxed(rough, shy=number % 2 == 1)
+            found = finisher.verified(finisher.extremals(paths)) if len(paths.nodes) else []
         count = sum(bool(solution.converged) for solution in found)
-        case.log.append(f"{len(rough.nodes)} relaxed paths led to {count} solution(s)")
-        for solution in found:
-            case.keep(solution)
+        yield f"{len(rough.nodes)} relaxed paths led to {count} solution(s)", found
         solved = solved or count > 0
         if (solved and number + 1 >= _LEAST_ROUNDS) or time.monotonic() > finisher.deadline:
             return

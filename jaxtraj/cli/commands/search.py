@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import options
 from ..cluster import connected
-from ..delivery import Delivery
+from ..delivery import Delivery, require_distinct
 from ..terminal import working
 
 
@@ -21,6 +21,7 @@ def _read_guesses(text: str | None) -> Any:
 
 def search(
     file: options.File,
+    cases: options.Cases = None,
     guesses: options.Guesses = None,
     seed: options.Seed = 0,
     backend: options.Backend = "auto",
@@ -36,12 +37,14 @@ def search(
 ) -> None:
     """Find the optimal transfers of a problem, from no guess."""
     from ...io.problem_file import load
+    from ...results.batch_result import BatchResult
     from ...results.search_result import SearchResult
     from ...verbs.search import search as run
 
+    require_distinct(cases=cases, output=output, plot=plot)
     problem, given = load(file), _read_guesses(guesses)
     delivery = Delivery(
-        SearchResult,
+        SearchResult if cases is None else BatchResult,
         file,
         output=output,
         plot=plot,
@@ -52,6 +55,7 @@ def search(
     with connected(scheduler) as client, working() as progress:
         found = run(
             problem,
+            cases=cases,
             guesses=given,
             seed=seed,
             backend=backend,

@@ -1,0 +1,195 @@
+"""A search of many problems. Like ones go through the stages together, in chunks."""
+
+import dataclasses
+import functools
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..boundary_value import MOST_CYCLES
+from ..errors import InputError, SearchWarning
+from ..flow.parameters import Layout
+from ..problem import Problem
+from ..results.batch_result import BatchResult
+from ..results.problem_table import ProblemTable
+from ..results.solution_table import Columns, columns_of, joined_columns, unsolved
+from ..status import Status
+from ..stopwatch import Stopwatch
+from .batch import ProblemBatch, cycle_classes
+from .checkpoint import digest
+from .options import Options
+from .pool import Pool
+from .runner import Chunk
+from .search import Case, Group, Search
+from .stages import AdaptiveMultistart
+from .whole_search import ESCALATION_SECONDS, Request, solutions_of
+
+# A chunk's first guesses: enough that Python's share is small, and few enough to show progress.
+_GUESSES_PER_CHUNK = 16384
+
+
+class _Class(NamedTuple):
+    """Cases of one layout and class of cycles. It travels to a worker once."""
+
+    stand_in: Problem
+    formulation: Problem
+    cycles: float
+    stated: list[Problem]  # The table's examples.
+    options: Options
+    escalate: bool
+
+    @property
+    def first_guesses(self) -> int:
+        """Extremals multiply with the revolutions."""
+        least = self.options.strategy_for(self.formulation).first_guesses
+        return self.options.guesses or min(round(least * (2 * self.cycles) ** 2), 256)
+
+
+def _stand_ins(table: ProblemTable) -> ProblemTable:
+    if all(example.stand_in() is example for example in table.examples):
+        return table
+    return ProblemTable.of(table.unnamed(row).stand_in() for row in range(len(table)))
+
+
+def _classes(
+    table: ProblemTable, place: Callable[[int], str]
+) -> Iterator[tuple[Problem, float, np.ndarray]]:
+    """An example, the cycles and the rows of each class."""
+    for kind, (example, layout) in enumerate(zip(table.examples, table.layouts, strict=True)):
+        rows = np.flatnonzero(table.kinds == kind)
+        try:
+            classes = cycle_classes(example.formulations()[0], table.leaves[rows, : layout.size])
+        except InputError as error:
+            raise InputError(f"{place(rows[0])}, {error.field}", error.advice) from None
+        for row in rows[np.isnan(classes)]:
+            fault = f"cannot be scaled, or needs over {MOST_CYCLES - 1:,} revolutions"
+            cure = "check for a position at the centre, and the units of each value"
+            raise InputError(place(row), f"{fault}; {cure}")
+        for cycles in np.unique(classes):
+            own = rows[classes == cycles]
+            yield table.unnamed(own[0]), float(cycles), own
+
+
+def _searched(
+    leaves: np.ndarray, stated: tuple[np.ndarray, np.ndarray], end: float, alike: _Class
+) -> Columns:
+    """`end` is on the calendar clock, the only one that hosts share."""
+    options, layout = alike.options, Layout.of(alike.stand_in)
+    originals = ProblemTable(alike.stated, *stated, ())
+    cases = [Case(layout.build(row)) for row in leaves]
+    for row, case in enumerate(cases):
+        if originals.layouts[originals.kinds[row]] != layout:
+            case.stated = originals.unnamed(row)
+    batch = ProblemBatch(
+        alike.formulation, leaves, options.backend, options.smoothing, alike.cycles, in_lanes=True
+    )
+    first = most = alike.first_guesses
+    if options.guesses is None:
+        first = min(first, batch.usual_guesses)
+        most = min(32 * first, batch.usual_guesses)
+    search = Search(
+        Group(Pool(batch), cases),
+        options,
+        end - time.time() + time.monotonic(),
+        functools.partial(solutions_of, options),
+        effort=min(8 * max(first, 8), batch.usual_guesses // 2),
+    )
+    everyone = search.main.everyone
+    search.run([AdaptiveMultistart(first, most, barren=max(4 * first, options.guesses or 0))])
+    if alike.escalate:
+        search.hop(search.main, everyone)
+    search.refine(search.main, everyone)
+    if end == math.inf:
+        search.deadline = time.monotonic() + ESCALATION_SECONDS * options.backend.slowness()
+    search.run(options.strategy_for(alike.formulation).stages if alike.escalate else ())
+    best = [
+        case.solutions[0] if case.solutions else unsolved(batch.problem(row), _cause(case, search))
+        for row, case in enumerate(cases)
+    ]
+    asked = [one.duration if one.converged else one.problem.fixed_duration() for one in best]
+    return columns_of(best) | {
+        "duration": np.array(asked, float),
+        "formulated": np.array([one.problem.describe() for one in best]),
+        "guesses": np.array([case.guesses for case in cases]),
+        "least_duration": np.array([case.least_duration for case in cases], float),
+        "unsharpened_cost": np.array([case.lost and case.lost.cost for case in cases], float),
+        "infeasible": np.array([case.infeasible for case in cases]),
+    }
+
+
+def _cause(case: Case, search: Search) -> Status:
+    if case.rejected:
+        return Status(case.rejected[0].status)
+    if search.late and not case.infeasible:
+        return Status.OUT_OF_TIME
+    return Status.NOT_SHARPENED if case.unsharpened else Status.STALLED
+
+
+def _formulated(table: ProblemTable, described: np.ndarray) -> ProblemTable:
+    """With the automatic choices that each case's solution has."""
+    words, which = np.unique(described, return_inverse=True)
+    pairs, kinds = np.unique(table.kinds * len(words) + which, return_inverse=True)
+    examples = []
+    for kind, word in zip(*np.divmod(pairs, len(words)), strict=True):
+        examples.append(
+            next(
+                one for one in table.examples[kind].formulations() if one.describe() == words[word]
+            )
+        )
+    return dataclasses.replace(table, examples=examples, kinds=kinds)
+
+
+def batch_search(
+    problem: Problem,
+    table: ProblemTable,
+    place: Callable[[int], str],
+    options: Options,
+    request: Request,
+) -> BatchResult:
+    """`problem` stands for the batch in files, and `place` names a row in an error."""
+    stopwatch, end = Stopwatch(), time.time() + (request.time_budget or math.inf)
+    stand_ins = _stand_ins(table)
+    chunks, spans = [], []
+    for example, cycles, rows in _classes(stand_ins, place):
+        shared = (list(table.examples), options.nested(), request.escalate)
+        alike = _Class(example, example.formulations()[0], cycles, *shared)
+        size = request.chunk_size or max(_GUESSES_PER_CHUNK // alike.first_guesses, 1)
+        for start in range(0, len(rows), size):
+            own = rows[start : start + size]
+            leaves = stand_ins.leaves[own, : Layout.of(example).size]
+            run = functools.partial(_searched, leaves, (table.kinds[own], table.leaves[own]), end)
+            chunks.append(Chunk(f"cases-{own[0]}-{own[-1]}-{own.size}", run, alike))
+            spans.append(own)
+    content = (
+        digest((list(table.examples), table.kinds, table.leaves)) if request.checkpoint else ""
+    )
+    task = {"verb": "batch", "cases": content, "escalate": request.escalate}
+    options.keep_chunks_in(request.checkpoint, problem, task)
+    parts, done = [], 0
+    options.progress("cases", 0, len(table))
+    for columns in options.runner.map(chunks):
+        parts.append(columns)
+        done += len(columns["status"])
+        options.progress("cases", done, len(table))
+    order = np.concatenate(spans).argsort()
+    columns = {name: values[order] for name, values in joined_columns(parts).items()}
+    lost = np.isfinite(columns["unsharpened_cost"]) & (columns["status"] == Status.SUCCESS)
+    if lost.any():
+        which = f"In {lost.sum()} case(s), such as {table.names[lost.argmax()]!r:.60}"
+        cure = "See `unsharpened_cost`, and search them with a smoothing such as 1e-4."
+        message = (
+            f"{which}, a smoothed control beats the solution but could not be sharpened. {cure}"
+        )
+        warnings.warn(message, SearchWarning, stacklevel=3)
+    return BatchResult(
+        problem=problem,
+        seed=options.seed,
+        backend=options.backend.name,
+        seconds=stopwatch.read(),
+        _problems=_formulated(table, columns.pop("formulated")),
+        _columns=columns,
+    )

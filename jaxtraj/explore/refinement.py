@@ -1,0 +1,169 @@
+"""Takes loose roots to verified solutions, and fights for those that promise the most."""
+
+import math
+import time
+
+import numpy as np
+
+from ..solvers import presets
+from ..solvers.multiple_shooting import split
+from ..solvers.newton import Roots
+from ..solvers.sharpening import (
+    PATIENT_SHARES,
+    Sharpened,
+    by_levels,
+    ranks_within,
+    round_folds,
+    sharpen,
+)
+from ..solvers.solution import Solution, certify
+from ..solvers.switch_times import Scheduled, cost_of, segment_starts
+from ..status import Status
+from .batch import ProblemBatch
+from .pool import Pool, first_of_each, group
+
+_TOO_SENSITIVE = (Status.NOT_SHARPENED, Status.NOT_VERIFIED)
+_MOST_RESCUES, _SHORT_SEGMENTS, _MOST_SEGMENTS = 3, 8, 32
+_FOLDED = 1e-3
+Fates = list[Solution | Status]
+Found = list[tuple[int, Solution]]  # Each with its member.
+
+
+def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray) -> Found:
+    """Sharpen and verify these roots. `records` has each member's least cost so far.
+
+    A root that is lost on the way, and promised more, is found too, with its smoothing.
+    """
+    batch, members = pool.batch, pool.members[chosen]
+    sharp = _sharpened(batch, pool.x[chosen], batch.rows[members], members, deadline)
+    fates, found = verified(batch, members, sharp.roots, sharp.scheduled)
+    x, parameters, records = sharp.last_x, sharp.last_parameters, records.copy()
+
+    def promising() -> np.ndarray:
+        """A smoothed control can be flown, so the exact optimum near it costs less still."""
+        for member, one in found:
+            records[member] = np.fmin(records[member], one.cost if one.converged else np.nan)
+        lost = np.flatnonzero([getattr(one, "status", one) in _TOO_SENSITIVE for one in fates])
+        lost = lost[batch.shooter.smoothing_of(parameters[lost]) > batch.goal]
+        flown = batch.shooter.assess(x[lost], parameters[lost], presets.corrector(batch.cycles))
+        cost = np.asarray(flown.summary.cost)
+        better = cost + 1e-7 * np.abs(cost) < records[members[lost]]
+        rows = lost[better][np.argsort(cost[better])]
+        return rows[ranks_within(members[rows]) < _MOST_RESCUES]
+
+    for remedy in (_round_folds, _by_levels, _in_short_segments):
+        rows = promising()
+        if remedy is _round_folds:  # A fold stops a root while it is still smooth.
+            rows = rows[
+                batch.shooter.smoothing_of(parameters[rows])
+                > _FOLDED * batch.smoothing[members[rows]]
+            ]
+        elif remedy is _by_levels:  # Sharpening has tried this where there is no solution.
+            rows = rows[np.isfinite(records[members[rows]])]
+        if rows.size and time.monotonic() < deadline:
+            cured, more = remedy(batch, x[rows], parameters[rows], members[rows], deadline)
+            found += [pair for pair in more if pair[1].converged]
+            for row, fate in zip(rows, cured, strict=True):
+                fates[row] = fate if getattr(fate, "converged", False) else fates[row]
+    pool.fates |= zip(chosen.tolist(), fates, strict=True)
+    rows = promising()
+    rows = rows[ranks_within(members[rows]) == 0]
+    roots = batch.shooter.solve(x[rows], parameters[rows], presets.polish(batch.cycles))
+    problems, lanes = list(map(batch.problem, members[rows])), batch.in_lanes
+    smoothed = certify(
+        problems, batch.shooter, roots, parameters[rows], batch.cycles, in_lanes=lanes
+    )
+    return found + [
+        (int(m), one) for m, one in zip(members[rows], smoothed, strict=True) if one.converged
+    ]
+
+
+def _sharpened(
+    batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray, members: np.ndarray, deadline: float
+) -> Sharpened:
+    goal = float(np.max(batch.shooter.smoothing_of(batch.final_rows)))
+    return sharpen(
+        batch.shooter, x, parameters, batch.cycles, goal=goal, owners=members, deadline=deadline
+    )
+
+
+def _round_folds(
+    batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray, members: np.ndarray, deadline: float
+) -> tuple[Fates, Found]:
+    beyond = round_folds(batch.shooter, x, parameters, batch.cycles, deadline)
+    return verified(batch, members, *_sharpened(batch, *beyond, members, deadline)[:2])
+
+
+def _by_levels(
+    batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray, members: np.ndarray, deadline: float
+) -> tuple[Fates, Found]:
+    final, roots = batch.final_rows[members], Roots.unsolved(x, Status.NOT_SHARPENED)
+    patient = (PATIENT_SHARES, presets.patient(batch.cycles), deadline)
+    rows, near = by_levels(batch.shooter, x, parameters, final, *patient)
+    roots.put(rows, batch.shooter.solve(near, final[rows], presets.polish(batch.cycles)))
+    return verified(batch, members, roots, {})
+
+
+def _in_short_segments(
+    batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray, members: np.ndarray, deadline: float
+) -> tuple[Fates, Found]:
+    """Within one cycle a flight is not sensitive enough for segments to help."""
+    if batch.shooter.segments > 1 or batch.cycles <= 1:
+        return [Status.NOT_SHARPENED] * len(x), []
+    cut = batch.cut(_SHORT_SEGMENTS)
+    nodes = split(batch.shooter, x, parameters, _SHORT_SEGMENTS, presets.polish(batch.cycles))
+    return verified(cut, members, *_sharpened(cut, nodes, parameters, members, deadline)[:2])
+
+
+def verified(
+    batch: ProblemBatch, members: np.ndarray, roots: Roots, scheduled: dict[int, Scheduled]
+) -> tuple[Fates, Found]:
+    """What becomes of each polished root, and the distinct solutions. `scheduled` is by row."""
+    shooter, final = batch.shooter, batch.final_rows[members]
+    fates: Fates = [Status(code) for code in roots.status]
+    good = np.flatnonzero(roots.converged)
+    flown = shooter.assess(roots.x[good], final[good], presets.polish(batch.cycles))
+    labels = group(np.column_stack([members[good], flown.signature]), 1e-6)
+    distinct = good[first_of_each(labels)]
+    problems = [batch.problem(member) for member in members[distinct]]
+    solutions = certify(
+        problems,
+        shooter,
+        roots.take(distinct),
+        final[distinct],
+        batch.cycles,
+        in_lanes=batch.in_lanes,
+    )
+    for row, label in zip(good, labels, strict=True):
+        fates[row] = solutions[label]
+    found = list(zip(members[distinct].tolist(), solutions, strict=True))
+
+    # Each short burn magnifies the errors of the last, and segments between them break that chain.
+    # That costs a compilation, so it is done only for roots better than any verified.
+    costs = {
+        row: cost_of(shooter, root, final[row], batch.cycles)
+        for row, root in scheduled.items()
+        if getattr(fates[row], "status", fates[row]) in _TOO_SENSITIVE
+    }
+    rows = np.array(sorted(costs, key=costs.__getitem__), int)
+    for row in rows[ranks_within(members[rows]) < _MOST_RESCUES]:
+        rivals = [one.cost for member, one in found if member == members[row] and one.converged]
+        if costs[row] < min(rivals, default=np.inf) - 1e-7 * abs(costs[row]):
+            rescued = _in_segments(batch, members[row], scheduled[row])
+            if rescued is not None:
+                found = [pair for pair in found if pair[1] is not fates[row]]
+                found.append((int(members[row]), rescued))
+                fates[row] = rescued
+    return fates, found
+
+
+def _in_segments(batch: ProblemBatch, member: int, root: Scheduled) -> Solution | None:
+    count, parameters = 2 ** math.ceil(math.log2(2 * len(root.burns))), batch.final_rows[member]
+    if count > _MOST_SEGMENTS:
+        return None
+    guess = segment_starts(batch.shooter, root, parameters, batch.cycles, count)
+    shooter = batch.cut(count).shooter
+    settings = presets.polish(batch.cycles)._replace(acceptable=2e-7, tolerance=1e-14)
+    roots = shooter.solve(guess[None], parameters, settings)
+    (solution,) = certify([batch.problem(member)], shooter, roots, parameters, batch.cycles)
+    return solution if solution.converged else None

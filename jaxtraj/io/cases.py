@@ -1,0 +1,210 @@
+"""Tables of cases, from a CSV file, a DataFrame or a dict of arrays. Each row changes a problem."""
+
+import contextlib
+import difflib
+import functools
+import os
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..astro.epochs import TIME_SCALES
+from ..errors import InputError, InputWarning
+from ..files import as_path
+from ..flow.parameters import Layout, flatten
+from ..problem import Problem, renamed
+from ..problems.changes import changed, column_kinds
+from ..results.problem_table import ProblemTable
+from ..units import has_unit, numbers, require_bare, unit_size
+from .number_table import MOST_BYTES, named_columns, parse_table
+from .text import read_file
+
+_ALIASES = {
+    **dict.fromkeys(("id", "case", "label"), "name"),
+    **dict.fromkeys(("tof", "time_of_flight", "flight_time"), "duration"),
+    **dict.fromkeys(("date", "departure_epoch", "departure_date", "launch_date"), "epoch"),
+    "arrival_date": "arrival_epoch",
+    "departure_body": "departure",
+    "arrival_body": "arrival",
+    "initial_mass": "mass",
+}
+_WORDED = ("text", "date", "boundary")
+_MODEL_UNITS = {"LU": (1, 0), "DU": (1, 0), "TU": (0, 1), "LU/TU": (1, -1), "DU/TU": (1, -1)}
+
+
+class Cases(NamedTuple):
+    columns: dict[str, Any]  # Arrays in the problem's units, or lists of text and objects.
+    place: Callable[[int], str]  # How an error names a row.
+
+
+def _column_named(kinds: Mapping[str, str], heading: str) -> tuple[str, str] | None:
+    """A unit may also follow the name after an underscore, as in `arrival_vx_km_s`."""
+    if heading in kinds:
+        return heading, ""
+    words = heading.split("_")
+    for count in range(len(words), max(len(words) - 4, 0), -1):
+        name = "_".join(words[:count]).lower()
+        name = _ALIASES.get(name, name)
+        unit = "/".join(word for word in words[count:] if word.lower() != "per")
+        if name in kinds and not unit:
+            return name, ""
+        if kinds.get(name) == "date" and re.fullmatch(f"m?jd|{TIME_SCALES}", unit, re.I):
+            return name, unit
+        with contextlib.suppress(InputError):
+            if name in kinds and kinds[name] not in _WORDED and unit_size(unit, kinds[name], name):
+                return name, unit
+    return None
+
+
+def _require_used(ignored: Sequence[str], kinds: Mapping[str, str]) -> None:
+    """A misspelt column would leave every case with the problem's own value."""
+    for heading in ignored:
+        label = re.sub(r"[\s-]+", "_", re.split(r"[\[(]", heading)[0].strip().lower())
+        for near in difflib.get_close_matches(label, list(kinds), 1, 0.85):
+            raise InputError(f"cases, {heading:.60}", f"is not a column; did you mean {near}?")
+    if ignored:
+        listed = ", ".join(ignored)[:200]
+        warnings.warn(f"cases: these columns are not used: {listed}", InputWarning, stacklevel=2)
+
+
+def _factor(problem: Problem, name: str, kind: str, unit: str) -> float:
+    dynamics, field = getattr(problem, "dynamics", None), f"cases, {name}"
+    if unit.upper() in _MODEL_UNITS and (problem.canonical or hasattr(dynamics, "length_unit")):
+        length, time = _MODEL_UNITS[unit.upper()]
+        if kind != {(1, 0): "length", (0, 1): "time", (1, -1): "speed"}[length, time]:
+            raise InputError(field, f"{unit!r} is not a unit of {kind}; correct the heading")
+        sizes = (float(getattr(dynamics, f"{key}_unit", 1.0)) for key in ("length", "time"))
+        return float(np.prod(np.power(list(sizes), [length, time])))
+    if unit in ("", "-"):
+        return 1.0
+    if problem.canonical and kind != "angle":
+        raise InputError(field, f"has the unit {unit!r}; canonical units take bare numbers")
+    return unit_size(unit, kind, field)
+
+
+def _dates(cells: Sequence[object], unit: str) -> list[object]:
+    """A heading may give the count of days and the time scale, as in `epoch [MJD UTC]`."""
+    words = re.split(r"[\s,/]+", unit.strip()) if unit else []
+    scales = [word for word in words if re.fullmatch(TIME_SCALES, word, re.I)]
+    counts = [word for word in words if word not in scales]
+    return [" ".join([*counts, str(cell), *scales]) if words else cell for cell in cells]
+
+
+def _from_file(path: object, problem: Problem, kinds: Mapping[str, str]) -> Cases:
+    text = read_file(as_path(path, "cases"), "cases", MOST_BYTES)
+    worded = [name for name, kind in kinds.items() if kind in _WORDED]
+    table = parse_table(text, "cases", functools.partial(_column_named, kinds), [], worded)
+    _require_used(table.ignored, kinds)
+    # Three-body files may mean the model's own units, and angles are often degrees.
+    strict = any(table.units[name] for name in table.columns)
+    strict |= hasattr(getattr(problem, "dynamics", None), "length_unit")
+    columns: dict[str, Any] = {}
+    for name, values in table.columns.items():
+        kind, unit = kinds[name], table.units[name]
+        doubted = kind == "angle" or (strict and kind != "number" and not problem.canonical)
+        if doubted and not unit:
+            advice = "has no unit; put it in the heading, as in duration [day]"
+            raise InputError(f"cases, {name}", advice)
+        columns[name] = values * _factor(problem, name, kind, unit)
+    for name, cells in table.texts.items():
+        columns[name] = _dates(cells, table.units[name]) if kinds[name] == "date" else cells
+    return Cases(columns, lambda row: f"cases, line {table.lines[row]}")
+
+
+def _from_arrays(given: Any, problem: Problem, kinds: Mapping[str, str]) -> Cases:
+    keys = list(given.keys())
+    found = list(named_columns(list(map(str, keys)), functools.partial(_column_named, kinds)))
+    places = {column.place for column in found}
+    _require_used([str(key) for place, key in enumerate(keys) if place not in places], kinds)
+    columns: dict[str, Any] = {}
+    for place, name, unit in found:
+        values, kind, field = given[keys[place]], kinds[name], f"cases, {name}"
+        if name in columns:
+            raise InputError(field, "is given twice; keep one column")
+        if (
+            isinstance(values, str)
+            or not hasattr(values, "__len__")
+            or getattr(values, "ndim", 1) == 0
+        ):
+            raise InputError(field, f"got {values!r:.60}; give a value for each case")
+        if kind in _WORDED:
+            columns[name] = _dates(list(values), unit) if kind == "date" else list(values)
+            continue
+        if unit and has_unit(values):
+            raise InputError(field, "has a unit in its heading and in its values; keep one")
+        if problem.canonical and kind != "angle":
+            require_bare(values, field)
+        columns[name] = numbers(values, kind, field) * _factor(problem, name, kind, unit)
+    counts = {name: len(values) for name, values in columns.items()}
+    if len(set(counts.values())) != 1 or not all(counts.values()):
+        sizes = ", ".join(f"{count} of {name}" for name, count in counts.items()) or "no column"
+        raise InputError("cases", f"has {sizes:.200}; give columns of one length, above zero")
+    labels = getattr(given, "index", ())
+    if "name" not in columns and len(labels) and all(isinstance(label, str) for label in labels):
+        columns["name"] = list(labels)
+    return Cases(columns, lambda row: f"cases, row {row}")
+
+
+def read_cases(given: object, problem: Problem) -> Cases:
+    kinds = {"name": "text"} | column_kinds(problem)
+    if isinstance(given, str | os.PathLike):
+        return _from_file(given, problem, kinds)
+    if not hasattr(given, "keys"):
+        advice = "give a DataFrame, a dict of arrays, or the path of a CSV file"
+        raise InputError("cases", f"got {type(given).__name__}; {advice}")
+    return _from_arrays(given, problem, kinds)
+
+
+def _proportional(
+    problem: Problem, columns: Mapping[str, Any], case: Callable[[int], Problem]
+) -> tuple[Problem, np.ndarray] | None:
+    """All rows' leaves at once, if each leaf is constant or in proportion to one column.
+
+    The rows with each column's least and greatest value are built in full. That checks the
+    proportions, and every bound that a value has.
+    """
+    if not columns or any(isinstance(x, list) or x.ndim != 1 for x in columns.values()):
+        return None
+    values = np.column_stack(list(columns.values()))
+    if getattr(problem, "epoch", None) is not None or not np.isfinite(values).all():
+        return None
+    rows = np.unique([values.argmin(axis=0), values.argmax(axis=0), 0 * values[0]]).astype(int)
+    try:
+        built = list(map(case, rows))
+    except InputError:
+        return None  # Row by row, the first bad one is named.
+    if len({Layout.of(one) for one in built}) > 1:
+        return None
+    known, leaves = (
+        np.array(list(map(flatten, built))),
+        np.tile(flatten(built[0]), (len(values), 1)),
+    )
+    largest = np.abs(values[rows]).argmax(axis=0), np.arange(len(columns))
+    for leaf in np.flatnonzero(np.ptp(known, axis=0)):
+        with np.errstate(all="ignore"):
+            ratios = known[largest[0], leaf] / values[rows][largest]
+        fits = np.isclose(values[rows] * ratios, known[:, [leaf]], rtol=4e-16, atol=0).all(axis=0)
+        if fits.sum() != 1:
+            return None
+        leaves[:, leaf] = values[:, fits.argmax()] * ratios[fits]
+    return built[0], leaves
+
+
+def problems_of(problem: Problem, cases: Cases) -> ProblemTable:
+    columns, plain = dict(cases.columns), renamed(problem, "")
+    count = len(next(iter(columns.values())))
+    names = [str(name) for name in columns.pop("name", range(count))]
+
+    def case(row: int) -> Problem:
+        try:
+            return changed(plain, {name: values[row] for name, values in columns.items()})
+        except InputError as error:
+            raise InputError(f"{cases.place(row)}, {error.field}", error.advice) from None
+
+    if quick := _proportional(plain, columns, case):
+        return ProblemTable([quick[0]], np.zeros(count, int), quick[1], names)
+    table = ProblemTable.of(map(case, range(count)))
+    return ProblemTable(table.examples, table.kinds, table.leaves, names)

@@ -1,0 +1,74 @@
+"""Collocation as a stage of the search, for problems too unstable to shoot from no guess."""
+
+import time
+
+import numpy as np
+
+from ..explore.batch import ProblemBatch
+from ..explore.pool import Pool
+from ..explore.search import Case, Group, Search, Stage
+from ..solvers import presets
+from ..status import Status
+from .collocation import Collocation
+from .direct_solution import DirectSolution
+from .history import extremals
+
+_PIECES = 2048  # Along which growth is measured, and so the most segments.
+_MOST_GROWTH = 9.0  # The logarithm of that in a segment. Rounding errors then stay under 1e-11.
+_SMOOTHING_SHARE = 0.01  # Collocation's control is exact already.
+
+
+def _nodes(direct: DirectSolution, count: int) -> np.ndarray:
+    return extremals(direct._shooter, direct._parameters, direct._outcome, np.arange(count) / count)
+
+
+def _segments_for(direct: DirectSolution, cycles: float) -> int:
+    """The fewest in which no error grows too much, from the transitions of short pieces."""
+    shooter, s, settings = direct._shooter, np.arange(_PIECES) / _PIECES, presets.wide(cycles)
+    flown = shooter.flights(
+        _nodes(direct, _PIECES),
+        direct._parameters,
+        s,
+        s[:, None] + 1 / _PIECES,
+        seeds=np.eye(shooter.size),
+        tolerance=settings.tolerance,
+        max_steps=int(settings.max_steps),
+    )
+    growth = np.log(np.abs(np.linalg.eigvals(np.nan_to_num(flown.tangents[:, 0]))).max(1).clip(1))
+    count = 1
+    while count < _PIECES and growth.reshape(count, -1).sum(axis=1).max() > _MOST_GROWTH:
+        count *= 2
+    return count
+
+
+class CollocationStarter(Stage):
+    def wants(self, case: Case) -> bool:
+        return super().wants(case) or case.doubtful
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        options = search.options
+        for member, case in zip(members, search.cases(members), strict=True):
+            if (left := search.deadline - time.monotonic()) <= 0:
+                return
+            options.progress("collocation", 0, 1)
+            problem, budget = search.main.batch.problem(member), min(left, 1e9) / 2
+            direct = Collocation(tolerance=1e-7).solve(
+                problem, seed=options.seed, time_budget=budget, backend=options.backend
+            )
+            if direct.status not in (Status.SUCCESS, Status.STEP_LIMIT):
+                case.log.append(f"collocation {direct.status.explanation}")
+                continue
+            batch = ProblemBatch.of(problem, options.backend, options.smoothing)
+            batch = batch.smoothed(np.maximum(_SMOOTHING_SHARE * batch.smoothing, batch.goal))
+            fewest, known = _segments_for(direct, batch.cycles), len(case.solutions)
+            for count in sorted({fewest, min(8 * fewest, _PIECES)}):
+                cut, only = batch.cut(count), np.zeros(1, int)
+                guess = np.append(direct.unknowns, _nodes(direct, count)[1:])[None]
+                group = Group(Pool(cut), [case])
+                group.pool.add(cut.run(guess, search.deadline, near=True))
+                case.log.append(
+                    f"collocation, shot in {count} segment(s), led to {len(group.pool)} root(s)"
+                )
+                search.refine(group, only)
+                if len(case.solutions) > known or (known and len(group.pool)) or search.late:
+                    break

@@ -1,0 +1,31 @@
+"""The optima of many cases."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..results.batch_result import BatchResult
+from . import style
+
+
+def cases(found: BatchResult, *, ax: Axes | None = None) -> Axes:
+    """The final mass, or else the cost, of each case against its time of flight.
+
+    Args:
+        found: The result of a search of many problems.
+        ax: The Matplotlib axes to draw on; new ones by default.
+    """
+    found, ax = style.require(found, BatchResult, "found"), style.axes(ax)
+    time = style.time_scale(found.problem, np.nanmax(np.append(found.duration, 0.0)))
+    x, solved = found.duration / time.size, found.converged
+    has_mass = np.isfinite(found.final_mass[solved]).all()
+    y = found.final_mass if has_mass else found.cost
+    ax.plot(x[solved], y[solved], ".", color=style.BLUE, ms=4, rasterized=len(found) > 5000)
+    for word, marker in (("infeasible", "s"), ("not_found", "x")):
+        if (at := x[found.status == word]).size:
+            foot, text = ax.get_xaxis_transform(), word.replace("_", " ").capitalize()
+            ax.plot(at, 0 * at + 0.02, marker, label=text, transform=foot, color=style.GREY, ms=4)
+    mass = "Final mass" if found.problem.canonical else "Final mass (kg)"
+    ax.set(xlabel=time.label("Time of flight"), ylabel=mass if has_mass else "Cost")
+    style.title(ax, found.problem)
+    style.legend(ax)
+    return ax

@@ -1,0 +1,54 @@
+"""Many problems as rows of numbers, since an object for each would be slow and large."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..flow.parameters import Layout, flatten
+from ..problem import Problem, renamed
+
+
+def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """Rows, or blocks of rows, of several widths as one table, filled out with NaN."""
+    blocks = list(map(np.atleast_2d, rows))
+    table = np.full((sum(map(len, blocks)), max(block.shape[1] for block in blocks)), np.nan)
+    start = 0
+    for block in blocks:
+        table[start : start + len(block), : block.shape[1]] = block
+        start += len(block)
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemTable:
+    examples: Sequence[Problem]  # One of each layout, with no name.
+    kinds: np.ndarray  # For each row, an index into `examples`.
+    leaves: np.ndarray
+    names: Sequence[str]
+
+    @classmethod
+    def of(cls, problems: Iterable[Problem]) -> Self:
+        known: dict[Layout, tuple[int, Problem]] = {}
+        kinds, leaves, names = [], [], []
+        for problem in problems:
+            plain = renamed(problem, "")
+            kinds.append(known.setdefault(Layout.of(plain), (len(known), plain))[0])
+            leaves.append(flatten(plain))
+            names.append(problem.name)
+        return cls([one for _, one in known.values()], np.array(kinds), padded(leaves), names)
+
+    @cached_property
+    def layouts(self) -> list[Layout]:
+        return list(map(Layout.of, self.examples))
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def unnamed(self, row: int) -> Problem:
+        return self.layouts[self.kinds[row]].build(self.leaves[row])
+
+    def __getitem__(self, row: int) -> Problem:
+        return renamed(self.unnamed(row), self.names[row])
