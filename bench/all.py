@@ -8,6 +8,7 @@ SCRIPTS = (
     "propagation",
     "peak",
     "searching",
+    "batches",
     "startup",
     "device_path",
     "gradient",

@@ -11,6 +11,7 @@ from .elements import (
 from .ephemeris import Ephemeris
 from .epochs import format_epoch, parse_epoch
 from .kepler import propagate_kepler
+from .lambert_arcs import lambert
 
 __all__ = [
     "Ephemeris",
@@ -21,6 +22,7 @@ __all__ = [
     "equinoctial_to_cartesian",
     "equinoctial_to_classical",
     "format_epoch",
+    "lambert",
     "parse_epoch",
     "propagate_kepler",
 ]

@@ -32,7 +32,7 @@ def _about_lost(lost: Solution, best: Solution | None) -> str:
 
 
 def _about_failures(case: Case, statuses: np.ndarray, escalated: bool) -> str:
-    commonest, problem = Status(np.bincount(statuses.ravel()).argmax()), case.problem
+    commonest, problem = Status(int(np.bincount(statuses.ravel()).argmax())), case.problem
     is_transfer = isinstance(problem, Transfer)
     if commonest == Status.EMPTY_TANK and is_transfer:
         return "Most guesses ran out of mass. Check the thrust, the Isp and their units."

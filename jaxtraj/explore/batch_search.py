@@ -14,6 +14,7 @@ from ..boundary_value import MOST_CYCLES
 from ..errors import InputError, SearchWarning
 from ..flow.parameters import Layout
 from ..problem import Problem
+from ..problems.custom import OptimalControl
 from ..results.batch_result import BatchResult
 from ..results.problem_table import ProblemTable
 from ..results.solution_table import Columns, columns_of, joined_columns, unsolved
@@ -47,6 +48,15 @@ class _Class(NamedTuple):
         """Extremals multiply with the revolutions."""
         least = self.options.strategy_for(self.formulation).first_guesses
         return self.options.guesses or min(round(least * (2 * self.cycles) ** 2), 256)
+
+
+def _surveyed(table: ProblemTable) -> ProblemTable:
+    """A user's own problem gains numbers as it is formulated: the scales that a survey finds."""
+    if not any(isinstance(one, OptimalControl) for one in table.examples):
+        return table
+    problems = map(table.unnamed, range(len(table)))
+    own = (one.formulations()[0] if isinstance(one, OptimalControl) else one for one in problems)
+    return dataclasses.replace(ProblemTable.of(own), names=table.names)
 
 
 def _stand_ins(table: ProblemTable) -> ProblemTable:
@@ -135,11 +145,9 @@ def _formulated(table: ProblemTable, described: np.ndarray) -> ProblemTable:
     pairs, kinds = np.unique(table.kinds * len(words) + which, return_inverse=True)
     examples = []
     for kind, word in zip(*np.divmod(pairs, len(words)), strict=True):
-        examples.append(
-            next(
-                one for one in table.examples[kind].formulations() if one.describe() == words[word]
-            )
-        )
+        example = table.examples[kind]
+        choices = {one.describe(): one for one in example.stand_in().formulations()}
+        examples.append(example.formulated_like(choices[words[word]]))
     return dataclasses.replace(table, examples=examples, kinds=kinds)
 
 
@@ -152,6 +160,7 @@ def batch_search(
 ) -> BatchResult:
     """`problem` stands for the batch in files, and `place` names a row in an error."""
     stopwatch, end = Stopwatch(), time.time() + (request.time_budget or math.inf)
+    table = _surveyed(table)
     stand_ins = _stand_ins(table)
     chunks, spans = [], []
     for example, cycles, rows in _classes(stand_ins, place):

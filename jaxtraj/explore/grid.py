@@ -1,6 +1,5 @@
 """The values that a sweep or a front runs over."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence, Sized
@@ -128,7 +127,6 @@ class GridProblems:
         self.batch = ProblemBatch.of(
             self._formulation, backend, goal, self.leaves(grid.corners)
         ).cut(segments)
-        self.batch = dataclasses.replace(self.batch, in_lanes=True)
 
     def leaves(self, points: Sequence[int]) -> np.ndarray:
         for point in points:

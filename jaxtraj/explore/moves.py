@@ -152,4 +152,4 @@ def verify(family: ProblemBatch, x: np.ndarray, leaves: np.ndarray) -> Columns:
     shooter, parameters = family.shooter, family.at(leaves).final_rows
     roots = shooter.solve(x, parameters, presets.polish(family.cycles))
     problems = [family.layout.build(row) for row in leaves]
-    return columns_of(certify(problems, shooter, roots, parameters, family.cycles))
+    return columns_of(certify(problems, shooter, roots, parameters, family.cycles, in_lanes=True))

@@ -170,7 +170,7 @@ class Search:
                 own = np.flatnonzero(classes == cycles)
                 batch = whole.batch.at(whole.batch.leaves[own])
                 batch = dataclasses.replace(batch, cycles=float(cycles), in_lanes=True)
-                yield Group(Pool(batch), [whole.cases[member] for member in own])
+                yield Group(Pool(batch), [whole.cases[member] for member in own.tolist()])
 
     def _uniform(self, group: Group, members: np.ndarray, count: int) -> np.ndarray:
         """Each case has its own streams, so that its guesses do not depend on the other cases."""

@@ -84,7 +84,7 @@ class AdaptiveMultistart(Stage):
             seen = pool.members[best[pool.hits[best] >= LEAST_HITS]]
             rootless = (roots[live] == 0) & (drawn >= self.barren)
             for row in np.flatnonzero(rootless):
-                main.cases[live[row]].nearest = trials.take(rows == live[row])
+                main.cases[int(live[row])].nearest = trials.take(rows == live[row])
             live = np.setdiff1d(live[~rootless], seen[few[seen]])
         for root in pool.best(members, 1):
             case = main.cases[pool.members[root]]

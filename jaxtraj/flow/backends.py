@@ -147,7 +147,9 @@ class _Native(Backend):
     ) -> Callable[..., Ensemble] | None:
         given = default_solver().tableau
         count = len(given.b_sol)
-        stages = np.array([np.pad(row, (0, count - len(row))) for row in [[], *given.a_lower]])
+        stages = np.array(
+            [np.zeros(count), *(np.pad(a, (0, count - len(a))) for a in given.a_lower)]
+        )
         nodes = np.append(0.0, given.c)
         tableau = Tableau(stages, nodes, given.b_sol, given.b_error, np.zeros(count))
         try:

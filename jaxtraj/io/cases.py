@@ -186,7 +186,7 @@ def _proportional(
     for leaf in np.flatnonzero(np.ptp(known, axis=0)):
         with np.errstate(all="ignore"):
             ratios = known[largest[0], leaf] / values[rows][largest]
-        fits = np.isclose(values[rows] * ratios, known[:, [leaf]], rtol=4e-16, atol=0).all(axis=0)
+            fits = np.isclose(values[rows] * ratios, known[:, [leaf]], rtol=4e-16, atol=0).all(0)
         if fits.sum() != 1:
             return None
         leaves[:, leaf] = values[:, fits.argmax()] * ratios[fits]

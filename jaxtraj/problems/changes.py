@@ -71,11 +71,11 @@ def _end(old: Boundary, whole: object, given: dict[str, Any]) -> Boundary:
     if isinstance(old, Escape) and whole is None and not given:
         return Escape(**excess, semilatus_rectum=old.semilatus_rectum)
     if isinstance(old, ExcessSpeed):
-        old, excess = old.boundary, excess or {"excess_speed": old.speed}
+        excess, old = excess or {"excess_speed": old.speed}, old.boundary
     if isinstance(whole, str):
         old = Body(whole)
     elif whole is not None and not isinstance(whole, Boundary):
-        if np.shape(whole) != (6,):
+        if np.asarray(whole, object).shape != (6,):
             raise InputError(
                 "", f"got {whole!r:.60}; give a body's name, six numbers or a boundary"
             )

@@ -160,7 +160,7 @@ class Transfer(Problem):
         if self.revolutions is None:
             return plain
         object.__setattr__(plain, "revolutions", 0)
-        return _Counted(plain, np.asarray(float(self.revolutions)))
+        return _Counted(transfer=plain, revolutions=np.asarray(float(self.revolutions)), name="")
 
     def stand_in(self) -> Self:
         dynamics, epoch, duration = self.dynamics, self.epoch, self.duration
@@ -292,7 +292,7 @@ class _Counted(Problem):
 
     transfer: Transfer
     revolutions: Floats
-    name: str = eqx.field(static=True, default="")
+    name: str = eqx.field(static=True)
 
     def reduce(self) -> BoundaryValueProblem:
         return eqx.tree_at(lambda leg: leg.revolutions, self.transfer.reduce(), self.revolutions)

@@ -78,7 +78,6 @@ def _dataset(result: Any) -> "xarray.Dataset":
     if alone and np.ndim(run.cost):
         raise InputError("result", "is a batch of solutions; save one at a time")
     own, problem = Contents({}, {}, table_of([run])) if alone else run._contents(), run.problem
-    assert own.table is not None
     table = table_dataset(*own.table, problem)
     attrs = {
         "jaxtraj_format": FORMAT,

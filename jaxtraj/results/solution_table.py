@@ -78,7 +78,7 @@ class Contents(NamedTuple):
 
     variables: dict[str, Any]
     attrs: dict[str, object]
-    table: Table | None = None  # Of its solutions.
+    table: Table  # Of its solutions.
 
 
 PREFIX = "solution_"
@@ -129,7 +129,7 @@ def table_dataset(columns: Columns, table: ProblemTable, problem: Problem) -> Co
         record(kind.build(flatten(example)))
         for kind, example in zip(table.layouts, table.examples, strict=True)
     ]
-    return Contents(variables, {"formulations": json.dumps(records)})
+    return Contents(variables, {"formulations": json.dumps(records)}, (columns, table))
 
 
 def read_table(dataset: "xr.Dataset", source: Problem | None, folder: Path) -> Table:

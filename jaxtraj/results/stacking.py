@@ -30,7 +30,7 @@ def _in_coordinates_of(common: Problem, other: Problem) -> Problem:
 
 def _common(table: ProblemTable, solved: np.ndarray) -> Problem:
     """The formulation of most solved cases, with ephemerides that serve all."""
-    commonest = table.examples[np.bincount(table.kinds, 1e-9 + solved).argmax()]
+    commonest = table.examples[int(np.bincount(table.kinds, 1e-9 + solved).argmax())]
     if all(type(one) is type(commonest) for one in table.examples):
         common = functools.reduce(type(commonest).joined, table.examples, commonest)
         like = (one.joined(common) for one in table.examples)
@@ -89,4 +89,4 @@ def stacked(table: ProblemTable, columns: Columns) -> Solution:
         fields["end"] = fields["end"].reshape(len(table), rows, -1)
     fields["smoothing"] = np.nan_to_num(fields["smoothing"])
     checks = Verification(*(columns[f"verification_{name}"] for name in Verification._fields))
-    return Solution(problem=layout.build(leaves), verification=checks, **fields)
+    return Solution(problem=layout.build(leaves), verification=checks, segments=1, **fields)

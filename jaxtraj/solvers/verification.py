@@ -59,7 +59,7 @@ def _measure(problem: BoundaryValueProblem, y: Array, on: Array) -> tuple[Array,
 
 
 def _drift(constant: Floats) -> Floats:
-    return (constant.max(-1) - constant.min(-1)) / (1 + abs(constant).max(-1))
+    return (constant.max(-1) - constant.min(-1)) / (1 + (constant**2).max(-1) ** 0.5)
 
 
 def _verdict(
@@ -175,7 +175,7 @@ def _refly_in_lanes(
         most_switches=most_switches,
     )
     measured = [apply(_measure, own, y[:, :size], y[:, size:]) for y in flown.states.swapaxes(0, 1)]
-    constant, violation = np.moveaxis(measured, 0, -1)
+    constant, violation = np.moveaxis(np.array(measured), 0, -1)
     drift, violation, code, switches = (
         values.reshape(count, -1).max(axis=1)
         for values in (_drift(constant), violation, flown.status, flown.switch_count)

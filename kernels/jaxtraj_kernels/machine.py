@@ -64,7 +64,7 @@ def _object_code(source: str) -> bytes:
 def _address(array: np.ndarray) -> int:
     """A short call takes less time than `array.ctypes` does for its arguments."""
     if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data
 
 
