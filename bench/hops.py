@@ -1,4 +1,4 @@
-"""Random hops between asteroids of the main belt, each of which a Lambert arc suggests is feasible."""
+"""Random hops in the main belt, whose Lambert arcs suggest that they are feasible."""
 
 import numpy as np
 

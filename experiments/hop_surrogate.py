@@ -2,8 +2,8 @@
 
     python experiments/hop_surrogate.py [COUNT]
 
-The network learns the factor by which a hop's delta-v exceeds that of its Lambert arc. Its loss also
-holds the slopes of the final mass in the duration and in both velocities.
+The network learns the factor by which a hop's delta-v exceeds that of its Lambert arc. Its loss
+also holds the slopes of the final mass in the duration and in both velocities.
 """
 
 import sys

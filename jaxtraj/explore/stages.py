@@ -87,7 +87,7 @@ class AdaptiveMultistart(Stage):
                 main.cases[int(live[row])].nearest = trials.take(rows == live[row])
             live = np.setdiff1d(live[~rootless], seen[few[seen]])
         for root in pool.best(members, 1):
-            case = main.cases[pool.members[root]]
+            case = main.cases[int(pool.members[root])]
             case.doubtful = bool(pool.hits[root] < DOUBTFUL_SHARE * case.guesses)
 
 

@@ -78,7 +78,7 @@ def _dataset(result: Any) -> "xarray.Dataset":
     if alone and np.ndim(run.cost):
         raise InputError("result", "is a batch of solutions; save one at a time")
     own, problem = Contents({}, {}, table_of([run])) if alone else run._contents(), run.problem
-    table = table_dataset(*own.table, problem)
+    table = table_dataset(own.table, problem)
     attrs = {
         "jaxtraj_format": FORMAT,
         "jaxtraj_version": __version__,

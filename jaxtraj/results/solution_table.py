@@ -114,8 +114,9 @@ def solutions_in(table: Table) -> list[Solution]:
     return [solution_at(columns, row, problems.unnamed(row)) for row in range(len(problems))]
 
 
-def table_dataset(columns: Columns, table: ProblemTable, problem: Problem) -> Contents:
+def table_dataset(solutions: Table, problem: Problem) -> Contents:
     """Each solution's problem is one of a few `formulations`, with numbers of its own."""
+    columns, table = solutions
     columns = columns | {"formulation": table.kinds.astype(np.int32), "parameters": table.leaves}
     variables = {
         PREFIX + name: (
