@@ -1,4 +1,4 @@
-"""A search of many hops in one call, against a loop of single searches, and on two threads.
+"""A search of many hops in one call, against a loop of searches and against heyoka.
 
 python bench/batches.py [COUNT]
 """
@@ -10,9 +10,23 @@ import numpy as np
 
 import jaxtraj as jt
 from hops import HOP, hops
+from hops_peer import HopSolver
+from jaxtraj.explore.batch import ProblemBatch
+from jaxtraj.flow.parameters import flatten
+from jaxtraj.solvers.shooting import start_and_tangents
 from timing import print_header, print_row, threads, timed
 
-LOOPED = 12
+LOOPED, PEER_HOPS = 12, 100
+
+
+def peer_rate(found: jt.BatchResult) -> tuple[int, float]:
+    """How many of the first hops it solves, and how many a second."""
+    problems = [problem.replace(coordinates="cartesian") for problem in found.problems[:PEER_HOPS]]
+    batch = ProblemBatch.of(problems[0], "native", 0.0, np.array(list(map(flatten, problems))))
+    starts = batch.shooter.apply(start_and_tangents, batch.rows, np.ones((len(batch), 7)))[0][:, :7]
+    peer = HopSolver()
+    solved, seconds = timed(lambda: sum(peer.solves(batch, *row) for row in enumerate(starts)))
+    return solved, solved / seconds
 
 
 def main(count: int) -> None:
@@ -31,6 +45,9 @@ def main(count: int) -> None:
     print_row("Hops a second in a loop", f"{LOOPED / looped:.2f}")
     print_row("Ratio", f"**{count / one * looped / LOOPED:.0f}x**")
     print_row("Most mass by which the loop does better", f"{gap:.0e} kg")
+    solved, rate = peer_rate(found)
+    print_row("Hops a second with heyoka and MINPACK", f"{rate:.1f} ({solved} of {PEER_HOPS})")
+    print_row("Ratio", f"**{count / one / rate:.1f}x**")
     print_row("Two threads against one", f"**{one / two:.2f}x**")
     print_row(
         "Peak memory", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"

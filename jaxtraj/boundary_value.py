@@ -1,10 +1,11 @@
 """The one form that every problem reduces to, and the only one that solvers know."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .status import Status
@@ -114,7 +115,7 @@ class BoundaryValueProblem(eqx.Module):
     def hints(self) -> Hints:
         return Hints()
 
-    def with_smoothing(self, smoothing: Any) -> Self:
+    def with_smoothing(self, smoothing: np.ndarray | float) -> Self:
         return eqx.tree_at(lambda problem: problem.smoothing, self, smoothing)
 
     def signature(self, unknowns: Array, end: Array) -> Array:

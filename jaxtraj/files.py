@@ -49,13 +49,13 @@ def _draft_for(path: Path, field: str) -> Iterator[tuple[Path, Path]]:
             draft.unlink(missing_ok=True)
 
 
-def require_writable(path: Any, field: str) -> None:
+def require_writable(path: object, field: str) -> None:
     with _draft_for(as_path(path, field), field):
         pass
 
 
 @contextlib.contextmanager
-def replacing(path: Any, field: str) -> Iterator[Path]:
+def replacing(path: object, field: str) -> Iterator[Path]:
     """Gives a file to write, which takes the place of `path` only if nothing is raised."""
     with _draft_for(as_path(path, field), field) as (draft, target):
         yield draft

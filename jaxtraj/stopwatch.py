@@ -1,7 +1,7 @@
 """Tells time spent compiling, by the kernel or by XLA, from time spent solving."""
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -13,7 +13,7 @@ class Seconds(NamedTuple):
     solve: float
 
 
-def _record(event: str, start_time: float, end_time: float, **kwargs: Any) -> None:
+def _record(event: str, start_time: float, end_time: float, **kwargs: object) -> None:
     if event.startswith("/jax/core/compile/") and end_time - start_time > 1e-3:
         compile_spans.append((start_time, end_time))
 

@@ -14,7 +14,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_transformed(*trees: Any) -> bool:
+def is_transformed(*trees: object) -> bool:
     """Whether a leaf is traced, or a `jit` around the caller would trace what it computes."""
     return is_traced(trees, jax.lax.stop_gradient(jnp.zeros(())))
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..units import STANDARD_GRAVITY, numbers
+from ..units import STANDARD_GRAVITY, Quantity, numbers
 
 _GAS_CONSTANT, _HEAT_RATIO, _GEOPOTENTIAL_RADIUS = 287.0531, 1.4, 6_356_766.0
 _BASES = np.array([0.0, 11e3, 20e3, 32e3, 47e3, 51e3, 71e3, 84_852.0])
@@ -17,7 +17,7 @@ class Air(NamedTuple):
     speed_of_sound: Any
 
 
-def _log_pressure_drop(layer: Any, rise: Any) -> Any:
+def _log_pressure_drop(layer: Any, rise: Any) -> np.ndarray | float:
     lapse, temperature = _LAPSES[layer], _TEMPERATURES[layer]
     sloped = np.log1p(lapse * rise / temperature) / np.where(lapse == 0, 1.0, lapse)
     return STANDARD_GRAVITY / _GAS_CONSTANT * np.where(lapse == 0, rise / temperature, sloped)
@@ -26,7 +26,7 @@ def _log_pressure_drop(layer: Any, rise: Any) -> Any:
 _DROPS = np.append(0.0, np.cumsum(_log_pressure_drop(np.arange(7), np.diff(_BASES))))
 
 
-def standard_atmosphere(altitude: Any) -> Air:
+def standard_atmosphere(altitude: Quantity) -> Air:
     """The standard atmosphere, continued at constant temperature above 86 km.
 
     Args:
@@ -41,5 +41,5 @@ def standard_atmosphere(altitude: Any) -> Air:
     return Air(pressure / heat, np.sqrt(_HEAT_RATIO * heat))
 
 
-def standard_density(altitude: Any) -> Any:
+def standard_density(altitude: np.ndarray | float) -> np.ndarray | float:
     return standard_atmosphere(altitude).density

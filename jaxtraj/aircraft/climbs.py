@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from ..errors import InputError, choice
-from ..units import STANDARD_GRAVITY, quantity
+from ..units import STANDARD_GRAVITY, Quantity, quantity
 from .level_flight import SPEEDS, Cruise, LevelFlight, cruise
 from .minimum import minimum
 from .vehicle import Aircraft
@@ -46,7 +46,9 @@ class _Schedule:
     by_fuel: bool
     cost_per_distance: float
 
-    def _throttled(self, energy: Any, speed: np.ndarray, mass: Any) -> tuple[Any, Any]:
+    def _throttled(
+        self, energy: np.ndarray, speed: np.ndarray, mass: np.ndarray
+    ) -> tuple[Any, Any]:
         """The best throttle, and the cost of a metre of energy height there."""
         altitude = self.model.altitude(energy, speed)
         thrust, drag, _ = self.model.forces(altitude, speed, mass)
@@ -76,7 +78,7 @@ class _Schedule:
         )
         return speed, np.where((low <= high) & (mass > 0), value, np.inf)
 
-    def _shortfall(self, energy: Any, speed: Any, mass: Any) -> Any:
+    def _shortfall(self, energy: np.ndarray, speed: np.ndarray, mass: np.ndarray) -> np.ndarray:
         forces = self.model.forces(self.model.altitude(energy, speed), speed, mass)
         return (forces.drag - forces.thrust) / (mass * STANDARD_GRAVITY)
 
@@ -97,7 +99,7 @@ def _accumulated(per_height: np.ndarray, energy: np.ndarray, power: np.ndarray) 
     return np.where(np.isfinite(per_height), total, np.nan)
 
 
-def _energies(given: Any, model: LevelFlight, goal: Cruise | None) -> np.ndarray:
+def _energies(given: Quantity, model: LevelFlight, goal: Cruise | None) -> np.ndarray:
     if given is None:
         low = model.best_steady_point(lambda h, v, flow: model.energy_height(h, v))
         high = goal or model.best_steady_point(lambda h, v, flow: -model.energy_height(h, v))
@@ -112,7 +114,7 @@ def _energies(given: Any, model: LevelFlight, goal: Cruise | None) -> np.ndarray
 
 def climb(
     aircraft: Aircraft,
-    energy_heights: Any = None,
+    energy_heights: Quantity = None,
     *,
     minimize: str = "time",
     to: str = "energy",

@@ -43,15 +43,15 @@ class LevelFlight:
             raise InputError("aircraft", f"got {type(aircraft).__name__}; give an Aircraft")
         return cls(aircraft, (choice(earth, EARTHS, "earth") == "spherical") / EARTH_RADIUS)
 
-    def energy_height(self, altitude: Any, speed: Any) -> Any:
+    def energy_height(self, altitude: np.ndarray | float, speed: np.ndarray | float) -> Any:
         return altitude / (1 + self.curvature * altitude) + speed**2 / (2 * STANDARD_GRAVITY)
 
-    def altitude(self, energy_height: Any, speed: Any) -> Any:
+    def altitude(self, energy_height: np.ndarray, speed: np.ndarray) -> Any:
         potential = energy_height - speed**2 / (2 * STANDARD_GRAVITY)
         altitude = potential / (1 - self.curvature * potential)
         return np.clip(altitude, self.aircraft.floor, self.aircraft.ceiling)  # Only for rounding.
 
-    def speed_range(self, energy_height: Any) -> tuple[Any, Any]:
+    def speed_range(self, energy_height: np.ndarray) -> tuple[Any, Any]:
         """The first exceeds the second where no speed has this energy."""
         craft = self.aircraft
         low, high = (
@@ -60,10 +60,12 @@ class LevelFlight:
         )
         return np.maximum(low, _SLOWEST * craft.max_speed), np.minimum(high, craft.max_speed)
 
-    def dynamic_pressure(self, altitude: Any, speed: Any) -> Any:
+    def dynamic_pressure(self, altitude: np.ndarray, speed: np.ndarray) -> np.ndarray | float:
         return 0.5 * np.asarray(self.aircraft.density(altitude)) * speed**2
 
-    def forces(self, altitude: Any, speed: Any, mass: Any) -> Forces:
+    def forces(
+        self, altitude: np.ndarray | float, speed: np.ndarray | float, mass: np.ndarray | float
+    ) -> Forces:
         craft, (altitude, speed) = self.aircraft, np.broadcast_arrays(altitude, speed)
         distance = 1 + self.curvature * altitude
         lift = mass * (STANDARD_GRAVITY / distance**2 - self.curvature * speed**2 / distance)
@@ -75,7 +77,9 @@ class LevelFlight:
         thrust = np.where(allowed, craft.thrust(altitude, speed), np.nan)
         return Forces(thrust, np.asarray(craft.drag(altitude, speed, lift), dtype=float), lift)
 
-    def fuel_flow(self, altitude: Any, speed: Any, throttle: Any) -> Any:
+    def fuel_flow(
+        self, altitude: np.ndarray | float, speed: np.ndarray | float, throttle: np.ndarray | float
+    ) -> np.ndarray:
         point = np.broadcast_arrays(altitude, speed, throttle)
         if self.aircraft.fuel_flow is None:
             return np.full(point[0].shape, np.nan)
@@ -112,13 +116,15 @@ class LevelFlight:
     def best_steady_point(self, score: Any) -> Cruise:
         """Where thrust can balance drag and `score(altitude, speed, fuel flow)` is least."""
 
-        def flow(altitude: Any, speed: Any, forces: Forces) -> Any:
+        def flow(
+            altitude: np.ndarray | float, speed: np.ndarray | float, forces: Forces
+        ) -> np.ndarray:
             throttle = np.clip(
                 np.nan_to_num(forces.drag / forces.thrust), self.aircraft.least_throttle, 1
             )
             return self.fuel_flow(altitude, speed, throttle)
 
-        def steady(altitude: Any, speed: Any, forces: Forces) -> Any:
+        def steady(altitude: np.ndarray, speed: np.ndarray, forces: Forces) -> np.ndarray:
             value = score(altitude, speed, flow(altitude, speed, forces))
             return np.where(forces.thrust >= forces.drag, value, np.inf)
 

@@ -1,7 +1,6 @@
 """The global minimum of many functions of one variable at once, kinks and gaps allowed."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,8 @@ _SIDES = np.array([-2.0, -1.0, 1.0, 2.0]) / 3
 
 def minimum(
     function: Callable[[np.ndarray], np.ndarray],
-    low: Any,
-    high: Any,
+    low: np.ndarray | float,
+    high: np.ndarray | float,
     *,
     points: int,
     branches: int = 1,

@@ -71,19 +71,21 @@ class Aircraft:
             raise InputError(name, advice) from error
 
 
-def _pressure_force(altitude: Any, speed: Any) -> Any:
+def _pressure_force(altitude: np.ndarray | float, speed: np.ndarray | float) -> np.ndarray | float:
     wing_area = 45.0
     return 0.5 * standard_density(altitude) * speed**2 * wing_area
 
 
-def _thrust(altitude: Any, speed: Any) -> Any:
+def _thrust(altitude: np.ndarray | float, speed: np.ndarray | float) -> np.ndarray | float:
     air = standard_atmosphere(altitude)
     mach = speed / air.speed_of_sound
     inlet = 1 / (1 + (mach / 2.3) ** 8)
     return 125e3 * (air.density / 1.225) ** 0.85 * (1 + 0.3 * mach**2) * inlet
 
 
-def _drag(altitude: Any, speed: Any, lift: Any) -> Any:
+def _drag(
+    altitude: np.ndarray | float, speed: np.ndarray | float, lift: np.ndarray | float
+) -> np.ndarray | float:
     air = standard_atmosphere(altitude)
     mach, force = speed / air.speed_of_sound, _pressure_force(altitude, speed)
     supersonic = 0.5 * (1 + np.tanh((mach - 0.98) / 0.06))
@@ -92,7 +94,9 @@ def _drag(altitude: Any, speed: Any, lift: Any) -> Any:
     return force * parasitic + induced * lift**2 / force
 
 
-def _fuel_flow(altitude: Any, speed: Any, throttle: Any) -> Any:
+def _fuel_flow(
+    altitude: np.ndarray | float, speed: np.ndarray | float, throttle: np.ndarray | float
+) -> np.ndarray | float:
     return _thrust(altitude, speed) * (2e-6 + 2e-5 * throttle + 3e-5 * throttle**4)
 
 

@@ -15,7 +15,8 @@ from ..astro.kepler import propagate_kepler
 from ..astro.vectors import norm
 from ..dynamics.spacecraft import Spacecraft
 from ..errors import common_shape
-from ..units import numbers, quantity
+from ..tracers import Floats
+from ..units import Quantity, numbers, quantity
 from .batching import namespace, over, require_function, spread
 from .conic import Conic, momentum_of, scaled, scaled_time, unscaled
 from .tally import tally
@@ -26,7 +27,7 @@ class Costs(NamedTuple):
     delta_v: Any
     angle: Any  # Swept about the centre, in radians.
 
-    def final_mass(self, spacecraft: Spacecraft) -> Any:
+    def final_mass(self, spacecraft: Spacecraft) -> np.ndarray | float:
         """At constant jet power or constant Isp. A bound on thrust is not checked."""
         if spacecraft.power is not None:
             return 1 / (1 / spacecraft.mass + self.energy / spacecraft.power)
@@ -34,11 +35,11 @@ class Costs(NamedTuple):
         return spacecraft.mass * namespace(exponent).exp(exponent)
 
 
-def gravitational_parameter(mu: Any, shape: tuple[int, ...] | None = None) -> Any:
+def gravitational_parameter(mu: Quantity, shape: tuple[int, ...] | None = None) -> Floats:
     return quantity(mu, "gravitational parameter", "mu", shape=shape, positive=True)
 
 
-def times_of(value: Any, field: str) -> Any:
+def times_of(value: Quantity, field: str) -> Floats:
     return numbers(value, "time", field)
 
 
@@ -76,7 +77,7 @@ class Arc(eqx.Module):
     def _conic(self) -> Conic:
         return Conic.through(self._scaled_start())
 
-    def _sample(self, times: Any) -> tuple[Any, Any]:
+    def _sample(self, times: Quantity) -> tuple[Any, Any]:
         times = times_of(times, "times")
         shape = common_shape(arc=self.shape, times=times.shape)
         arc, times = spread(self, self.shape, shape), spread(times, times.shape, shape)
@@ -105,11 +106,11 @@ class Arc(eqx.Module):
         axes = range(len(self))
         return (jax.tree.map(lambda x, at=at: x[at], self) for at in axes)
 
-    def state_at(self, times: Any) -> Any:
+    def state_at(self, times: Any) -> Floats:
         """`times` broadcast with the batch. NaN once the angular momentum has run out."""
         return self._sample(times)[0]
 
-    def acceleration_at(self, times: Any) -> Any:
+    def acceleration_at(self, times: np.ndarray) -> np.ndarray:
         """That of the thrust alone."""
         return self._sample(times)[1]
 
@@ -118,7 +119,7 @@ class Arc(eqx.Module):
         return self.state_at(self.duration)
 
     @property
-    def invariant(self) -> Any:
+    def invariant(self) -> np.ndarray:
         """The eccentricity vector of the scaled conic, which is constant along the arc."""
         return over(_invariant, self.shape, self)
 
@@ -153,7 +154,9 @@ class TangentialArc(Arc):
         mu: The gravitational parameter.
     """
 
-    def __init__(self, state: Any, throttle: Any, duration: Any, *, mu: Any = 1.0) -> None:
+    def __init__(
+        self, state: Quantity, throttle: Quantity, duration: Quantity, *, mu: Quantity = 1.0
+    ) -> None:
         self._fill(
             state=(numbers(state, "state", "state", 6), 1),
             throttle=(numbers(throttle, "number", "throttle"), 0),
@@ -162,7 +165,9 @@ class TangentialArc(Arc):
         )
 
     @classmethod
-    def through_angle(cls, state: Any, throttle: Any, angle: Any, *, mu: Any = 1.0) -> Self:
+    def through_angle(
+        cls, state: np.ndarray, throttle: float, angle: Quantity, *, mu: float = 1.0
+    ) -> Self:
         """The arc that sweeps `angle` radians. Its duration is NaN if it never gets that far."""
         angle = numbers(angle, "angle", "angle")
         common_shape(arc=cls(state, throttle, 0.0, mu=mu).shape, angle=angle.shape)
@@ -175,10 +180,10 @@ class TangentialArc(Arc):
     def _thrust(self, t: Array, planar: Array) -> Array:
         return self.throttle * planar[3:] / (momentum_of(self.state) + self.throttle * t)
 
-    def _clock(self, times: Any) -> tuple[Any, Any]:
+    def _clock(self, times: np.ndarray) -> tuple[Any, Any]:
         return over(_linear_clock, self.shape, self, times)
 
-    def averaged_energy(self, *, circular: bool = False) -> Any:
+    def averaged_energy(self, *, circular: bool = False) -> float:
         """`costs().energy` with no quadrature, for a small throttle and many revolutions.
 
         `circular` also takes the scaled conic for a circle. Neither holds on a short arc.
@@ -233,12 +238,12 @@ class KeplerianArc(Arc):
 
     def __init__(
         self,
-        state: Any,
-        throttle: Any,
-        duration: Any,
+        state: Quantity,
+        throttle: Quantity,
+        duration: Quantity,
         *,
-        mu: Any = 1.0,
-        tilt: Any = (0.0, 0.0, 0.0),
+        mu: Quantity = 1.0,
+        tilt: Quantity = (0.0, 0.0, 0.0),
         program: Callable[[Array, Array], Array] = polynomial,
     ) -> None:
         throttle = namespace(throttle).atleast_1d(numbers(throttle, "number", "throttle"))
@@ -284,13 +289,18 @@ class KeplerianArc(Arc):
         lift = self.tilt @ (curvature * position + 2 * rate * velocity + share * thrust)
         return thrust + lift * pole
 
-    def _clock(self, times: Any) -> tuple[Any, Any]:
+    def _clock(self, times: np.ndarray) -> tuple[Any, Any]:
         totals = tally(self, times)
         return totals.momentum, totals.scaled_time
 
 
 def tangential_feedback(
-    state: Any, momentum: Any, time_left: Any, *, held: Any = 0.0, freeze: Any = 0.0
+    state: Quantity,
+    momentum: Quantity,
+    time_left: Quantity,
+    *,
+    held: Quantity = 0.0,
+    freeze: Quantity = 0.0,
 ) -> tuple[Any, Any]:
     """The throttle and the acceleration that correct the angular momentum, and nothing else.
 

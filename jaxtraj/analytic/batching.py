@@ -15,7 +15,7 @@ from ..flow.parameters import Layout
 from ..tracers import is_traced
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> Any:
     """NumPy for concrete values, since JAX's eager mode compiles every operation."""
     return jnp if is_traced(trees) else np
 
@@ -33,7 +33,7 @@ def require_function(
         raise InputError(field, f"returned shape {found}; {wanted}")
 
 
-def spread(tree: Any, old: tuple[int, ...], new: tuple[int, ...]) -> Any:
+def spread(tree: object, old: tuple[int, ...], new: tuple[int, ...]) -> Any:
     """`tree` with its leading axes, `old`, broadcast to `new`."""
     xp = namespace(tree)
     return jax.tree.map(lambda x: xp.broadcast_to(x, new + np.shape(x)[len(old) :]), tree)
@@ -57,7 +57,7 @@ def _traceable(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @functools.lru_cache(maxsize=128)
 def _compiled(function: Callable[..., Any], layout: Layout, backend: Backend) -> Callable[..., Any]:
-    def flat(*leaves: Any) -> Any:
+    def flat(*leaves: object) -> Any:
         return function(*jax.tree.unflatten(layout.structure, leaves))
 
     return backend.rowwise(flat, layout.shapes)

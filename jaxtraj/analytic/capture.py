@@ -20,7 +20,7 @@ from ..flow.backends import flight_status
 from ..flow.jax_flight import fly
 from ..solvers.newton import Evaluation, Iterate, NewtonSettings, first_iterate, iterate_traced
 from ..tracers import is_traced
-from ..units import numbers, quantity
+from ..units import Quantity, numbers, quantity
 from .batching import require_function
 
 Law = Callable[[Array, Array], Array]
@@ -116,9 +116,9 @@ class Capture(eqx.Module):
         *,
         dynamics: Callable[..., Any],
         surface: Callable[[Array], Any],
-        start: Any,
-        rate: Any = 1.0,
-        control_guess: Any = 0.0,
+        start: Quantity,
+        rate: Quantity = 1.0,
+        control_guess: Quantity = 0.0,
         running_cost: Callable[..., Any] = _nothing,
         terminal_cost: Callable[..., Any] = _nothing,
         shape_cost: Callable[..., Any] = _squared_slope,
@@ -140,12 +140,12 @@ class Capture(eqx.Module):
         require_function(terminal_cost, (state,), (), "terminal_cost", "state")
         require_function(shape_cost, (state, zero, zero), (), "shape_cost", "state, z, slope")
 
-    def surface_rate(self, t: Any, state: Any, control: Any) -> Array:
+    def surface_rate(self, t: Array | float, state: Array, control: Array) -> Array:
         rates = jnp.asarray(self.dynamics(t, state, control), dtype=float)
         return jax.jvp(self.surface, (jnp.asarray(state, dtype=float),), (rates,))[1]
 
     def law(
-        self, shape: Shape = _straight, *, arrival: Any = None, feedback: str = "clock"
+        self, shape: Shape = _straight, *, arrival: Quantity = None, feedback: str = "clock"
     ) -> "SurfaceLaw":
         """The law that reaches the surface at the time `arrival`, or else asymptotically.
 
@@ -218,7 +218,7 @@ class SurfaceLaw(eqx.Module):
             return jnp.exp(-self.problem.rate * t)
         return jnp.maximum(1 - t / self.arrival, 0.0)
 
-    def planned(self, t: Any) -> Array:
+    def planned(self, t: Quantity) -> Array:
         """The value of the surface that the law aims for at `t`, unless it restarts."""
         first = self.problem.surface(self.problem.start)
         return first * jnp.vectorize(self._profile)(
@@ -244,7 +244,7 @@ class SurfaceLaw(eqx.Module):
         slope = jax.grad(self._profile)(jnp.where(planned, alpha, 0.5))
         return jnp.where(planned, first * slope * pace, -rate * value)
 
-    def __call__(self, t: Any, state: Any) -> Array:
+    def __call__(self, t: Quantity, state: Quantity) -> Array:
         """NaN where no control gives the surface the rate that the plan asks for."""
         problem, t, state = (
             self.problem,

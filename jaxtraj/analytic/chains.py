@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError, NoSolutionError
 from ..problems.boundaries import Orbit
-from ..units import quantity
+from ..units import Quantity, quantity
 from .arcs import Costs, TangentialArc, times_of
 from .batching import namespace
 from .ends import planar_ends, require_concrete
@@ -64,7 +64,7 @@ class _Route(NamedTuple):
     arcs: tuple[TangentialArc, ...]
 
 
-def _leg(departure: Orbit, arrival: Orbit, mu: Any, longest: float) -> TangentialArc:
+def _leg(departure: Orbit, arrival: Orbit, mu: float, longest: float) -> TangentialArc:
     plane, ends = planar_ends(departure, arrival, mu)
     anomalies, arcs = one_arc_transfers(ends, longest / plane.time)
     even = np.linspace(0, len(arcs) - 1, min(len(arcs), _ARCS_PER_LEG)).astype(int)
@@ -72,7 +72,7 @@ def _leg(departure: Orbit, arrival: Orbit, mu: Any, longest: float) -> Tangentia
     return cheapest_first(plane, ends, anomalies[kept], arcs[kept])
 
 
-def _coasts(ends: np.ndarray, starts: np.ndarray, mu: Any) -> TangentialArc:
+def _coasts(ends: np.ndarray, starts: np.ndarray, mu: float) -> TangentialArc:
     """From each of `ends` on to each of `starts`, which are on the same conic."""
     here, there = ends[:, None, :3], starts[None, :, :3]
     pole = np.cross(ends[0, :3], ends[0, 3:])
@@ -89,7 +89,7 @@ def _undominated(routes: list[_Route]) -> list[_Route]:
     return kept
 
 
-def _cheapest_route(orbits: Sequence[Orbit], mu: Any, longest: float) -> _Route | None:
+def _cheapest_route(orbits: Sequence[Orbit], mu: float, longest: float) -> _Route | None:
     """Dynamic programming on (energy, duration), with a front for each arc of the latest leg."""
     fronts: list[list[_Route]] = [[_Route(0.0, 0.0, ())]]
     before = None
@@ -114,7 +114,7 @@ def _cheapest_route(orbits: Sequence[Orbit], mu: Any, longest: float) -> _Route 
     return next(iter(_undominated([route for front in fronts for route in front])), None)
 
 
-def _best_via(departure: Orbit, arrival: Orbit, mu: Any, longest: float) -> Orbit | None:
+def _best_via(departure: Orbit, arrival: Orbit, mu: float, longest: float) -> Orbit | None:
     """A circle, or an ellipse if an end is nearly a circle: an arc needs a change of shape."""
     ends = (departure, arrival)
     shapes = [(0.0, 0.0)]
@@ -164,8 +164,8 @@ def tangential_chain(
     arrival: Orbit,
     *,
     via: Orbit | Sequence[Orbit] | None = None,
-    longest: Any = None,
-    mu: Any = 1.0,
+    longest: Quantity = None,
+    mu: Quantity = 1.0,
 ) -> Chain:
     """The chain of least energy between two orbits.
 

@@ -12,7 +12,7 @@ from ..astro.vectors import norm
 from ..errors import InputError, common_shape
 from ..problems.transfer import MOST_REVOLUTIONS
 from ..tracers import is_traced
-from ..units import numbers
+from ..units import Quantity, numbers
 from .arcs import KeplerianArc, gravitational_parameter, times_of
 from .batching import over, spread
 from .conic import NODES, WEIGHTS, Conic, mean_inverse_cube, momentum_of, scaled
@@ -99,7 +99,7 @@ def _guarded_cubic(start: Array, target: Array, duration: Array, turns: Array, m
     return throttle, tilt, feasible
 
 
-def whole_turns(revolutions: Any) -> Any:
+def whole_turns(revolutions: Quantity) -> np.ndarray:
     turns = numbers(revolutions, "number", "revolutions")
     if not is_traced(turns) and not np.all(
         (turns == np.round(turns)) & (turns >= 0) & (turns <= MOST_REVOLUTIONS)
@@ -110,7 +110,12 @@ def whole_turns(revolutions: Any) -> Any:
 
 
 def rendezvous(
-    start: Any, target: Any, duration: Any, *, revolutions: Any = 0, mu: Any = 1.0
+    start: Quantity,
+    target: Quantity,
+    duration: Quantity,
+    *,
+    revolutions: Quantity = 0,
+    mu: Quantity = 1.0,
 ) -> Rendezvous:
     """The cubic-throttle arc between two states. All arguments broadcast.
 

@@ -10,6 +10,7 @@ from ..astro.elements import classical_to_cartesian, momentum_and_eccentricity
 from ..errors import InputError
 from ..problems.boundaries import Escape, Orbit
 from ..tracers import is_traced
+from ..units import Quantity
 from .arcs import gravitational_parameter
 from .batching import namespace, over
 
@@ -78,7 +79,7 @@ def _reduce(departure: Orbit, arrival: Orbit | Escape, mu: Array) -> tuple[Plane
 
 
 def planar_ends(
-    departure: Any, arrival: Any, mu: Any, kinds: tuple[type, ...] = (Orbit,)
+    departure: Any, arrival: Any, mu: Quantity, kinds: tuple[type, ...] = (Orbit,)
 ) -> tuple[Plane, Ends]:
     for field, value, allowed in (("departure", departure, (Orbit,)), ("arrival", arrival, kinds)):
         if not isinstance(value, allowed):
@@ -96,7 +97,7 @@ def planar_ends(
     return plane, ends
 
 
-def require_concrete(*trees: Any) -> None:
+def require_concrete(*trees: object) -> None:
     if is_traced(trees):
         advice = "a list of arcs has no fixed length; list them outside JAX transformations"
         raise InputError("departure", f"{advice}, and use refine inside")

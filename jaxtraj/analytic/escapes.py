@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..problems.boundaries import Escape, Orbit
+from ..units import Quantity
 from .arcs import TangentialArc
 from .ends import UNIT_PLANE, Ends, anomaly_grid, planar_elements, planar_ends, require_concrete
 from .fitting import distinct_fits, escape_periapsis, goal_of, scaled_duration
@@ -16,7 +17,9 @@ _GAINS = np.geomspace(1e-6, 1e3, 2048)  # Of angular momentum, over that of the 
 _PHASES = 128
 
 
-def _arcs(ends: Ends, duration: float, anomaly: Any, gain: Any) -> TangentialArc:
+def _arcs(
+    ends: Ends, duration: float, anomaly: np.ndarray | float, gain: np.ndarray | float
+) -> TangentialArc:
     return TangentialArc(UNIT_PLANE.state(ends.eccentricity, anomaly), gain / duration, duration)
 
 
@@ -45,7 +48,7 @@ def tangential_escapes(
     *,
     duration: Any,
     periapsis: Any = None,
-    mu: Any = 1.0,
+    mu: Quantity = 1.0,
 ) -> TangentialArc:
     """All one-arc escapes of this duration, as a batch, least energy first.
 

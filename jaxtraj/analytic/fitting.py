@@ -25,7 +25,8 @@ from ..solvers.newton import (
     first_iterate,
     iterate_traced,
 )
-from ..units import quantity
+from ..tracers import Floats
+from ..units import Quantity, quantity
 from .arcs import KeplerianArc, TangentialArc, polynomial
 from .batching import namespace, over, spread
 from .conic import mean_inverse_cube, scaled, unscaled
@@ -115,14 +116,14 @@ def distinct_fits(goal: Goal, guesses: np.ndarray) -> np.ndarray:
     return x[kept]
 
 
-def _parts(plane: Plane, ends: Ends, x: Any) -> tuple[Any, Any, Any]:
+def _parts(plane: Plane, ends: Ends, x: Floats) -> tuple[Any, Any, Any]:
     """The state, the coefficients of the throttle and the duration, in the user's units."""
     duration = namespace(x).exp(x[..., 5]) * plane.time
     throttle = x[..., :4] * plane.throttle * plane.time / duration[..., None] ** _POWERS
     return plane.state(ends.eccentricity, x[..., 4]), throttle, duration
 
 
-def scaled_duration(duration: Any, plane: Plane) -> Any:
+def scaled_duration(duration: Quantity, plane: Plane) -> float | None:
     return (
         None
         if duration is None
@@ -130,7 +131,7 @@ def scaled_duration(duration: Any, plane: Plane) -> Any:
     )
 
 
-def escape_periapsis(periapsis: Any, arrival: Orbit | Escape) -> Any:
+def escape_periapsis(periapsis: Quantity, arrival: Orbit | Escape) -> np.ndarray | None:
     if periapsis is not None and not isinstance(arrival, Escape):
         raise InputError("periapsis", "orients an Escape; an Orbit has argument_of_periapsis")
     return None if periapsis is None else quantity(periapsis, "angle", "periapsis")
@@ -141,7 +142,7 @@ def refine(
     departure: Orbit,
     arrival: Orbit | Escape,
     *,
-    duration: Any = None,
+    duration: Quantity = None,
     periapsis: Any = None,
     mu: Any = None,
 ) -> _Arc:
@@ -179,8 +180,8 @@ def keplerian_transfers(
     departure: Orbit,
     arrival: Orbit,
     *,
-    duration: Any = None,
-    mu: Any = 1.0,
+    duration: Quantity = None,
+    mu: Quantity = 1.0,
     revolutions: int = 5,
     starts: int = 1024,
 ) -> KeplerianArc:

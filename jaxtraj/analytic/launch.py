@@ -11,7 +11,7 @@ from ..dynamics.two_body import TwoBody
 from ..errors import InputError
 from ..problems.boundaries import Boundary
 from ..problems.transfer import MOST_REVOLUTIONS, Transfer
-from ..units import quantity
+from ..units import Quantity, quantity
 from .batching import over, spread
 from .cubic import rendezvous, whole_turns
 
@@ -44,7 +44,7 @@ def _durations(values: object, field: str) -> np.ndarray:
 
 
 def launch_grid(
-    transfer: Transfer, *, epoch: Any = None, duration: Any = None, revolutions: Any = None
+    transfer: Transfer, *, epoch: Any = None, duration: Any = None, revolutions: Quantity = None
 ) -> "xarray.Dataset":
     """The cost of the cheapest cubic-throttle rendezvous on a grid; NaN where there is none.
 

@@ -13,7 +13,8 @@ from jax import Array
 from ..errors import InputError, whole_number
 from ..flow.parameters import Layout, flatten
 from ..status import Status
-from ..units import quantity
+from ..tracers import Floats
+from ..units import Quantity, quantity
 from .capture import (
     MOST_TIMES,
     Capture,
@@ -81,11 +82,11 @@ class BoundedLaws(eqx.Module):
     problem: Capture
     allowed: Array
 
-    def __init__(self, problem: Capture, allowed: Any = 0.0) -> None:
+    def __init__(self, problem: Capture, allowed: Quantity = 0.0) -> None:
         self.problem = _checked(problem)
         self.allowed = quantity(allowed, "number", "allowed", non_negative=True)
 
-    def __call__(self, coefficients: Any) -> SurfaceLaw:
+    def __call__(self, coefficients: Floats) -> SurfaceLaw:
         gap = jnp.maximum(jnp.abs(self.problem.surface(self.problem.start)), 1e-100)
         shape = _BoundedShape(jnp.asarray(coefficients, dtype=float), self.allowed / gap)
         return SurfaceLaw(self.problem, shape, None, "clock")
@@ -242,7 +243,7 @@ def optimize_law(
 
 
 def violation_tradeoff(
-    problem: Capture, allowed: Any, *, terms: int = 8, **options: Any
+    problem: Capture, allowed: Quantity, *, terms: int = 8, **options: Any
 ) -> Tradeoff:
     """The cheapest of the `BoundedLaws` for each allowed violation.
 

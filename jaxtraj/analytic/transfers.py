@@ -6,14 +6,12 @@ end in one fixed direction, square to the change of the eccentricity vector, at 
 angle that the arc sweeps in its duration must match the geometry, to within whole turns.
 """
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
 from ..errors import InputError
 from ..problems.boundaries import Orbit
-from ..units import quantity
+from ..units import Quantity, quantity
 from .arcs import TangentialArc
 from .batching import namespace, over
 from .conic import scaled, scaled_time, swept_angle
@@ -34,13 +32,13 @@ _GRID = 1024
 _TURN = 2 * np.pi
 
 
-def discriminant(ends: Ends) -> Any:
+def discriminant(ends: Ends) -> float:
     size = ends.final_momentum**2
     x, y = size * ends.eccentricity - ends.final_shape[0], ends.final_shape[1]
     return x * x + y * y - (size - 1) ** 2
 
 
-def conic_discriminant(departure: Orbit, arrival: Orbit) -> Any:
+def conic_discriminant(departure: Orbit, arrival: Orbit) -> float:
     """|p1 e0 - p0 e1|^2 - (p1 - p0)^2, over p0^2. One arc needs it negative.
 
     It is positive if the conics cross, and zero if they touch.
@@ -146,7 +144,7 @@ def require_free_phases(departure: Orbit, arrival: Orbit) -> None:
 
 
 def tangential_transfers(
-    departure: Orbit, arrival: Orbit, *, mu: Any = 1.0, longest: Any = None
+    departure: Orbit, arrival: Orbit, *, mu: Quantity = 1.0, longest: Quantity = None
 ) -> TangentialArc:
     """All one-arc transfers, as a batch, least energy first.
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..tracers import Floats
 from ..units import numbers
 from .vectors import angle_of, norm
 
@@ -42,7 +43,7 @@ def _batched(convert: Callable[..., Array]) -> Callable[..., Array]:
     return wrapper
 
 
-def _turned(state: Array, retrograde: Any) -> Array:
+def _turned(state: Array, retrograde: Array) -> Array:
     sign = jnp.where(retrograde, -1.0, 1.0)
     return state * jnp.stack([1.0, sign, sign, 1.0, sign, sign])
 
@@ -55,14 +56,16 @@ def _equinoctial_axes(h: Array, k: Array) -> tuple[Array, Array]:
     )
 
 
-def _on_conic(p: Array, f: Array, g: Array, angle: Array, x: Array, y: Array, mu: Any) -> Array:
+def _on_conic(
+    p: Array, f: Array, g: Array, angle: Array, x: Array, y: Array, mu: Floats | float
+) -> Array:
     """The state at `angle` from the axis x, on the conic with eccentricity vector f x + g y."""
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     position = p / (1 + f * cos + g * sin) * (cos * x + sin * y)
     return jnp.concatenate([position, jnp.sqrt(mu / p) * ((cos + f) * y - (sin + g) * x)])
 
 
-def momentum_and_eccentricity(state: Array, mu: Any) -> tuple[Array, Array]:
+def momentum_and_eccentricity(state: Array, mu: Floats | float) -> tuple[Array, Array]:
     position, velocity = state[:3], state[3:]
     momentum = jnp.cross(position, velocity)
     return momentum, jnp.cross(velocity, momentum) / mu - position / norm(position)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError, choice
-from ..units import ASTRONOMICAL_UNIT, DAY
+from ..units import ASTRONOMICAL_UNIT, DAY, Quantity
 from . import spk
 from .bodies import BODIES
 from .epochs import J2000_JULIAN_DATE, Parsed, format_epoch, parse_epoch
@@ -96,6 +96,8 @@ def derivatives_at(ephemeris: "Ephemeris", epoch: float) -> np.ndarray:
     """The position, velocity and acceleration, (3, 3), without JAX."""
     tables = [_powers(ephemeris, order) for order in range(3)]
     place = (epoch - ephemeris.start) * (len(tables[0]) / (ephemeris.end - ephemeris.start))
+    if not 0 <= place <= len(tables[0]):
+        return np.full((3, 3), np.nan)
     piece = min(int(place), len(tables[0]) - 1)
     powers = (2 * (place - piece) - 1) ** np.arange(_DEGREE + 1)
     return np.array([powers[: table.shape[1]] @ table[piece] for table in tables])
@@ -144,8 +146,8 @@ class Ephemeris:
         self,
         body: str,
         *,
-        start: Any,
-        end: Any,
+        start: Quantity,
+        end: Quantity,
         center: str = "sun",
         frame: str = "ecliptic",
         path: str | None = None,

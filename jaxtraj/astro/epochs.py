@@ -102,7 +102,7 @@ def _from_astropy(time: Any) -> np.ndarray:
     return ((np.asarray(time.jd1) - J2000_JULIAN_DATE) + np.asarray(time.jd2)) * DAY
 
 
-def _doubt_day_counts(value: Any, field: str) -> None:
+def _doubt_day_counts(value: np.ndarray | float, field: str) -> None:
     """So few seconds since J2000 are far more likely to be a count of days, or a year."""
     numbers = np.ravel(getattr(value, "magnitude", value))
     for name, low, high in (("JD", 2.3e6, 2.6e6), ("MJD", 1900, 9e4)):

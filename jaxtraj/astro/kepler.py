@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..units import numbers
+from ..units import Quantity, numbers
 from .vectors import norm
 
 
@@ -83,7 +83,7 @@ def _propagate(state: Array, time: Array, mu: Array) -> Array:
 _propagate_all = jax.jit(jnp.vectorize(_propagate, signature="(6),(),()->(6)"))
 
 
-def propagate_kepler(state: Any, time: Any, mu: Any = 1.0) -> Array:
+def propagate_kepler(state: Quantity, time: Quantity, mu: Quantity = 1.0) -> Array:
     """The Cartesian state after a coast on any conic.
 
     Args:

@@ -10,7 +10,7 @@ from ..errors import InputError, choice, whole_number
 from ..solvers.links import Part, Passage, continuity, shoot
 from ..solvers.newton import Evaluation, NewtonSettings, Roots, find_roots
 from ..status import Status
-from ..units import numbers, quantity
+from ..units import Quantity, numbers, quantity
 from . import arcs, equations
 from .cr3bp import CR3BP, require_system
 
@@ -96,7 +96,7 @@ def correct_orbit(
     *,
     segments: int = 1,
     hold: Collection[str] = (),
-    jacobi: Any = None,
+    jacobi: Quantity = None,
 ) -> Correction:
     """The periodic orbits nearest to rough ones, symmetric or not.
 
@@ -159,9 +159,9 @@ def correct_orbit(
 
 def correct_path(
     system: CR3BP | str,
-    states: Any,
-    durations: Any,
-    position: Any,
+    states: Quantity,
+    durations: Quantity,
+    position: Quantity,
     *,
     free_time: bool = False,
     impulses: Collection[int] = (),

@@ -1,5 +1,6 @@
 """Two bodies on circles about each other, and a spacecraft in the frame that turns with them."""
 
+from types import ModuleType
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,8 +10,8 @@ from jax import Array
 
 from ..dynamics.base import Dynamics, Scales, Survey
 from ..errors import InputError, choice
-from ..tracers import is_traced, namespace
-from ..units import numbers, quantity, require_bare
+from ..tracers import Floats, is_traced, namespace
+from ..units import Quantity, numbers, quantity, require_bare
 from . import equations
 from .survey import survey
 from .systems import SYSTEMS
@@ -101,7 +102,7 @@ class CR3BP(Dynamics):
         )
 
     @property
-    def state_unit(self) -> Any:
+    def state_unit(self) -> Floats:
         """A state in the frame's own units, times this, is in the model's."""
         xp = namespace(self.length_unit, self.time_unit)
         length, speed = xp.broadcast_arrays(self.length_unit, self.length_unit / self.time_unit)
@@ -111,13 +112,17 @@ class CR3BP(Dynamics):
         """The Jacobi constant, 2U - v^2, which is always in the frame's own units."""
         return equations.jacobi(self.read_states(states), self.mass_ratio)
 
-    def to_inertial(self, states: Any, times: Any, *, center: str = "barycenter") -> Any:
+    def to_inertial(
+        self, states: np.ndarray, times: Quantity, *, center: str = "barycenter"
+    ) -> Floats:
         """States on fixed axes, which are the rotating ones at time 0, relative to `center`."""
         states, xp, angle, origin = self._frame(states, times, center)
         states = states - origin
         return _turned(states + _spin(states, xp), angle, xp) * self.state_unit
 
-    def to_rotating(self, states: Any, times: Any, *, center: str = "barycenter") -> Any:
+    def to_rotating(
+        self, states: Any, times: np.ndarray, *, center: str = "barycenter"
+    ) -> np.ndarray:
         """The inverse of `to_inertial`."""
         states, xp, angle, origin = self._frame(states, times, center)
         states = _turned(states, -angle, xp)
@@ -144,12 +149,12 @@ class CR3BP(Dynamics):
         unit = self.length_unit if kind == "length" else self.time_unit
         return quantity(value, kind, field, **checks) / unit
 
-    def read_states(self, states: object) -> Any:
+    def read_states(self, states: object) -> Floats:
         if self.canonical:
             require_bare(states, "states")
         return numbers(states, "state", "states", 6) / self.state_unit
 
-    def collision_radii(self, fraction: Any = 1.0) -> Any:
+    def collision_radii(self, fraction: Array | float = 1.0) -> Floats:
         xp = namespace(self.mass_ratio, self.length_unit, self.primary_radius, fraction)
         radii = xp.stack([self.primary_radius, self.secondary_radius]) / self.length_unit
         shares = xp.stack([1 - self.mass_ratio, self.mass_ratio])
@@ -179,13 +184,13 @@ def require_system(system: Any) -> CR3BP:
     return system
 
 
-def _spin(states: Any, xp: Any) -> Any:
+def _spin(states: np.ndarray, xp: ModuleType) -> Floats:
     """The velocity that the frame's turning adds."""
     zero = xp.zeros_like(states[..., 0])
     return xp.stack([zero, zero, zero, -states[..., 1], states[..., 0], zero], axis=-1)
 
 
-def _turned(states: Any, angle: Any, xp: Any) -> Any:
+def _turned(states: Floats, angle: Floats | float, xp: ModuleType) -> Floats:
     cos, sin = xp.cos(angle), xp.sin(angle)
     parts = []
     for x, y, z in (xp.moveaxis(part, -1, 0) for part in (states[..., :3], states[..., 3:])):

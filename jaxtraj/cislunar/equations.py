@@ -6,17 +6,18 @@ These take NumPy or JAX arrays, with any batch axes first.
 from typing import Any
 
 import numpy as np
+from jax import Array
 
-from ..tracers import namespace
+from ..tracers import Floats, namespace
 
 
-def squared_distances(state: Any, mu: Any) -> tuple[Any, Any]:
+def squared_distances(state: Floats, mu: Floats | float) -> tuple[Any, Any]:
     """From the primary and from the secondary."""
     x, across = state[..., 0], state[..., 1] ** 2 + state[..., 2] ** 2
     return (x + mu) ** 2 + across, (x - (1 - mu)) ** 2 + across
 
 
-def acceleration(state: Any, mu: Any) -> Any:
+def acceleration(state: Floats, mu: Array | float) -> Any:
     x, y, z, vx, vy = (state[..., i] for i in range(5))
     xp, (first, second) = namespace(state, mu), squared_distances(state, mu)
     first, second = (1 - mu) / (first * xp.sqrt(first)), mu / (second * xp.sqrt(second))
@@ -24,7 +25,7 @@ def acceleration(state: Any, mu: Any) -> Any:
     return xp.stack([along, y - 2 * vx - (first + second) * y, -(first + second) * z], axis=-1)
 
 
-def rates(state: Any, mu: Any) -> Any:
+def rates(state: Floats, mu: Array | float) -> Any:
     return namespace(state, mu).concatenate([state[..., 3:], acceleration(state, mu)], axis=-1)
 
 
@@ -44,5 +45,5 @@ def jacobi_gradient(state: np.ndarray, mu: float) -> np.ndarray:
     return 2 * np.concatenate([acceleration(at_rest, mu), -state[..., 3:]], axis=-1)
 
 
-def hill_radius(mu: Any) -> Any:
+def hill_radius(mu: Floats | float) -> Floats | float:
     return (mu / 3) ** (1 / 3)

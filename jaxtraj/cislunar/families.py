@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError, choice, whole_number
 from ..status import Status
-from ..units import DAY, quantity
+from ..units import DAY, Quantity, quantity
 from . import arcs, equations, family_file, measures
 from .arcs import Model
 from .cr3bp import CR3BP, require_system
@@ -23,7 +23,7 @@ _ALIASES = {"distant-retrograde": "dro", "northern": "north", "southern": "south
 _FLOORS = np.array([0.015, 0.005])  # In Hill radii: a family ends this near either body's centre.
 
 
-def _word(value: Any, options: Any, field: str) -> str:
+def _word(value: str, options: Any, field: str) -> str:
     word = "-".join(str(value).lower().replace("_", " ").split())
     return choice(_ALIASES.get(word, word), options, field)
 
@@ -163,7 +163,7 @@ class Family:
         ]
         return np.reshape([row for row in found if np.isfinite(row[0])], (-1, 7))
 
-    def matching(self, **request: Any) -> "Family":
+    def matching(self, **request: object) -> "Family":
         """Just the orbits with one given `jacobi`, `period`, `amplitude` or `periapsis`.
 
         They are found between the listed members. Any that hit a body are left out.
@@ -232,10 +232,10 @@ def periodic_orbit(
     *,
     point: str | None = None,
     branch: str = "north",
-    jacobi: Any = None,
-    period: Any = None,
-    amplitude: Any = None,
-    periapsis: Any = None,
+    jacobi: Quantity = None,
+    period: Quantity = None,
+    amplitude: Quantity = None,
+    periapsis: Quantity = None,
     member: int | None = None,
 ) -> PeriodicOrbit:
     """The orbit of a family that has one given property, from no guess.

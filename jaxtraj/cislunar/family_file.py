@@ -39,7 +39,7 @@ def description(family: "Family") -> dict[str, Any]:
     }
 
 
-def require_savable(path: Any, field: str) -> str:
+def require_savable(path: object, field: str) -> str:
     ending = as_path(path, field).suffix.lower()
     if ending not in (".csv", ".nc"):
         raise InputError(field, f"{str(path)!r} has no known ending; use .csv or .nc")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import whole_number
+from ..tracers import Floats
 from ..units import quantity
 from . import equations
 from .cr3bp import CR3BP, require_system
@@ -66,7 +67,9 @@ def libration_points(system: CR3BP | str) -> dict[str, LibrationPoint]:
     return points
 
 
-def _axis(centres: list[float], scale: float, reach: float, count: int) -> np.ndarray:
+def _axis(
+    centres: list[float], scale: Floats | float, reach: Floats | float, count: int
+) -> np.ndarray:
     """Even grid lines, with more that crowd towards each of `centres`."""
     close = scale * np.sinh(np.linspace(-4, 4, count // 2)) * 3 / np.sinh(4)
     return np.unique(np.append(np.linspace(-reach, reach, count), np.add.outer(centres, close)))

@@ -91,7 +91,7 @@ class Manifold(Boundary):
             coast = self._read_coast(coast)
         self.coast = coast * system.time_unit
 
-    def _eigenvector(self, side: Any) -> np.ndarray:
+    def _eigenvector(self, side: int | None) -> np.ndarray:
         if side is not None and (isinstance(side, bool) or side not in (1, -1)):
             raise InputError("side", f"got {side!r:.60}; give 1 or -1")
         model, state, period = self.orbit._unscaled

@@ -13,8 +13,8 @@ from jaxtraj_kernels import System
 from ..errors import InputError, number_between, require_float64, whole_number
 from ..flow.backends import BackendChoice, Flights, flight_status, resolve
 from ..status import Status
-from ..tracers import is_traced, namespace
-from ..units import numbers, quantity
+from ..tracers import Floats, is_traced, namespace
+from ..units import Quantity, numbers, quantity
 
 MOST_BODIES = 20
 _POINT_MASS_RADIUS = 1e-9  # Times the size of the system.
@@ -34,7 +34,7 @@ def _pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.triu_indices(count, 1)
 
 
-def _acceleration(positions: Any, mu: Any) -> Any:
+def _acceleration(positions: Floats, mu: Floats) -> Floats:
     itself = np.eye(positions.shape[-2])
     gaps = positions[..., None, :, :] - positions[..., :, None, :]
     pulls = mu * ((gaps**2).sum(axis=-1) + itself) ** -1.5
@@ -71,7 +71,7 @@ class NBody(eqx.Module):
     mu: Array
     radii: Array
 
-    def __init__(self, mu: Any, *, radii: Any = None) -> None:
+    def __init__(self, mu: Quantity, *, radii: Quantity = None) -> None:
         self.mu = quantity(mu, "gravitational parameter", "mu", shape=None, non_negative=True)
         if self.mu.ndim != 1 or not 2 <= self.mu.size <= MOST_BODIES:
             raise InputError("mu", f"give a list of 2 to {MOST_BODIES} values")
@@ -80,7 +80,7 @@ class NBody(eqx.Module):
         radii = np.zeros(self.mu.shape) if radii is None else radii
         self.radii = quantity(radii, "length", "radii", shape=self.mu.shape, non_negative=True)
 
-    def _bodies(self, states: Any) -> Any:
+    def _bodies(self, states: Quantity) -> np.ndarray:
         states = numbers(states, "state", "states", 6)
         if states.shape[-2:-1] != self.mu.shape:
             advice = f"has shape {states.shape}; give one that ends in ({self.mu.size}, 6)"
@@ -91,7 +91,7 @@ class NBody(eqx.Module):
         """Of each body. This is a pure JAX function."""
         return _acceleration(self._bodies(states)[..., :3], self.mu)
 
-    def energy(self, states: Any) -> Any:
+    def energy(self, states: np.ndarray) -> float:
         """The total energy, times the constant of gravitation."""
         states, (first, second) = self._bodies(states), _pairs(self.mu.size)
         gaps = states[..., first, :3] - states[..., second, :3]
@@ -101,8 +101,8 @@ class NBody(eqx.Module):
 
     def propagate(
         self,
-        states: Any,
-        times: Any,
+        states: Quantity,
+        times: Quantity,
         *,
         stm: bool = False,
         tolerance: float = 1e-13,

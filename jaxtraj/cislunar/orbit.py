@@ -10,7 +10,7 @@ from jax import Array
 from ..errors import InputError, whole_number
 from ..problems.boundaries import Boundary
 from ..propagation import propagate
-from ..units import quantity
+from ..units import Quantity, quantity
 from . import arcs, measures
 from .coasting import ballistic, coast
 from .cr3bp import CR3BP, require_system
@@ -43,7 +43,7 @@ class PeriodicOrbit(Boundary):
     period: Any
     phase: Array | None
 
-    def __init__(self, system: CR3BP | str, state: Any, period: Any) -> None:
+    def __init__(self, system: CR3BP | str, state: Quantity, period: Quantity) -> None:
         self.system, self.phase = require_system(system), None
         self.state = quantity(state, "state", "state", shape=(6,))
         self.period = np.asarray(

@@ -22,7 +22,7 @@ def printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if hasattr(value, "_asdict"):
@@ -58,7 +58,7 @@ def _healed(warning: str) -> bool:
     return True
 
 
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+def _show_warning(message: Any, *details: object, **more: object) -> None:
     if not _healed(str(message)):
         print(f"warning: {printable(str(message))}", file=sys.stderr)
 

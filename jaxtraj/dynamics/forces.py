@@ -11,13 +11,13 @@ from jax import Array
 from ..astro.bodies import BODIES
 from ..astro.vectors import norm
 from ..errors import InputError, choice
-from ..units import quantity
+from ..units import Quantity, quantity
 
 if TYPE_CHECKING:
     from .two_body import TwoBody
 
 
-def _positive(value: Any, kind: str, field: str) -> Any:
+def _positive(value: Quantity, kind: str, field: str) -> Any:
     return None if value is None else quantity(value, kind, field, shape=None, positive=True)
 
 
@@ -54,7 +54,7 @@ class J2(Force):
     coefficient: Any
     radius: Any
 
-    def __init__(self, *, coefficient: Any = None, radius: Any = None) -> None:
+    def __init__(self, *, coefficient: Quantity = None, radius: Quantity = None) -> None:
         if coefficient is not None:
             coefficient = quantity(coefficient, "number", "coefficient", shape=None)
         self.coefficient, self.radius = coefficient, _positive(radius, "length", "radius")
@@ -102,7 +102,7 @@ class Drag(Force):
     def __init__(
         self,
         *,
-        density: Any,
+        density: Quantity,
         reference_radius: Any,
         scale_height: Any,
         area: Any,
@@ -132,7 +132,7 @@ class ThirdBody(Force):
     body: str = eqx.field(static=True)
     mu: Array
 
-    def __init__(self, body: str, *, mu: Any = None) -> None:
+    def __init__(self, body: str, *, mu: Quantity = None) -> None:
         self.body = choice(body, BODIES, "third_bodies")
         mu = BODIES[self.body].mu if mu is None else mu
         self.mu = quantity(mu, "gravitational parameter", "mu", shape=None, non_negative=True)

@@ -1,12 +1,12 @@
 """The vehicle, in the user's units."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 from jax import Array
 
 from ..errors import InputError
-from ..units import STANDARD_GRAVITY, quantity
+from ..units import STANDARD_GRAVITY, Quantity, quantity
 
 SPACECRAFT_KINDS = {
     "mass": "mass",
@@ -36,11 +36,11 @@ class Spacecraft(eqx.Module):
     def __init__(
         self,
         *,
-        mass: Any,
-        thrust: Any = None,
-        isp: Any = None,
-        exhaust_velocity: Any = None,
-        power: Any = None,
+        mass: Quantity,
+        thrust: Quantity = None,
+        isp: Quantity = None,
+        exhaust_velocity: Quantity = None,
+        power: Quantity = None,
     ) -> None:
         values = zip(SPACECRAFT_KINDS, (mass, thrust, isp, exhaust_velocity, power), strict=True)
         given = {
@@ -64,7 +64,7 @@ class Spacecraft(eqx.Module):
     def isp(self) -> Array | None:
         return None if self.exhaust_velocity is None else self.exhaust_velocity / STANDARD_GRAVITY
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         kept = {name: getattr(self, name) for name in SPACECRAFT_KINDS if name != "isp"}
         if "isp" in changes:
             del kept["exhaust_velocity"]

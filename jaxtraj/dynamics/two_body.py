@@ -19,7 +19,7 @@ from ..astro.frames import read_frame, turned
 from ..astro.vectors import norm, unit
 from ..errors import InputError, InputWarning, choice
 from ..tracers import is_traced
-from ..units import quantity
+from ..units import Quantity, quantity
 from .base import WINDOW_BLOCK, Dynamics, Scales, Survey
 from .forces import J2, Force
 
@@ -53,10 +53,10 @@ class TwoBody(Dynamics):
     def __init__(
         self,
         *,
-        mu: Any = None,
+        mu: Quantity = None,
         body: str | None = None,
         canonical: bool = False,
-        radius: Any = None,
+        radius: Quantity = None,
         forces: Sequence[Force] = (),
         frame: str | None = None,
         ephemeris: Any = None,

@@ -185,7 +185,9 @@ class ProblemBatch:
 
     # `members` names the member of each row. A batch of one needs none.
 
-    def draw(self, sampler: str, uniform: np.ndarray, members: Any = slice(None)) -> np.ndarray:
+    def draw(
+        self, sampler: str, uniform: np.ndarray, members: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         return self.shooter.apply(_drawer(sampler), rows_of(self.parameters, members), uniform)
 
     def first_draws(self, seed: int, count: int) -> np.ndarray:

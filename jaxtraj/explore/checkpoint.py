@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from .. import __version__
 from ..boundary_value import BoundaryValueProblem
@@ -41,7 +42,7 @@ def digest(tree: object) -> str:
     return hashed.hexdigest()[:32]
 
 
-def _equations(problem: BoundaryValueProblem, unknowns: Any) -> Any:
+def _equations(problem: BoundaryValueProblem, unknowns: Array) -> Any:
     start = problem.start(unknowns)
     s, z = unknowns[0], start.reshape(problem.segments, -1)[0]
     return start, problem.field(s, z, problem.switches(s, z)), problem.residual(unknowns, start)
@@ -54,14 +55,14 @@ def equations_digest(problem: Problem) -> str:
     return digest((str(traced.jaxpr), traced.consts))
 
 
-def _option(value: Any) -> Any:
+def _option(value: object) -> Any:
     if isinstance(value, np.ndarray):
         content = np.ascontiguousarray(value, "<f8").tobytes()
         return {"shape": value.shape, "sha256": hashlib.sha256(content).hexdigest()}
     return record(value)
 
 
-def _upgraded(entry: Any) -> Any:
+def _upgraded(entry: object) -> Any:
     """A record as this release writes it, with any field that its class has gained since."""
     if not (isinstance(entry, dict) and "fields" in entry):
         return entry
@@ -73,7 +74,7 @@ def _upgraded(entry: Any) -> Any:
 
 
 class Checkpoint:
-    def __init__(self, folder: Any, problem: Problem, options: dict[str, Any]) -> None:
+    def __init__(self, folder: object, problem: Problem, options: dict[str, Any]) -> None:
         """`options` are all that decide the result, beside the problem."""
         self.folder = as_path(folder, "checkpoint")
         manifest = self.folder / _MANIFEST

@@ -42,7 +42,7 @@ def _values(given: object, name: str) -> np.ndarray:
     return np.atleast_1d(values)
 
 
-def read_axis(given: Any, name: str) -> np.ndarray:
+def read_axis(given: object, name: str) -> np.ndarray:
     """SI values from a list, or from a mapping of start, stop and count."""
     if isinstance(given, Mapping):
         if given.keys() != {"start", "stop", "count"}:
@@ -67,7 +67,7 @@ class Grid:
         self.size = math.prod(self.shape)
         self._strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
 
-    def indices(self, point: Any) -> list[Any]:
+    def indices(self, point: np.ndarray | float) -> list[Any]:
         return [point // by % count for by, count in zip(self._strides, self.shape, strict=True)]
 
     def point(self, indices: Any) -> Any:

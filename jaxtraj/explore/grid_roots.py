@@ -116,7 +116,7 @@ class GridRoots:
         self._fresh.append(root)
         return root
 
-    def chunk(self, move: Callable[..., Columns], problems: GridProblems, *inputs: Any) -> Chunk:
+    def chunk(self, move: Callable[..., Columns], problems: GridProblems, *inputs: object) -> Chunk:
         stated = (problems.batch.formulation, problems.batch.segments, problems.batch.goal)
         numbers = [one for one in inputs if not isinstance(one, Options)]
         key = digest((stated, numbers)) if self.runner.checkpoint else ""
@@ -139,7 +139,7 @@ class GridRoots:
         return batches
 
     def _move(
-        self, move: Callable[..., Columns], edges: list[Edge], *options: Any
+        self, move: Callable[..., Columns], edges: list[Edge], *options: object
     ) -> Iterator[tuple[Edge, bool, Root | None]]:
         """Each edge, whether the move reached a root from it, and that root if it was kept."""
         batches = self._batches(edges, _LARGE_CHUNK)
@@ -160,7 +160,9 @@ class GridRoots:
             for row, edge in enumerate(batch):
                 yield edge, row in reached, reached.get(row)
 
-    def _cross(self, move: Callable[..., Columns], edges: list[Edge], *options: Any) -> list[Edge]:
+    def _cross(
+        self, move: Callable[..., Columns], edges: list[Edge], *options: object
+    ) -> list[Edge]:
         """Returns the edges that could not be crossed."""
         stuck = []
         for (root, point), arrived, other in self._move(move, edges, *options):

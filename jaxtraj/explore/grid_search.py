@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -190,7 +189,7 @@ class GridSearch:
         least = np.where(beaten.any(axis=along, keepdims=True), np.nan, least)
         return np.broadcast_to(least, self.grid.shape)
 
-    def _durations(self) -> Any:
+    def _durations(self) -> np.ndarray | float:
         if "duration" not in self.grid.axes:
             fixed = self.problem.fixed_duration()
             return np.nan if fixed is None else float(fixed)

@@ -25,6 +25,7 @@ from jaxtraj_kernels.tableau import Tableau
 
 from ..errors import FallbackWarning, choice
 from ..status import Status
+from ..tracers import Floats
 from .batch import Tangents, XlaIntegrator
 from .compiling import hasty_options
 from .jax_flight import default_solver
@@ -214,7 +215,7 @@ class RowFunctions:
 row_functions = functools.lru_cache(maxsize=128)(RowFunctions)
 
 
-def flight_status(codes: Any, stop_statuses: Sequence[Status]) -> Any:
+def flight_status(codes: Floats, stop_statuses: Sequence[Status]) -> Any:
     table = [Status.SUCCESS, Status.STEP_LIMIT, Status.NOT_FINITE, *stop_statuses]
     xp: Any = np if isinstance(codes, np.ndarray) else jnp
     return xp.asarray([int(status) for status in table])[codes]

@@ -99,7 +99,7 @@ class XlaIntegrator:
         times: Any,
         *,
         seeds: Any = None,
-        tolerance: Any,
+        tolerance: float,
         max_steps: int,
         most_switches: int = 0,
         threads: int | None = None,

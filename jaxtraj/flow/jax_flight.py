@@ -44,7 +44,7 @@ def default_solver() -> Any:
     return diffrax.Dopri8(scan_kind="lax")
 
 
-def _guards(system: System, t: Array, y: Array, rate: Array, parameters: Any) -> Any:
+def _guards(system: System, t: Array, y: Array, rate: Array, parameters: object) -> Any:
     def values(t: Array, y: Array) -> Array:
         return jnp.concatenate(system.guards(t, y, parameters))
 
@@ -93,7 +93,7 @@ def _cross(system: System, point: _Point, parameters: Any) -> tuple[Array, Array
     return t + delay, _midpoint(field, t + delay, later, field(t + delay, later), -delay), after
 
 
-def _halt(system: System, progress: stepping.Progress, y: Array, parameters: Any) -> Any:
+def _halt(system: System, progress: stepping.Progress, y: Array, parameters: object) -> Any:
     """The last time and state, which move with the inputs if a stop ended the flight."""
     stops = system.stops(progress.t, y, parameters)
     which = jnp.arange(stops.size) == progress.status - stepping.FIRST_STOP

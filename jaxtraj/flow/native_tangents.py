@@ -12,6 +12,7 @@ from jaxtraj_kernels import System
 from jaxtraj_kernels.graph import Graph
 from jaxtraj_kernels.tracing import trace
 
+from ..tracers import Floats
 from .backends import NATIVE, Flights
 from .parameters import extended
 
@@ -51,7 +52,7 @@ def parameters_in_use(system: System, size: int, count: int) -> np.ndarray:
     return np.isin(parameters, graph.needed(rate.tolist()))
 
 
-def unit_of(values: Any) -> Any:
+def unit_of(values: Any) -> Floats:
     return abs(values) + (values == 0)
 
 
@@ -91,7 +92,11 @@ class TangentFlights:
         self._local = NATIVE.rowwise(local, [(), (width,), (count,)])
 
     def __call__(
-        self, flight: list[np.ndarray], changes: list[np.ndarray], switch_times: Any, max_steps: int
+        self,
+        flight: list[np.ndarray],
+        changes: list[np.ndarray],
+        switch_times: np.ndarray,
+        max_steps: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The changes of the states and of the switch times, for each member and column.
 

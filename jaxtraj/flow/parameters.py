@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
-from ..tracers import is_traced
+from ..tracers import Floats, is_traced
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, tree: Any) -> "Layout":
+    def of(cls, tree: object) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
 
@@ -37,7 +37,7 @@ class Layout:
         ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
-    def build(self, vector: Any) -> Any:
+    def build(self, vector: Floats) -> Any:
         """The pytree with these numbers. Rows of them, in NumPy, give each leaf a batch axis."""
         if isinstance(vector, np.ndarray) or not self.shapes:
             pieces = [vector[..., span] for span in self._spans]
@@ -48,7 +48,7 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def flatten(tree: Any) -> Any:
+def flatten(tree: object) -> Any:
     """The numbers of a pytree, in NumPy unless they are traced."""
     leaves = jax.tree.leaves(tree)
     xp = jnp if is_traced(leaves) else np

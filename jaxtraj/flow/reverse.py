@@ -11,6 +11,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from ..tracers import Floats
+
 
 def moving_places(tangents: Sequence[Any]) -> tuple[int, ...]:
     """Which tangents of a `custom_jvp` rule are not known to be zero."""
@@ -53,7 +55,7 @@ def with_reverse_mode(function: Callable[..., Any]) -> Callable[..., Any]:
         )
         remaining = iter(jacobians)
 
-        def tangent(leaf: Array) -> Any:
+        def tangent(leaf: Array) -> Floats:
             if not jnp.issubdtype(leaf.dtype, jnp.floating):
                 return np.zeros(leaf.shape, jax.dtypes.float0)
             jacobian = next(remaining)

@@ -1,6 +1,6 @@
 """Neighbouring-optimal feedback: the change of the optimum with the state, to first order."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ..multiburn.arcs import Role
 from ..multiburn.chain import EXACT
 from ..problems.leg import TIME
 from ..solvers.solution import Solution
-from ..units import quantity
+from ..units import Quantity, quantity
 from .nominal import COSTATES, MEASURED, Leg, Nominal
 
 MOST_TIMES = 100_000
@@ -55,7 +55,11 @@ def linearized(
 
 
 def feedback_gains(
-    solution: Solution, times: Any, *, burn_by_burn: bool = False, backend: BackendChoice = "auto"
+    solution: Solution,
+    times: Quantity,
+    *,
+    burn_by_burn: bool = False,
+    backend: BackendChoice = "auto",
 ) -> Gains:
     """How the optimal steering and the next switch change with an error of state.
 

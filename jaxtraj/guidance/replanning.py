@@ -1,6 +1,6 @@
 """Guidance by re-planning: one Newton step a cycle, from the measured state."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..problems.leg import MASS, TIME
 from ..solvers.newton import NewtonSettings
 from ..solvers.solution import Solution
 from ..status import Status
-from ..units import quantity
+from ..units import Quantity, quantity
 from .nominal import COSTATES, Nominal
 from .steps import limited_step, step_units
 
@@ -70,7 +70,7 @@ class Replanner:
             arc, rest = arc + 1, np.delete(rest, own)
         return arc, node, rest
 
-    def update(self, time: Any, state: Any, mass: Any) -> Plan:
+    def update(self, time: Quantity, state: Quantity, mass: Quantity) -> Plan:
         """One cycle, for the position and velocity `state` and the `mass` measured at `time`.
 
         Time counts from departure and cannot go back. Repeat a call to take another step.

@@ -22,7 +22,7 @@ from ..problem import Problem
 from ..problems.leg import MASS, NODE, TIME
 from ..solvers.solution import Solution
 from ..status import Status
-from ..units import quantity
+from ..units import Quantity, quantity
 from .laws import KINDS, Law
 from .nominal import Nominal
 
@@ -48,12 +48,12 @@ class Dispersion:
     def __init__(
         self,
         *,
-        position: Any = 0.0,
-        velocity: Any = 0.0,
-        mass: Any = 0.0,
+        position: Quantity = 0.0,
+        velocity: Quantity = 0.0,
+        mass: Quantity = 0.0,
         thrust: float = 0.0,
-        sensed_position: Any = 0.0,
-        sensed_velocity: Any = 0.0,
+        sensed_position: Quantity = 0.0,
+        sensed_velocity: Quantity = 0.0,
     ) -> None:
         def size(value: Any, kind: str, field: str) -> float:
             return float(quantity(value, kind, field, non_negative=True))

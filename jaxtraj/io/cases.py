@@ -31,6 +31,7 @@ _ALIASES = {
     "arrival_body": "arrival",
     "initial_mass": "mass",
 }
+_SUMMARIES = ("total", "totals", "grand total", "sum", "average", "mean")
 _WORDED = ("text", "date", "boundary")
 _MODEL_UNITS = {"LU": (1, 0), "DU": (1, 0), "TU": (0, 1), "LU/TU": (1, -1), "DU/TU": (1, -1)}
 
@@ -111,6 +112,11 @@ def _from_file(path: object, problem: Problem, kinds: Mapping[str, str]) -> Case
         columns[name] = values * _factor(problem, name, kind, unit)
     for name, cells in table.texts.items():
         columns[name] = _dates(cells, table.units[name]) if kinds[name] == "date" else cells
+    if (last := columns.get("name", [""])[-1]).lower().rstrip(":") in _SUMMARIES:
+        message = (
+            f"cases, line {table.lines[-1]}: {last!r} is solved as a case; delete it if it is not"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     return Cases(columns, lambda row: f"cases, line {table.lines[row]}")
 
 

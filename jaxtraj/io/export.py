@@ -1,7 +1,6 @@
 """The `export` verb: one trajectory as CSV or as a CCSDS orbit ephemeris."""
 
 import os
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ def export(
     path: str | os.PathLike[str],
     *,
     samples: int | None = None,
-    epoch: Any = None,
+    epoch: str | None = None,
     center: str | None = None,
     frame: str | None = None,
 ) -> None:

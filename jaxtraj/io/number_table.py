@@ -40,7 +40,7 @@ class _Column(NamedTuple):
     unit: str
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _cells(line: str, delimiter: str, *, verbatim: bool = False) -> list[str]:
     if delimiter == " ":
         line = re.sub(r"(?<=\w) ([\[(][^\s\])]+[\])])", r"\1", line)  # A unit joins its name.
     if delimiter == _WIDE:
@@ -49,7 +49,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(None if delimiter == " " else delimiter)
-    cells = [cell.strip() if cell.isascii() else plain_text(cell) for cell in cells]
+    cells = [cell.strip() if verbatim or cell.isascii() else plain_text(cell) for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -134,6 +134,7 @@ def _parse(
             fault = f"has the column {name} twice" if name in names else f"has no column {name}"
             raise InputError(field, f"line {first + 1} {fault}; use a header such as {example}")
     numeric = [column for column in columns if column.name not in worded]
+    as_text = {column.place for column in columns if column.name in worded}
     units = {column.name: column.unit for column in numeric}
     rows: dict[int, list[str]] = {}
     wholes: list[list[str]] = []
@@ -146,6 +147,9 @@ def _parse(
         if not columns[-1].place < len(cells) <= len(headings):
             counts = f"has {len(cells)} values, and the header has {len(headings)}"
             raise InputError(field, f"line {line} {counts}; give one value for each column")
+        if worded and not content.isascii() and delimiter != _WIDE:  # A name keeps its symbols.
+            pairs = enumerate(zip(cells, _cells(content, delimiter, verbatim=True), strict=False))
+            cells = [pair[place in as_text] for place, pair in pairs]
         whole, cells = cells, [cells[column.place] for column in numeric]
         is_units = all(re.fullmatch(r"[\[(]?[a-z].*|-?", cell, re.I) for cell in cells)
         if not rows and cells and is_units:

@@ -7,6 +7,7 @@ from typing import Any
 import pydantic
 
 from ..errors import InputError, suggestion
+from ..units import Quantity
 from .multiburn_section import BurnKeys
 from .values import Table
 
@@ -19,21 +20,21 @@ def _plain_apse(key: str) -> str:
 
 
 class J2Table(Table):
-    coefficient: Any = None
-    radius: Any = None
+    coefficient: Quantity = None
+    radius: Quantity = None
 
 
 class DragTable(Table):
-    density: Any
-    reference_radius: Any
-    scale_height: Any
-    area: Any
-    coefficient: Any = None
+    density: Quantity
+    reference_radius: Quantity
+    scale_height: Quantity
+    area: Quantity
+    coefficient: Quantity = None
 
 
 class CR3BPKeys(Table):
     system: str | None = None
-    mass_ratio: Any = None
+    mass_ratio: Quantity = None
     length_unit: Any = None
     time_unit: Any = None
     primary_radius: Any = None
@@ -45,7 +46,7 @@ class DynamicsTable(CR3BPKeys):
     units: str | None = None
     mu: Any = None
     body: str | None = None
-    radius: Any = None
+    radius: Quantity = None
     frame: str | None = None
     ephemeris: str | None = None
     j2: J2Table | None = None
@@ -61,11 +62,11 @@ class DynamicsTable(CR3BPKeys):
 
 
 class SpacecraftTable(Table):
-    mass: Any
-    thrust: Any = None
-    isp: Any = None
-    exhaust_velocity: Any = None
-    power: Any = None
+    mass: Quantity
+    thrust: Quantity = None
+    isp: Quantity = None
+    exhaust_velocity: Quantity = None
+    power: Quantity = None
 
 
 class PeriodicKeys(Table):
@@ -73,44 +74,44 @@ class PeriodicKeys(Table):
     point: str | None = None
     branch: str | None = None
     jacobi: Any = None
-    period: Any = None
-    amplitude: Any = None
-    periapsis: Any = None
-    member: Any = None
-    phase: Any = None
+    period: Quantity = None
+    amplitude: Quantity = None
+    periapsis: Quantity = None
+    member: Quantity = None
+    phase: Quantity = None
     manifold: str | None = None
-    side: Any = None
-    step: Any = None
+    side: Quantity = None
+    step: Quantity = None
     coast: Any = None
 
 
 class BoundaryTable(PeriodicKeys):
-    position: Any = None
-    velocity: Any = None
-    semimajor_axis: Any = None
-    semilatus_rectum: Any = None
-    eccentricity: Any = None
-    inclination: Any = None
-    raan: Any = None
-    argument_of_periapsis: Any = None
-    true_anomaly: Any = None
-    mean_anomaly: Any = None
-    altitude: Any = None
-    periapsis_radius: Any = None
-    periapsis_altitude: Any = None
-    apoapsis_radius: Any = None
-    apoapsis_altitude: Any = None
-    p: Any = None
+    position: Quantity = None
+    velocity: Quantity = None
+    semimajor_axis: Quantity = None
+    semilatus_rectum: Quantity = None
+    eccentricity: Quantity = None
+    inclination: Quantity = None
+    raan: Quantity = None
+    argument_of_periapsis: Quantity = None
+    true_anomaly: Quantity = None
+    mean_anomaly: Quantity = None
+    altitude: Quantity = None
+    periapsis_radius: Quantity = None
+    periapsis_altitude: Quantity = None
+    apoapsis_radius: Quantity = None
+    apoapsis_altitude: Quantity = None
+    p: Quantity = None
     f: Any = None
-    g: Any = None
-    h: Any = None
-    k: Any = None
-    true_longitude: Any = None
+    g: Quantity = None
+    h: Quantity = None
+    k: Quantity = None
+    true_longitude: Quantity = None
     body: str | None = None
     escape: pydantic.StrictBool | None = None
-    excess_speed: Any = None
-    c3: Any = None
-    epoch: Any = None
+    excess_speed: Quantity = None
+    c3: Quantity = None
+    epoch: Quantity = None
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -127,17 +128,17 @@ class BoundaryTable(PeriodicKeys):
 class TransferTable(BurnKeys):
     minimize: str = "fuel"
     duration: Any = None
-    revolutions: Any = None
+    revolutions: Quantity = None
     coordinates: str | None = None
 
 
 class SweepTable(Table):
     duration: Any = None
-    epoch: Any = None
-    thrust: Any = None
-    isp: Any = None
-    mass: Any = None
-    power: Any = None
+    epoch: Quantity = None
+    thrust: Quantity = None
+    isp: Quantity = None
+    mass: Quantity = None
+    power: Quantity = None
 
 
 class Document(Table):

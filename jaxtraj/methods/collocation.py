@@ -15,7 +15,7 @@ from ..problem import Problem
 from ..solvers.newton import NewtonSettings, Roots
 from ..solvers.shooting import Shooter, Solver, rows_of
 from ..status import Status
-from ..units import in_si, quantity
+from ..units import Quantity, in_si, quantity
 from .direct_solution import DirectSolution, judged, rank
 from .history import Facts, History, Outcome, facts_of, flown, shooting_unknowns
 from .mesh import largest_error, refined
@@ -31,7 +31,7 @@ _PERSISTENCE = 4  # How many times `starts` to try while none converges.
 _SEEDING_TOLERANCE = 1e-6
 
 
-def _control_limits(bounds: Any, norm: Any, setting: Setting) -> ControlLimits:
+def _control_limits(bounds: Quantity, norm: Quantity, setting: Setting) -> ControlLimits:
     if norm is not None:
         norm = float(quantity(norm, "force", "max_control", positive=True))
     if bounds is not None:

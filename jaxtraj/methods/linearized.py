@@ -15,6 +15,7 @@ from ..flow.backends import BackendChoice, Flights, flight_status
 from ..flow.parameters import Layout
 from ..solvers.newton import NewtonSettings
 from ..solvers.shooting import Shooter
+from ..tracers import Floats
 
 
 class Nominal(NamedTuple):
@@ -27,7 +28,9 @@ class Nominal(NamedTuple):
     slopes: np.ndarray
 
 
-def _cubic(fraction: Any, left: Any, right: Any, left_rise: Any, right_rise: Any) -> Any:
+def _cubic(
+    fraction: Floats, left: Floats, right: Floats, left_rise: Floats, right_rise: Floats
+) -> Any:
     gap, rest = right - left, 1 - fraction
     bow = rest * (left_rise - gap) + fraction * (gap - right_rise)
     return left + fraction * (gap + rest * bow)
@@ -77,7 +80,9 @@ def _flights(layout: Layout, size: int, backend: BackendChoice) -> Flights:
     return Flights(System(field, switches), size, layout.size + 2 + 4 * size, backend, "carried")
 
 
-def at_nodes(shooter: Shooter, function: Any, parameters: np.ndarray, *histories: Any) -> Any:
+def at_nodes(
+    shooter: Shooter, function: Any, parameters: np.ndarray, *histories: Any
+) -> np.ndarray:
     """`function(problem, s, *values)` at each node of each leg."""
     legs, nodes, size = histories[0].shape
     s = (np.arange(legs)[:, None] % shooter.segments + np.linspace(0, 1, nodes)) / shooter.segments

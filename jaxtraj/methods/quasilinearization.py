@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -207,7 +206,12 @@ def _linearized(
 
 
 def _check_limits(
-    shooter: Shooter, tally: Tally, own: np.ndarray, live: np.ndarray, values: Any, done: Any
+    shooter: Shooter,
+    tally: Tally,
+    own: np.ndarray,
+    live: np.ndarray,
+    values: np.ndarray,
+    done: np.ndarray,
 ) -> None:
     """An iterate is no flight, so only its start must keep the limits until it is `done`."""
     margins = at_nodes(shooter, _limits, own, values)

@@ -17,7 +17,7 @@ from ..solvers import presets
 from ..solvers.shooting import Shooter, shooter_for
 from ..solvers.solution import Solution, solved_problem
 from ..tracers import is_traced
-from ..units import quantity
+from ..units import Quantity, quantity
 from .direct_solution import DirectSolution
 from .history import History, facts_of, flown, sketched
 
@@ -37,7 +37,7 @@ def fine_mesh(cycles: float) -> np.ndarray:
     return np.linspace(0, 1, _LEAST_SEGMENTS + math.ceil(_SEGMENTS_PER_CYCLE * cycles) + 1)
 
 
-def deadline_of(time_budget: Any) -> float:
+def deadline_of(time_budget: Quantity) -> float:
     if time_budget is None:
         return math.inf
     return time.monotonic() + float(quantity(time_budget, "time", "time_budget", positive=True))
@@ -80,7 +80,7 @@ def _history_of(guess: Any, batch: ProblemBatch) -> History:
 
 
 def openings(
-    problem: Problem, guess: Any, seed: int, backend: BackendChoice, *, sketches: bool = True
+    problem: Problem, guess: object, seed: int, backend: BackendChoice, *, sketches: bool = True
 ) -> Iterator[tuple[Setting, Iterator[History]]]:
     """Each formulation worth trying, with its first histories, the most promising first."""
     require_problem(problem)

@@ -13,6 +13,7 @@ from ..flow.backends import BackendChoice, resolve
 from ..problem import Problem
 from ..solvers.newton import NewtonSettings, Roots
 from ..solvers.shooting import Shooter, Solver, rows_of
+from ..units import Quantity
 from .adjoint import residuals
 from .batches import Tally, in_chunks, norms
 from .control_gradients import ControlledFlights
@@ -157,7 +158,7 @@ class SteepestDescent(Solver):
         return in_chunks(solve, len(guesses), _CHUNK_NODES // nodes if parameters.ndim == 1 else 1)
 
 
-def _spread(control: Any, size: int) -> Piecewise:
+def _spread(control: Quantity, size: int) -> Piecewise:
     advice = f"give two or more rows of {size} finite numbers"
     try:
         rows = np.asarray(control, dtype=float)

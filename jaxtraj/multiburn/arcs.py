@@ -72,7 +72,7 @@ class Stages(eqx.Module):
     exhaust_velocity: Array
     jettison: Array
 
-    def select(self, values: Array, role: Array, otherwise: Any) -> Array:
+    def select(self, values: Array, role: Array, otherwise: Array | float) -> Array:
         for index in range(values.size):
             otherwise = jnp.where(role == Role.STAGE + index, values[index], otherwise)
         return jnp.asarray(otherwise)

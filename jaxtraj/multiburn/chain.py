@@ -137,7 +137,7 @@ class Chain:
         """
         roles, size = self.roles(plans) if roles is None else roles, self.head_count
 
-        def linked(function: Callable[..., Array], inputs: np.ndarray, *more: Any) -> Any:
+        def linked(function: Callable[..., Array], inputs: np.ndarray, *more: object) -> Any:
             return self.apply(with_jacobian(function), parameters, inputs, *more)
 
         def leg(role: float, z: np.ndarray) -> Passage:

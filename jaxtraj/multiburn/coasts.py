@@ -1,14 +1,12 @@
 """Kepler coasts of state and costate in closed form."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..astro.kepler import propagate_kepler
 from ..problems.leg import TIME
-from ..units import numbers
+from ..units import Quantity, numbers
 from .arcs import orbital_rate
 
 _ROUNDEST_OPEN = 0.998  # The squared eccentricity above which the elliptic form loses digits.
@@ -27,7 +25,9 @@ def _coast(state: Array, costate: Array, time: Array, mu: Array) -> tuple[Array,
 _coast_all = jax.jit(jnp.vectorize(_coast, signature="(6),(6),(),()->(6),(6)"))
 
 
-def kepler_coast(state: Any, costate: Any, time: Any, mu: Any = 1.0) -> tuple[Array, Array]:
+def kepler_coast(
+    state: Quantity, costate: Quantity, time: Quantity, mu: Quantity = 1.0
+) -> tuple[Array, Array]:
     """The Cartesian state and its costate after a coast on any conic.
 
     Args:

@@ -16,6 +16,7 @@ from jax import Array
 from ..boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, Trajectory
 from ..problems.leg import MASS, NODE, TIME, phase_of
 from ..status import Status
+from ..tracers import Floats
 from .arcs import ROLE, SPAN, Arcs, Role, are_admissible, roles_of, spans_beside
 
 EMPTY = 1e-9  # The span of an end coast that is not flown.
@@ -50,7 +51,7 @@ class BurnConditions(BoundaryValueProblem):
     def unknown_count(self) -> int:
         return self.plan_count + NODE * (self.segments - 1)
 
-    def parts(self, unknowns: Any) -> tuple[Any, Any, Any]:
+    def parts(self, unknowns: Floats) -> tuple[Any, Any, Any]:
         """The head, the spans and the later nodes, for any leading axes."""
         head, plan = self.arcs.head_count, self.plan_count
         nodes = unknowns[..., plan:].reshape(*unknowns.shape[:-1], self.segments - 1, NODE)

@@ -1,6 +1,6 @@
 """A burn linearised about the orbit that it starts on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from ..astro.kepler import propagate_kepler
 from ..astro.vectors import unit
 from ..dynamics.spacecraft import Spacecraft
 from ..errors import InputError, whole_number
-from ..units import quantity
+from ..units import Quantity, quantity
 from .coasts import kepler_coast
 
 
@@ -44,11 +44,11 @@ def _burn(
 
 def linearized_burn(
     spacecraft: Spacecraft,
-    state: Any,
-    costate: Any,
-    duration: Any,
+    state: Quantity,
+    costate: Quantity,
+    duration: Quantity,
     *,
-    mu: Any = 1.0,
+    mu: Quantity = 1.0,
     points: int = 32,
 ) -> LinearBurn:
     """The end of a burn that stays near a Kepler orbit, with no integration; NaN if it runs dry.

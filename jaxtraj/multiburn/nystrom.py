@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import diffrax
 import jax
+from jax import Array
 
 
 def _sum(*terms: tuple[Any, Any]) -> Any:
@@ -15,7 +16,9 @@ def _sum(*terms: tuple[Any, Any]) -> Any:
     )
 
 
-def _step(force: Callable[[Any, Any], Any], t: Any, y: Any, size: Any, first: Any) -> Any:
+def _step(
+    force: Callable[[Any, Any], Any], t: Array | float, y: Any, size: Array, first: Array
+) -> Any:
     """`first` is the acceleration at the start."""
     position, velocity = y
     second = force(t + size / 2, _sum((1, position), (size / 2, velocity), (size**2 / 8, first)))
@@ -46,7 +49,7 @@ class RungeKuttaNystrom(diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: Any) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
         return terms.vf(t0, y0, args)[1]
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
@@ -58,7 +61,7 @@ class RungeKuttaNystrom(diffrax.AbstractAdaptiveSolver):
         # Backwards in time diffrax negates the times, and only the control has the true sign.
         size = terms.contr(t0, t1)
 
-        def force(elapsed: Any, position: Any) -> Any:
+        def force(elapsed: Array | float, position: Array) -> Array:
             fraction = elapsed / jax.numpy.where(size == 0, 1.0, size)
             return terms.vf(t0 + fraction * (t1 - t0), (position, y0[1]), args)[1]
 

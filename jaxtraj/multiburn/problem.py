@@ -24,7 +24,7 @@ from ..problems.transfer_setting import Setting, leg_fields, setting_of
 from ..solvers.family import reduced
 from ..solvers.shooting import shooter_type
 from ..tracers import is_traced
-from ..units import quantity
+from ..units import Quantity, quantity
 from .arcs import MOST_BURNS, Arcs, EndCoast, Stages
 from .conditions import BurnConditions
 from .control_form import BurnForm
@@ -58,11 +58,11 @@ class Stage(eqx.Module):
     def __init__(
         self,
         *,
-        duration: Any,
-        thrust: Any = None,
+        duration: Quantity,
+        thrust: Quantity = None,
         isp: Any = None,
-        exhaust_velocity: Any = None,
-        jettison: Any = 0.0,
+        exhaust_velocity: Quantity = None,
+        jettison: Quantity = 0.0,
     ) -> None:
         self.duration = quantity(duration, "time", "duration", positive=True)
         self.jettison = quantity(jettison, "mass", "jettison", non_negative=True)

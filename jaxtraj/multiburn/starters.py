@@ -172,7 +172,7 @@ class _Starters:
         free = self.problem.unpatterned().replace(coordinates="auto")
         return free.fastest() if free.duration is None else free
 
-    def from_impulses(self) -> Any:
+    def from_impulses(self) -> np.ndarray:
         return impulsive_plans(self.problem, self.seed, self.backend, self.deadline)
 
     def from_fewer_burns(self) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ from ..dynamics.extremal import ExtremalFlow
 from ..errors import InputError
 from ..problems.boundaries import Boundary, Constrained, Orbit, State
 from ..tracers import is_traced
-from ..units import quantity
+from ..units import Quantity, quantity
 
 
 class Rendezvous(Boundary):
@@ -28,7 +28,7 @@ class Rendezvous(Boundary):
     place: Boundary
     time: Array
 
-    def __init__(self, place: State | Orbit, *, time: Any = 0.0) -> None:
+    def __init__(self, place: State | Orbit, *, time: Quantity = 0.0) -> None:
         if not isinstance(place, State | Orbit) or not place.fixes_longitude:
             raise InputError("rendezvous", "needs a point; give a state, or add true_anomaly")
         self.place, self.time = place, quantity(time, "time", "time")
@@ -101,7 +101,7 @@ class OrbitFamily(Constrained):
         known = inclination is not None and not is_traced(orbit.inclination)
         self.equatorial = known and bool(abs(np.sin(orbit.inclination)) < 1e-12)
 
-    def _member(self, mu: Any) -> Array:
+    def _member(self, mu: Array | float) -> Array:
         angles = [0.0 if angle is None else angle for angle in (self.inclination, self.raan)]
         elements = jnp.array([self.semilatus_rectum, self.eccentricity, *angles, 0.0, 0.0])
         return classical_to_cartesian(elements, mu)

@@ -34,7 +34,7 @@ _OFFERED: dict[type, tuple[str, ...]] = {
 }
 
 
-def require_plottable(kind: type, path: Any, figure: str | None, field: str = "path") -> str:
+def require_plottable(kind: type, path: object, figure: str | None, field: str = "path") -> str:
     """The name of the figure, if a result of this kind has it and it can be written to `path`."""
     if kind not in _OFFERED:
         advice = "give what search, pareto, sweep or solve returned"

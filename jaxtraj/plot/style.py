@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from matplotlib.axes import Axes
 
@@ -58,7 +58,7 @@ def merit(problem: Problem, solutions: Iterable[Solution | None]) -> tuple[str, 
     return "cost", Scale(1.0, ""), "Cost"
 
 
-def require(value: Any, kind: type[_Kind], field: str) -> _Kind:
+def require(value: object, kind: type[_Kind], field: str) -> _Kind:
     if not isinstance(value, kind):
         raise InputError(field, f"got {type(value).__name__}; give a {kind.__name__}")
     return value
@@ -83,7 +83,7 @@ def title(ax: Axes, problem: Problem) -> None:
     ax.set_title(as_text(problem.name), parse_math=False, usetex=False, fontsize="medium")
 
 
-def legend(ax: Axes, **options: Any) -> None:
+def legend(ax: Axes, **options: object) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(**{"frameon": False, "fontsize": "small"} | options)
 

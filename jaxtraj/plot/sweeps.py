@@ -53,7 +53,9 @@ def _projected(swept: SweepResult, shown: list[str], field: str) -> tuple[Any, A
     return value, cost, status
 
 
-def _contours(ax: Axes, x: Any, y: Any, value: np.ndarray, label: str, rising: bool) -> None:
+def _contours(
+    ax: Axes, x: np.ndarray, y: np.ndarray, value: np.ndarray, label: str, rising: bool
+) -> None:
     """Cells under the contours reach the points at the edge, which contours cannot."""
     low, high = np.nanmin(value), np.nanmax(value)
     levels: Any = ticker.MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)

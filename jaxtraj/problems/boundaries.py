@@ -131,7 +131,7 @@ class State(Boundary):
     position: Array
     velocity: Array
 
-    def __init__(self, *, position: Any, velocity: Any) -> None:
+    def __init__(self, *, position: Quantity, velocity: Quantity) -> None:
         self.position = quantity(position, "length", "position", shape=(3,))
         self.velocity = quantity(velocity, "speed", "velocity", shape=(3,))
 
@@ -247,7 +247,14 @@ class Orbit(Boundary):
 
     @classmethod
     def from_equinoctial(
-        cls, *, p: Any, f: Any = 0, g: Any = 0, h: Any = 0, k: Any = 0, true_longitude: Any = None
+        cls,
+        *,
+        p: Quantity,
+        f: float = 0,
+        g: float = 0,
+        h: float = 0,
+        k: float = 0,
+        true_longitude: Quantity = None,
     ) -> Self:
         f, g, h, k = (quantity(v, "number", n) for v, n in zip((f, g, h, k), "fghk", strict=True))
         xp: Any = jnp if is_traced(f, g, h, k) else np

@@ -58,7 +58,7 @@ def _require(holds: Any, field: str, advice: str) -> None:
         raise InputError(field, advice)
 
 
-def _true_anomaly(mean: Any, eccentricity: Any) -> Any:
+def _true_anomaly(mean: np.ndarray, eccentricity: np.ndarray) -> float:
     _require(eccentricity != 1, "mean_anomaly", "is not defined on a parabola; give true_anomaly")
     xp: Any = jnp if is_traced(mean, eccentricity) else np
     closed = eccentricity < 1

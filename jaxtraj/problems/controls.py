@@ -14,7 +14,7 @@ from jax import Array
 from ..astro.vectors import unit
 from ..errors import InputError, whole_number
 from ..tracers import is_traced
-from ..units import quantity
+from ..units import Quantity, quantity
 
 __all__ = ["Box", "Direction", "Minimizer", "Throttle", "Unbounded"]
 
@@ -96,7 +96,7 @@ class Box(Control):
     low: Array
     high: Array
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Quantity, high: Quantity) -> None:
         low = quantity(low, "number", "low", shape=None)
         high = quantity(high, "number", "high", shape=None)
         size = max(low.size, high.size)

@@ -8,7 +8,7 @@ true longitude: errors in the orbit then cannot grow into errors of phase, which
 shooting over many revolutions fail. The multiplier of the cost is fixed at +1.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jax import Array
 from ..boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, Trajectory
 from ..dynamics.extremal import Phase
 from ..status import Status
+from ..tracers import Floats
 from .leg import TIME, Leg, phase_of
 
 COST, SPAN = 15, 16
@@ -33,7 +34,7 @@ class TransferConditions(Leg, BoundaryValueProblem):
     def smoothing(self) -> Array:
         return self.flow.smoothing
 
-    def with_smoothing(self, smoothing: Any) -> Self:
+    def with_smoothing(self, smoothing: Floats | float) -> Self:
         return eqx.tree_at(lambda problem: problem.flow.smoothing, self, smoothing)
 
     @property

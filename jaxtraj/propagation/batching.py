@@ -1,6 +1,7 @@
 """Broadcasts parameters, states and times against each other, to one row a member."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 
 from ..errors import common_shape
 from ..flow.parameters import Layout
+from ..tracers import Floats
 
 
-def _is_shared(node: Any) -> bool:
+def _is_shared(node: object) -> bool:
     return not getattr(node, "scalar_fields", True)
 
 
@@ -28,12 +30,12 @@ def batch_shape(tree: Any, arrays: dict[str, Any]) -> tuple[int, ...]:
     return common_shape(**dict(shapes))
 
 
-def as_rows(array: Any, batch: tuple[int, ...], xp: Any) -> Any:
+def as_rows(array: Floats, batch: tuple[int, ...], xp: ModuleType) -> Floats:
     width = array.shape[-1]
     return xp.broadcast_to(array, (*batch, width)).reshape(math.prod(batch), width)
 
 
-def member_rows(tree: Any, batch: tuple[int, ...], xp: Any) -> tuple[Layout, list[Any]]:
+def member_rows(tree: Any, batch: tuple[int, ...], xp: ModuleType) -> tuple[Layout, list[Any]]:
     """The layout of one member's pytree, and a row a member for each leaf."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = [

@@ -15,7 +15,7 @@ from ..dynamics.extremal import ExtremalFlow, Phase
 from ..dynamics.spacecraft import Spacecraft
 from ..errors import InputError
 from ..status import Status
-from ..tracers import is_traced
+from ..tracers import Floats, is_traced
 from .models import Model, Setup
 
 _TYPICAL_ACCELERATION = 0.01  # Only weights the cost; the costates' units cancel it.
@@ -94,7 +94,7 @@ def orbital_setup(
     minimize: str | None,
     smoothing: Any,
     epoch: Any,
-    times: Any,
+    times: Floats,
 ) -> OrbitalSetup:
     if not isinstance(dynamics, Dynamics):
         raise InputError("dynamics", f"got {type(dynamics).__name__}; give a model such as TwoBody")

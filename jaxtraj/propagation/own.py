@@ -1,7 +1,6 @@
 """Flights of users' own problems."""
 
 import abc
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +9,7 @@ from ..errors import InputError
 from ..problems.custom import OptimalControl, TwoPointProblem
 from ..problems.custom.pontryagin import ControlledFlow, Point
 from ..status import Status
+from ..units import Quantity
 from .models import Model, Setup
 
 
@@ -78,7 +78,10 @@ class _Uncontrolled(_Own):
 
 
 def own_setup(
-    problem: OptimalControl | TwoPointProblem, smoothing: Array, costates: Any, **orbital: Any
+    problem: OptimalControl | TwoPointProblem,
+    smoothing: Array,
+    costates: Quantity,
+    **orbital: object,
 ) -> Setup:
     """`orbital` are the arguments that such a problem has no use for."""
     for name, value in orbital.items():

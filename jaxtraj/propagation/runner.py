@@ -16,6 +16,7 @@ from ..flow.batch import fly_with_tangents
 from ..flow.parameters import Layout, flatten
 from ..flow.reverse import with_reverse_mode
 from ..status import Status
+from ..tracers import Floats
 from .models import Stop, system_of
 
 
@@ -64,7 +65,7 @@ class Runner:
         shapes = [(self._layout.size,), (self._width,)]
         return flights, flights.backend.rowwise(self._prepare, shapes)
 
-    def _in_user_units(self, flown: Ensemble, units: Any, time_unit: Any) -> Ensemble:
+    def _in_user_units(self, flown: Ensemble, units: Floats, time_unit: Floats) -> Ensemble:
         """Its tangents are transposed, to be transition matrices."""
         ratios = units[..., None, :, None] / units[..., None, None, :]
         return flown._replace(
@@ -90,7 +91,9 @@ class Runner:
             )
             return self._in_user_units(flown, units, time_unit)
 
-    def _trace(self, leaves: list[Any], initial: Any, times: Any, accuracy: Accuracy) -> Ensemble:
+    def _trace(
+        self, leaves: list[Any], initial: Array, times: Array, accuracy: Accuracy
+    ) -> Ensemble:
         def member(initial: Array, times: Array, *leaves: Array) -> Ensemble:
             model, units, time_unit = self._prepare(jnp.concatenate(leaves), initial[: self._width])
             flown = fly_with_tangents(

@@ -11,8 +11,8 @@ from ..dynamics.spacecraft import Spacecraft
 from ..errors import InputError, choice, number_between, require_float64, whole_number
 from ..flow.backends import BackendChoice, resolve
 from ..problems.custom import OptimalControl, TwoPointProblem
-from ..tracers import is_traced, is_transformed
-from ..units import numbers, quantity, require_bare
+from ..tracers import Floats, is_traced, is_transformed
+from ..units import Quantity, numbers, quantity, require_bare
 from .batching import as_rows, batch_shape, member_rows
 from .models import Setup, Stop
 from .orbits import orbital_setup
@@ -39,7 +39,7 @@ class Propagation(NamedTuple):
     switch_times: Any  # The first `max_switches`, padded with NaN.
 
 
-def _times(times: Any) -> Any:
+def _times(times: Quantity) -> Floats:
     times = quantity(times, "time", "times", shape=None)
     if times.ndim and not times.shape[-1]:
         raise InputError("times", "is empty; give at least the end time")
@@ -55,16 +55,16 @@ def _times(times: Any) -> Any:
 
 def propagate(
     dynamics: Dynamics | OptimalControl | TwoPointProblem,
-    states: Any,
-    times: Any,
+    states: Quantity,
+    times: object,
     *,
     spacecraft: Spacecraft | None = None,
-    costates: Any = None,
+    costates: Quantity = None,
     minimize: str = "fuel",
-    smoothing: Any = 0.0,
+    smoothing: Quantity = 0.0,
     stm: bool = False,
     stop: Stop | None = None,
-    epoch: Any = None,
+    epoch: str | None = None,
     tolerance: float = 1e-12,
     max_steps: int = 1_000_000,
     max_switches: int = 16,
@@ -130,10 +130,10 @@ def propagate(
     initial = xp.concatenate(list(rows.values()), axis=1)
     flown = (runner.trace if traced else runner.run)(leaves, initial, outputs, accuracy)
 
-    def at_times(values: Any) -> Any:
+    def at_times(values: Floats) -> Floats:
         return values.reshape(*batch, *times.shape[-1:], *values.shape[2:])
 
-    def once(values: Any) -> Any:
+    def once(values: Floats) -> Floats:
         return values.reshape((*batch, *values.shape[1:]))
 
     y = at_times(flown.states)

@@ -34,7 +34,7 @@ class Saveable(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def _from_dataset(
-        cls, dataset: "xarray.Dataset", table: Table, **common: Any
+        cls, dataset: "xarray.Dataset", table: Table, **common: object
     ) -> "Saveable": ...
 
     @abc.abstractmethod
@@ -68,7 +68,7 @@ def tally(status: np.ndarray) -> str:
     return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
 
 
-def _dataset(result: Any) -> "xarray.Dataset":
+def _dataset(result: object) -> "xarray.Dataset":
     import xarray
 
     if not isinstance(result, Saveable | Solution):

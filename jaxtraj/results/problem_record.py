@@ -172,7 +172,7 @@ def _users_part(entry: dict[str, Any], source: object) -> object:
     return jax.tree.unflatten(structure, leaves) if leaves else source
 
 
-def restore(entry: Any, source: object = None, folder: Path | None = None) -> Any:
+def restore(entry: object, source: object = None, folder: Path | None = None) -> Any:
     """The inverse of `record`. The user's own parts come from the same place in `source`.
 
     An ephemeris file that has moved is looked for around `folder`.
@@ -194,7 +194,7 @@ def restore(entry: Any, source: object = None, folder: Path | None = None) -> An
     return {"tuple": tuple, "list": list}[kind](restored)
 
 
-def _numbered(entry: Any, numbers: Iterator[int]) -> Any:
+def _numbered(entry: object, numbers: Iterator[int]) -> Any:
     """The record with `numbers` in place of its own, which run in the order of its leaves."""
     if isinstance(entry, list):
         return [_numbered(item, numbers) for item in entry]
@@ -230,7 +230,7 @@ def restorer(
     return layout, lambda rows: np.where(stored, rows[..., places], numbers)
 
 
-def identity(entry: Any, *, by_content: bool = True) -> Any:
+def identity(entry: object, *, by_content: bool = True) -> Any:
     """A record without what may differ between two statements of one problem.
 
     An ephemeris file counts by its content, or else by its name, and never by its folder.

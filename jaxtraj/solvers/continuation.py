@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..tracers import namespace
+from ..tracers import Floats, namespace
 from .newton import Evaluation, NewtonSettings, Roots, find_roots
 from .shooting import Shooter
 
@@ -88,7 +88,7 @@ class Track(NamedTuple):
         return self.fraction == 1
 
 
-def start_at(x: Any, step: Any) -> Curve:
+def start_at(x: Floats, step: Floats | float) -> Curve:
     """At fraction 0, and heading straight along the path."""
     xp = namespace(x, step)
     point = xp.concatenate([x, xp.zeros((*x.shape[:-1], 1))], axis=-1)
@@ -106,7 +106,9 @@ def predict(curve: Curve) -> Prediction:
     return Prediction(xp.where(at_end, 1.0, point), taken, last)
 
 
-def by_secant(curve: Curve, guess: Prediction, x: Any, good: Any, iterations: Any) -> Correction:
+def by_secant(
+    curve: Curve, guess: Prediction, x: Floats, good: Floats, iterations: Floats
+) -> Correction:
     """For the root `x` at the predicted fraction."""
     xp = namespace(curve, x)
     point = xp.concatenate([x, guess.point[..., -1:]], axis=-1)

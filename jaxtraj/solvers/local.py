@@ -15,7 +15,7 @@ from jax import Array
 
 from ..boundary_value import BoundaryValueProblem
 from ..status import Status
-from ..tracers import namespace
+from ..tracers import Floats, namespace
 from . import presets
 from .continuation import Curve, Prediction, StepControl, accept, by_secant, predict, start_at
 from .family import Family, reduce_at
@@ -52,14 +52,14 @@ class _State(NamedTuple):
     status: Any
 
 
-def cycle_class(cycles: Any) -> Any:
+def cycle_class(cycles: Floats | float) -> Any:
     """Cycles rounded up to a power of two, so that members of a batch can share their settings."""
     xp = namespace(cycles)
     rounded = 2.0 ** xp.ceil(xp.log2(xp.maximum(cycles, 1.0)))
     return xp.where(rounded <= _LARGEST_CLASS, rounded, 1.0)  # An absurd problem fails quickly.
 
 
-def _first_state(guess: Any) -> _State:
+def _first_state(guess: Floats) -> _State:
     curve = start_at(guess, 1.0)
     zero = (0 * curve.step).astype(int)
     return _State(zero + _FOLLOW, curve, zero + 0, curve.step * np.nan, 0 * curve.step)
@@ -149,7 +149,7 @@ def _solved(
     state = _first_state(aim.guess)
     x, reduced = state.curve.point[:, :-1], functools.partial(family.reduce_rows, shooter)
 
-    def finish(rows: np.ndarray, found: Roots, stage: Any) -> None:
+    def finish(rows: np.ndarray, found: Roots, stage: np.ndarray | float) -> None:
         x[rows], state.residual[rows], state.status[rows] = found.x, found.residual, found.status
         state.stage[rows] = stage
 

@@ -17,7 +17,7 @@ from jax import Array
 from ..flow.backends import NATIVE
 from ..flow.parameters import Layout
 from ..status import Status
-from ..tracers import namespace
+from ..tracers import Floats, namespace
 from .linear import MOST_UNROLLED, LinearSolve, dense, dense_rows
 
 RUNNING = -1
@@ -37,7 +37,7 @@ class NewtonSettings(NamedTuple):
     loosest: float = 0.0  # The tolerance far from a root, if that is looser.
     reach: float = 0.0  # A residual under which a step may go uphill, as along a curved valley.
 
-    def tolerance_at(self, squared_residual: Any) -> Any:
+    def tolerance_at(self, squared_residual: Floats) -> Any:
         """Errors need only be small beside the residual. NaN means that it is not yet known."""
         xp = namespace(squared_residual)
         return xp.maximum(self.loosest * xp.fmin(squared_residual, 1.0), self.tolerance)
@@ -83,16 +83,16 @@ class Roots(NamedTuple):
             np.array(x, float), np.full(count, np.nan), np.zeros(count, int), np.full(count, status)
         )
 
-    def take(self, rows: Any) -> "Roots":
+    def take(self, rows: np.ndarray) -> "Roots":
         return Roots(*(field[rows] for field in self))
 
-    def put(self, rows: Any, found: "Roots") -> None:
+    def put(self, rows: np.ndarray, found: "Roots") -> None:
         for field, values in zip(self, found, strict=True):
             field[rows] = values
 
 
 def first_iterate(
-    guesses: Any,
+    guesses: Floats,
     residual_count: int,
     settings: NewtonSettings,
     slopes: tuple[int, ...] | None = None,
@@ -129,7 +129,7 @@ def advance(
     uphill = (new < settings.reach**2) & (old > settings.acceptable**2)
     better = sound & (first | (new < old) | uphill)
 
-    def kept(tried: Any, held: Any) -> Any:
+    def kept(tried: Floats, held: Floats) -> Any:
         return xp.where(better.reshape(old.shape + (1,) * (held.ndim - old.ndim)), tried, held)
 
     gain = (old - new) / (old - now.predicted)
@@ -187,7 +187,7 @@ def iterate_traced(
     evaluate: Callable[[Iterate, Array], Evaluation],
     now: Iterate,
     settings: NewtonSettings,
-    count: Any = np.inf,
+    count: Array | float = np.inf,
 ) -> Iterate:
     """Up to `count` iterations of one member. `evaluate` is also told whether it is still live."""
     last = now.iterations + count

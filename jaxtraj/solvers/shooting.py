@@ -115,9 +115,9 @@ class Shooter:
         self,
         starts: np.ndarray,
         parameters: np.ndarray,
-        seeds: Any,
+        seeds: np.ndarray,
         settings: NewtonSettings,
-        threads: Any,
+        threads: int | None,
     ) -> tuple[Ensemble, np.ndarray]:
         count, segments = len(starts), self.segments
         index = np.tile(np.arange(segments), count)

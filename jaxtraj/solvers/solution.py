@@ -12,7 +12,7 @@ from ..flow.backends import BackendChoice
 from ..problem import Problem
 from ..status import Status
 from ..tracers import is_transformed
-from ..units import numbers
+from ..units import Quantity, numbers
 from . import presets
 from .family import reduced
 from .multiple_shooting import Segmented, in_segments
@@ -68,7 +68,7 @@ class Solution(eqx.Module):
         return self.status == Status.SUCCESS.value
 
     def trajectory(
-        self, times: Any = None, *, samples: int | None = None, backend: BackendChoice = "auto"
+        self, times: Quantity = None, *, samples: int | None = None, backend: BackendChoice = "auto"
     ) -> Trajectory:
         """The flight at `times` since departure, or at `samples` even times.
 

@@ -11,7 +11,8 @@ from ..errors import InputError, number_between, whole_number
 from ..flow.backends import BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, require_problem
-from ..tracers import is_traced, is_transformed
+from ..tracers import Floats, is_traced, is_transformed
+from ..units import Quantity
 from . import presets
 from .family import Family
 from .local import cycle_class, solve_on_host
@@ -25,11 +26,11 @@ _LEAST_SWITCH_ROOM = 16
 _RESULTS = ("cost", "final_mass", "duration", "costates", "mass_slope", "revolutions", "end")
 
 
-def _floats(value: Any) -> Any:
+def _floats(value: Quantity) -> Floats:
     return jnp.asarray(value, dtype=float) if is_traced(value) else np.asarray(value, dtype=float)
 
 
-def _formulated(problem: Problem, guess: Any) -> Problem:
+def _formulated(problem: Problem, guess: object) -> Problem:
     """The formulation, in float64, in which the guess means something."""
     problem = jax.tree.map(_floats, problem)
     if isinstance(guess, Solution):
@@ -45,7 +46,7 @@ def _formulated(problem: Problem, guess: Any) -> Problem:
     return problem
 
 
-def _unknowns(guess: Any, family: Family) -> tuple[Any, Family]:
+def _unknowns(guess: object, family: Family) -> tuple[Any, Family]:
     """The guess as an array, and the family whose segments it has."""
     try:
         unknowns = _floats(guess.unknowns if isinstance(guess, Solution) else guess)
@@ -100,7 +101,7 @@ def _solve_now(
     return dataclasses.replace(solution, switch_times=np.zeros(0), **blanks)
 
 
-def _switch_room(max_switches: Any, guess: Any) -> int:
+def _switch_room(max_switches: object, guess: Any) -> int:
     if max_switches is not None:
         return whole_number(max_switches, "max_switches", 0, 10**5)
     known = np.size(guess.switch_times) if isinstance(guess, Solution) else 0

@@ -71,7 +71,9 @@ def _forced_flights(shooter: Shooter) -> Flights:
     return Flights(system, shooter.size, shooter.layout.size + 1, shooter.backend, "carried")
 
 
-def _along(shooter: Shooter, function: Any, parameters: np.ndarray, s: Any, z: Any) -> np.ndarray:
+def _along(
+    shooter: Shooter, function: Any, parameters: np.ndarray, s: np.ndarray, z: np.ndarray
+) -> np.ndarray:
     """`function` at the samples (members, count) of flights."""
     rows = np.repeat(parameters, z.shape[1], axis=0), np.broadcast_to(s, z.shape[:2]).ravel()
     return shooter.apply(function, *rows, z.reshape(-1, shooter.size)).reshape(z.shape[:2])
@@ -92,12 +94,18 @@ class _Batch:
         self.edges = np.array(padded)
         self.free = (self.edges > 0) & (self.edges < 1)
 
-    def edges_in(self, points: np.ndarray, members: Any) -> np.ndarray:
+    def edges_in(self, points: np.ndarray, members: np.ndarray | slice) -> np.ndarray:
         moved = self.unit * points[:, self.shooter.unknown_count :]
         return self.edges[members] + self.free[members] * moved
 
     def _fly(
-        self, z: np.ndarray, members: Any, arc: int, first: np.ndarray, s: np.ndarray, columns: int
+        self,
+        z: np.ndarray,
+        members: np.ndarray | slice,
+        arc: int,
+        first: np.ndarray,
+        s: np.ndarray,
+        columns: int,
     ) -> Ensemble:
         return _forced_flights(self.shooter)(
             z,
@@ -111,7 +119,11 @@ class _Batch:
         )
 
     def _arcs(
-        self, x: np.ndarray, edges: np.ndarray, shares: np.ndarray, until: Any = np.inf
+        self,
+        x: np.ndarray,
+        edges: np.ndarray,
+        shares: np.ndarray,
+        until: np.ndarray | float = np.inf,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """s and the states at these shares of each arc in turn."""
         z, bounds = self.shooter.apply(start_and_tangents, self.parameters, x)[0], _bounds(edges)

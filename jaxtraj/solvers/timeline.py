@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -111,8 +110,8 @@ _find_legs = jax.jit(legs)
 
 def sample_times(
     problem: BoundaryValueProblem,
-    unknowns: Any,
-    end: Any,
+    unknowns: np.ndarray,
+    end: np.ndarray,
     times: np.ndarray,
     backend: BackendChoice,
 ) -> Trajectory:

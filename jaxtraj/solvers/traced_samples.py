@@ -1,7 +1,7 @@
 """Samples of a solution's trajectory as a JAX function, with derivatives up to the second."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ def _samples(
     return jax.tree.map(lambda x: jnp.where(inside, x.T, jnp.nan).T, rows)._replace(time=times)
 
 
-def sample_traced(solution: "Solution", times: Any, backend: BackendChoice) -> Trajectory:
+def sample_traced(solution: "Solution", times: Array, backend: BackendChoice) -> Trajectory:
     times = jnp.atleast_1d(jnp.asarray(times, dtype=float))
     if times.ndim != 1 or not times.size:
         raise InputError("times", f"has shape {times.shape}; give a list of times")

@@ -55,7 +55,7 @@ def evaluate(
 
 
 def newton_block(
-    problem: BoundaryValueProblem, now: Iterate, settings: NewtonSettings, count: Any
+    problem: BoundaryValueProblem, now: Iterate, settings: NewtonSettings, count: Array | float
 ) -> Iterate:
     """Up to `count` iterations, with no return to the host."""
 

@@ -159,7 +159,9 @@ class Variations:
             slopes=found.slopes / self.units[:, None], rates=found.rates / self.units
         )
 
-    def _fly(self, y: np.ndarray, first: Any, times: np.ndarray, columns: int = 0) -> Any:
+    def _fly(
+        self, y: np.ndarray, first: np.ndarray | float, times: np.ndarray, columns: int = 0
+    ) -> Any:
         seeds = np.eye(columns, y.shape[1])
         options = {"tolerance": _TOLERANCE, "max_steps": MAX_STEPS}
         return self.flights(y, self.parameters, first, times, seeds=seeds, **options)

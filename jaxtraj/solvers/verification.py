@@ -91,7 +91,7 @@ def refly(
     problem: BoundaryValueProblem,
     unknowns: Array,
     end: Array,
-    max_steps: Any,
+    max_steps: Array | float,
     *,
     solver: Any = None,
     flier: Any = fly,

@@ -68,7 +68,7 @@ def _branches(known: GridRoots) -> list[list[Root]]:
 def pareto(
     problem: Problem,
     *,
-    duration: Any = None,
+    duration: object = None,
     guesses: int | None = None,
     seed: int = 0,
     branches: int = 6,

@@ -1,11 +1,9 @@
 """The `search` verb."""
 
-import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..errors import InputError, whole_number
@@ -14,61 +12,24 @@ from ..explore.first_pass import UserSampler
 from ..explore.options import MOST_GUESSES, Options, Progress
 from ..explore.whole_search import Request, whole_search
 from ..flow.backends import BackendChoice
-from ..io.cases import problems_of, read_cases
-from ..problem import Problem, batch_size, renamed
-from ..results.problem_table import ProblemTable
+from ..problem import Problem
 from ..solvers.shooting import Solver, require_solver
 from ..strategies import strategy_for
 from ..tracers import is_transformed
-from ..units import quantity
-
-
-def _many(
-    given: object, cases: object
-) -> tuple[Problem, ProblemTable, Callable[[int], str]] | None:
-    """One problem that stands for all, the table of them, and how an error names a row."""
-    if cases is not None:
-        if not isinstance(given, Problem) or batch_size(given) is not None:
-            raise InputError("cases", "change one problem; give one, or omit the cases")
-        read = read_cases(cases, given)
-        return given, problems_of(given, read), read.place
-    if isinstance(given, list | tuple):
-        if not given:
-            raise InputError("problem", "is an empty list; give at least one problem")
-        for row, one in enumerate(given):
-            if not isinstance(one, Problem) or batch_size(one) is not None:
-                raise InputError(
-                    f"problem {row}", f"got {one!r:.60}; give one problem in each place"
-                )
-        table = ProblemTable.of(given)
-        names = [name or str(row) for row, name in enumerate(table.names)]
-        return given[0], dataclasses.replace(table, names=names), "problem {}".format
-    if not isinstance(given, Problem) or (count := batch_size(given)) is None:
-        return None
-    if not count:
-        raise InputError("problem", "is an empty batch; give at least one problem")
-    leaves = np.hstack(
-        [np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(given)], dtype=float
-    )
-    first = jax.tree.map(lambda leaf: np.asarray(leaf, float)[0], given)
-    names = list(map(str, range(count)))
-    return (
-        first,
-        ProblemTable([renamed(first, "")], np.zeros(count, int), leaves, names),
-        "problem {}".format,
-    )
+from ..units import Quantity, quantity
+from .many import many_problems
 
 
 def search(
     problem: Problem | Sequence[Problem],
     *,
     cases: object = None,
-    guesses: Any = None,
+    guesses: Quantity = None,
     seed: int = 0,
     sampler: str | UserSampler | None = None,
     solver: Solver | None = None,
     smoothing: float = 0.0,
-    time_budget: Any = None,
+    time_budget: Quantity = None,
     escalate: bool = True,
     backend: BackendChoice = "auto",
     chunk_size: int | None = None,
@@ -102,7 +63,7 @@ def search(
     """
     if is_transformed(problem):
         raise InputError("problem", "is traced; inside JAX transformations use solve")
-    many = _many(problem, cases)
+    many = many_problems(problem, cases)
     first: Any = many[0] if many else problem
     options = Options.checked(
         first,

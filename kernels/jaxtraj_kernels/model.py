@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from . import stepping
 from .graph import Graph, Scalar
@@ -13,7 +14,7 @@ from .system import System
 from .tracing import trace
 
 
-def nodes_in(tree: Any) -> list[int]:
+def nodes_in(tree: object) -> list[int]:
     return [int(node) for leaf in jax.tree.leaves(tree) for node in np.ravel(leaf)]
 
 
@@ -28,7 +29,7 @@ class Model:
         self.target, self.end, self.error, self.tolerance, self.max_steps = graph.inputs(5)
         self._dt = graph.inputs()
 
-        def guards(t: Any, y: Any, p: Any, dt: Any, dy: Any) -> Any:
+        def guards(t: Array, y: Array, p: Array, dt: Array, dy: Array) -> Any:
             return jax.jvp(lambda t, y: system.guards(t, y, p), (t, y), (dt, dy))
 
         (switches, stops), changes = trace(
@@ -65,7 +66,9 @@ class Model:
         self.verdict = trace(graph, stepping.judge, *judged)
         self.switched = graph.inputs(switches.size)
 
-        def cross(t: Any, y: Any, p: Any, on: Any, switched: Any, dt: Any, dy: Any) -> Any:
+        def cross(
+            t: Array, y: Array, p: Array, on: Array, switched: Array, dt: Array, dy: Array
+        ) -> Any:
             return jax.jvp(lambda t, y: system.cross(t, y, p, on, switched), (t, y), (dt, dy))
 
         # The state and the flags beyond a switch, and the change of that state, if it jumps.

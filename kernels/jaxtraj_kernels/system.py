@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def _none(t: Array, y: Array, parameters: Any) -> Array:
+def _none(t: Array, y: Array, parameters: object) -> Array:
     return jnp.zeros(0)
 
 
-def _no_jump(t: Array, y: Array, parameters: Any, before: Array, after: Array) -> None:
+def _no_jump(t: Array, y: Array, parameters: Array, before: Array, after: Array) -> None:
     return None
 
 
@@ -40,7 +40,7 @@ class System:
         )
 
     def cross(
-        self, t: Array, y: Array, parameters: Any, on: Array, switched: Array
+        self, t: Array, y: Array, parameters: object, on: Array, switched: Array
     ) -> tuple[Array, Array] | None:
         """The state and flags beyond the switch in `switched`, or None if the system never jumps.
 
@@ -51,5 +51,5 @@ class System:
             return None
         return beyond, jnp.where(switched > 0, on, self.switches(t, beyond, parameters) < 0)
 
-    def guards(self, t: Array, y: Array, parameters: Any) -> tuple[Array, Array]:
+    def guards(self, t: Array, y: Array, parameters: object) -> tuple[Array, Array]:
         return self.switches(t, y, parameters), self.stops(t, y, parameters)

@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal
 
 from . import elementary
 from .graph import Graph, Loop, Scalar
@@ -40,7 +41,7 @@ class _Interpreter:
     def nodes(self, value: Any) -> np.ndarray:
         return self.constants(value.values) if isinstance(value, _Table) else np.asarray(value)
 
-    def constants(self, values: Any) -> np.ndarray:
+    def constants(self, values: object) -> np.ndarray:
         values = np.asarray(values, dtype=float)
         nodes = [self.graph.constant(value) for value in values.ravel().tolist()]
         return np.array(nodes, dtype=np.int64).reshape(values.shape)
@@ -138,10 +139,10 @@ class _Interpreter:
             return self.each(Scalar.select, index, cases[1], cases[0])
         return self.choose(index, cases)
 
-    def _integer_pow(self, equation: Any, x: np.ndarray) -> np.ndarray:
+    def _integer_pow(self, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
         return self.each(lambda a: elementary.integer_power(a, equation.params["y"]), x)
 
-    def _round(self, equation: Any, x: np.ndarray) -> np.ndarray:
+    def _round(self, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
         if equation.params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
             return self.each(named("rint"), x)
         return self.each(lambda a: (abs(a) + 0.5).op("floor").op("copysign", a), x)
@@ -152,10 +153,10 @@ class _Interpreter:
             return self.each(lambda a: a.op("eq", 0.0).op("not"), x)
         return self.each(named("trunc"), x) if old == "f" and new != "f" else x
 
-    def _iota(self, equation: Any) -> np.ndarray:
+    def _iota(self, equation: JaxprEqn) -> np.ndarray:
         return self.constants(np.indices(equation.params["shape"])[equation.params["dimension"]])
 
-    def _cumsum(self, equation: Any, x: np.ndarray) -> np.ndarray:
+    def _cumsum(self, equation: JaxprEqn, x: np.ndarray) -> np.ndarray:
         axis, order = equation.params["axis"], -1 if equation.params["reverse"] else 1
         rows = np.moveaxis(x, axis, 0)[::order]
         sums = itertools.accumulate(rows, lambda a, b: self.each(named("add"), a, b))
@@ -191,12 +192,14 @@ class _Interpreter:
             moved = equation.primitive.bind(x, indices, **{**equation.params, "fill_value": -1})
         return np.where(np.asarray(moved) < 0, self.graph.constant(math.nan), np.asarray(moved))
 
-    def _destinations(self, equation: Any, x: Any, indices: Any, updates: Any) -> np.ndarray:
+    def _destinations(
+        self, equation: Any, x: np.ndarray, indices: Any, updates: np.ndarray
+    ) -> np.ndarray:
         """For each element of a scatter's updates, the flat place it goes to, or -1."""
         indices = self.known(indices, "scatter").astype(equation.invars[1].aval.dtype)
         numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
 
-        def scatter(values: Any) -> Any:
+        def scatter(values: Array) -> Array:
             return jax.lax.scatter_add(np.zeros(x.shape), indices, values, numbers, mode=mode)
 
         with jax.ensure_compile_time_eval():
@@ -204,7 +207,9 @@ class _Interpreter:
             (pulled,) = jax.vjp(scatter, np.zeros(updates.shape))[1](places)
         return np.asarray(pulled).astype(np.int64).ravel() - 1
 
-    def _scatter(self, equation: Any, x: Any, indices: Any, updates: Any) -> np.ndarray:
+    def _scatter(
+        self, equation: JaxprEqn, x: np.ndarray, indices: np.ndarray, updates: np.ndarray
+    ) -> np.ndarray:
         flat = x.flatten()
         adds = equation.primitive.name != "scatter"
         places = self._destinations(equation, x, indices, updates)
@@ -215,14 +220,14 @@ class _Interpreter:
 
     _scatter_add = _scatter
 
-    def _cond(self, equation: Any, index: np.ndarray, *args: np.ndarray) -> list[np.ndarray]:
+    def _cond(self, equation: JaxprEqn, index: np.ndarray, *args: np.ndarray) -> list[np.ndarray]:
         outcomes = [self.call(branch, args) for branch in equation.params["branches"]]
         return [
             self.choose(index, [self.nodes(case) for case in cases])
             for cases in zip(*outcomes, strict=True)
         ]
 
-    def _while(self, equation: Any, *args: np.ndarray) -> list[np.ndarray]:
+    def _while(self, equation: JaxprEqn, *args: np.ndarray) -> list[np.ndarray]:
         if not self.graph.allows_loops:
             raise UnsupportedPrimitiveError("while")
         params = equation.params
@@ -260,7 +265,7 @@ class _Interpreter:
         return [*carry, *(np.stack(column[::order]) for column in zip(*rows, strict=True))]
 
 
-def trace(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
+def trace(graph: Graph, function: Callable[..., Any], *args: object) -> Any:
     """Call `function` on pytrees of node arrays and return its results as node arrays."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float64), args)
     jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*shapes)

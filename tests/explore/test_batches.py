@@ -188,6 +188,13 @@ def test_a_table_gives_the_problems_that_its_rows_do(columns):
             np.testing.assert_allclose(one, other, rtol=1e-15)
 
 
+def test_names_keep_their_symbols_and_a_total_is_doubted(tmp_path):
+    (tmp_path / "cases.csv").write_text("Name;Mass (kg)\n№ 2²;900,5\nTotal;900,5\n", "utf-8")
+    with pytest.warns(jt.InputWarning, match="line 3"):
+        columns = read_cases(tmp_path / "cases.csv", MARS).columns
+    assert columns["name"][0] == "№ 2²" and columns["mass"][0] == 900.5
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -211,6 +218,7 @@ def test_a_bad_row_is_named_by_its_line(text, message, tmp_path):
     [
         ([], {}, "problem"),
         ([MARS, 3], {}, "problem 1"),
+        (jax.tree.map(lambda x: np.stack([x, -x]), MARS), {}, "problem 1, mass"),
         ([MARS], {"guesses": np.ones((2, 7))}, "guesses"),
         (MARS, {"cases": {"mass": [1, 2], "thrust": [1]}}, "cases"),
         (MARS, {"cases": {"mass": [900, np.nan]}}, "cases, row 1, mass"),

@@ -12,7 +12,7 @@ from jax import Array
 
 from ...errors import InputError, require_float64, suggestion
 from ...problem import Problem
-from ...units import quantity
+from ...units import Quantity, quantity
 
 Function = Callable[..., Any]
 MOST_STATES = 64
@@ -24,7 +24,7 @@ def vector(value: Any) -> Array:
     return jnp.atleast_1d(jnp.asarray(value, dtype=float))
 
 
-def scalar(value: Any) -> Array:
+def scalar(value: Array | float) -> Array:
     return vector(value).reshape(())
 
 
@@ -53,7 +53,7 @@ def checked_size(
     return shape[0]
 
 
-def state_vector(value: Any, field: str, size: int | None = None, **bounds: bool) -> Array:
+def state_vector(value: Quantity, field: str, size: int | None = None, **bounds: bool) -> Array:
     array = quantity(value, "number", field, shape=None, **bounds)
     array = array.reshape(1) if array.ndim == 0 else array
     if array.ndim != 1 or not 1 <= array.size <= MOST_STATES or size not in (None, array.size):
@@ -73,7 +73,9 @@ class OwnProblem(Problem):
     scalar_fields: ClassVar[bool] = False  # The axes of its arrays are not batch axes.
     _STATES: ClassVar[tuple[str, ...]] = ()  # The fields that hold a number for each state.
 
-    def _set_common(self, parameters: Any, duration: Any, duration_guess: Any, name: str) -> None:
+    def _set_common(
+        self, parameters: Any, duration: float | None, duration_guess: float | None, name: str
+    ) -> None:
         require_float64()
         parameters = {} if parameters is None else parameters
         if not isinstance(parameters, Mapping) or not all(isinstance(k, str) for k in parameters):
@@ -95,13 +97,13 @@ class OwnProblem(Problem):
     def _replaceable(self) -> tuple[str, ...]:
         return ("duration", "duration_guess", "name", *self._STATES)
 
-    def _with(self, **fields: Any) -> Self:
+    def _with(self, **fields: object) -> Self:
         changed = copy.copy(self)
         for name, value in fields.items():
             object.__setattr__(changed, name, value)
         return changed
 
-    def _read(self, name: str, value: Any) -> dict[str, Any]:
+    def _read(self, name: str, value: Quantity) -> dict[str, Any]:
         """The fields that giving `name` this value sets."""
         if name == "name":
             return {name: str(value)}
@@ -110,7 +112,7 @@ class OwnProblem(Problem):
         value = quantity(value, "time", name, positive=True)
         return {"duration": None, "duration_guess": None, name: value}
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with changes to entries of `parameters`, to the duration or to the start."""
         parameters = dict(self.parameters)
         fields: dict[str, Any] = {}

@@ -6,7 +6,7 @@ z:         state, costates, cost, and the duration if it is free
 The multipliers of the constraints are projected out, and that of the cost is fixed at +1.
 """
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from jax import Array
 from ...astro.vectors import tangential
 from ...boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, Trajectory
 from ...status import Status
+from ...tracers import Floats
 from ..controls import Throttle
 from .laws import LINEAR
 from .pontryagin import ControlledFlow, Point
@@ -43,7 +44,7 @@ class ControlConditions(BoundaryValueProblem):
     def smoothing(self) -> Array:
         return self.flow.smoothing
 
-    def with_smoothing(self, smoothing: Any) -> Self:
+    def with_smoothing(self, smoothing: Floats | float) -> Self:
         return eqx.tree_at(lambda conditions: conditions.flow.smoothing, self, smoothing)
 
     @property

@@ -13,6 +13,7 @@ from ...boundary_value import BoundaryValueProblem
 from ...errors import InputError
 from ...flow.parameters import Layout
 from ...tracers import is_traced
+from ...units import Quantity
 from ..controls import Control, Minimizer
 from .base import Function, OwnProblem, checked_size, scalar, state_vector, vector
 from .conditions import ControlConditions
@@ -63,7 +64,7 @@ class OptimalControl(OwnProblem):
         *,
         dynamics: Function,
         control: Control,
-        initial_state: Any,
+        initial_state: Quantity,
         running_cost: Function | None = None,
         final_cost: Function | None = None,
         constraints: Function | None = None,
@@ -162,14 +163,14 @@ class OptimalControl(OwnProblem):
     def _replaceable(self) -> tuple[str, ...]:
         return (*super()._replaceable(), "control")
 
-    def _read(self, name: str, value: Any) -> dict[str, Any]:
+    def _read(self, name: str, value: object) -> dict[str, Any]:
         if name != "control":
             return super()._read(name, value)
         if Layout.of(value) != Layout.of(self.control):
             raise InputError("control", "may change only its bounds; state a new problem instead")
         return {name: value}
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         if self.sizes is None and is_traced(changes) and not is_traced(self):
             # The last chance to survey the problem, whose numbers are about to become tracers.
             with jax.ensure_compile_time_eval():

@@ -134,7 +134,7 @@ def _goal(problem: "OptimalControl", scale: np.ndarray, count: int) -> np.ndarra
     return start
 
 
-def _positive(sizes: Any, otherwise: Any = 1.0) -> Any:
+def _positive(sizes: np.ndarray | float, otherwise: float = 1.0) -> Any:
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, otherwise)
 
 
