@@ -45,6 +45,8 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
             records[member] = np.fmin(records[member], one.cost if one.converged else np.nan)
         lost = np.flatnonzero([getattr(one, "status", one) in _TOO_SENSITIVE for one in fates])
         lost = lost[batch.shooter.smoothing_of(parameters[lost]) > batch.goal]
+        if not lost.size:
+            return lost
         flown = batch.shooter.assess(x[lost], parameters[lost], presets.corrector(batch.cycles))
         cost = np.asarray(flown.summary.cost)
         better = cost + 1e-7 * np.abs(cost) < records[members[lost]]
@@ -67,6 +69,8 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
                 fates[row] = fate if getattr(fate, "converged", False) else fates[row]
     pool.fates |= zip(chosen.tolist(), fates, strict=True)
     rows = promising()
+    if not rows.size:
+        return found
     rows = rows[ranks_within(members[rows]) == 0]
     roots = batch.shooter.solve(x[rows], parameters[rows], presets.polish(batch.cycles))
     problems, lanes = list(map(batch.problem, members[rows])), batch.in_lanes

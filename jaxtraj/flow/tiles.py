@@ -87,6 +87,8 @@ class MemberLoops:
         )
 
     def __call__(self, shared: Any, batch: Any, row_bytes: int) -> Any:
-        run = self._in_turn if device_memory() is None else self.in_step
-        tile = tile_size(len(jax.tree.leaves(batch)[0]), row_bytes)
+        count = len(jax.tree.leaves(batch)[0])
+        # An empty batch is only traced, which a function with compiler options does not allow.
+        run = self._in_turn if count and device_memory() is None else self.in_step
+        tile = tile_size(count, row_bytes)
         return in_tiles(functools.partial(run, shared), batch, tile, blank=True)

@@ -74,17 +74,14 @@ class DirectSolution:
     miss: float
     error: float
     iterations: int
-    _outcome: Outcome = field(repr=False)
+    _history: History = field(repr=False)
     _shooter: Shooter = field(repr=False)
     _parameters: np.ndarray = field(repr=False)
+    _outcome: Outcome | None = field(repr=False, default=None)
 
     @property
     def converged(self) -> bool:
         return self.status == Status.SUCCESS
-
-    @property
-    def _history(self) -> History:
-        return self._outcome.history
 
     @property
     def mesh(self) -> np.ndarray:
@@ -152,6 +149,7 @@ def judged(
         miss=float(miss),
         error=error,
         iterations=outcome.iterations,
+        _history=history,
         _outcome=outcome,
         _shooter=shooter,
         _parameters=parameters,

@@ -77,6 +77,19 @@ def test_a_case_depends_on_no_other_and_on_no_form(found):
         assert again.final_mass.tolist() == found.final_mass[rows].tolist()
 
 
+def test_a_batch_on_diffrax_has_the_closed_form():
+    decay = jt.TwoPointProblem(
+        dynamics=lambda t, y, p: -y * y,
+        conditions=lambda t, start, end, p: end - p["end"],
+        parameters={"end": 0.25},
+        guess=[0.8],
+        duration=2.0,
+    )
+    found = jt.search(decay, cases={"end": [0.25, 0.2]}, guesses=8, backend="diffrax")
+    starts = [one.trajectory(0.0).state[0, 0] for one in found.solutions]
+    assert starts == pytest.approx([1 / 2, 1 / 3], abs=1e-9)
+
+
 def test_a_given_count_of_guesses_is_obeyed():
     assert jt.search([MARS, MARS], guesses=24, escalate=False).guesses.tolist() == [24, 24]
 

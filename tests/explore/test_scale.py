@@ -97,7 +97,7 @@ def test_a_sweep_resumes_after_ctrl_c(tmp_path, monkeypatch):
     verified, certify = [], moves.certify
     monkeypatch.setattr(moves, "natural", None)
     monkeypatch.setattr(
-        moves, "certify", lambda *given: verified.extend(given[0]) or certify(*given)
+        moves, "certify", lambda *given, **how: verified.extend(given[0]) or certify(*given, **how)
     )
     resumed = jt.sweep(BRATU, strength=STRENGTHS, checkpoint=tmp_path)
     np.testing.assert_array_equal(resumed.cost, whole.cost)
@@ -215,6 +215,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(client, chunks_run)
 
 def test_a_sweep_on_a_cluster_gives_the_same_result(client):
     there, here = (jt.sweep(BRATU, strength=STRENGTHS[::5], client=own) for own in (client, None))
+    np.testing.assert_array_equal(there.cost, here.cost)
+
+
+def test_cases_on_a_cluster_give_the_same_result(client):
+    options = {"cases": {"strength": STRENGTHS[:4]}, "chunk_size": 2}
+    there, here = (jt.search(BRATU, client=own, **options) for own in (client, None))
+    assert here.converged.all()
     np.testing.assert_array_equal(there.cost, here.cost)
 
 
