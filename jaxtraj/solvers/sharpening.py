@@ -111,7 +111,8 @@ def sharpen(
         ahead = x + (1 - fraction[:, None]) * now.direction[:, :-1]
         last_x[live], last_parameters[live] = x, path(np.arange(live.size), fraction)
         # Past a fold the branch is gone, but a free descent often finds its neighbour.
-        stuck = np.flatnonzero(1 - fraction > left)
+        behind = np.flatnonzero(1 - fraction > left)
+        stuck = behind[(now.step < _DESCENT.least * (1 - fraction))[behind] | (stage == 0)]
         level = np.full(stuck.size, 1 - left)
         leapt = shooter.solve(x[stuck], path(stuck, level), leap, deadline)
         now.put(stuck, start_at(leapt.x, _DESCENT.first * left))
@@ -122,7 +123,7 @@ def sharpen(
         finish(live[near.converged], near.x[near.converged])
         rest = np.flatnonzero(~result.converged[live])
         if cycles <= 1 and stage < _CHEAP_STAGES:
-            rest = np.intersect1d(rest, stuck)
+            rest = np.intersect1d(rest, behind)
         if rest.size and goal == 0 and applies_to(shooter, cycles):
             ends = (path(rest, fraction[rest]), final[live[rest]])
             found = through_schedules(shooter, x[rest], *ends, cycles, deadline)
@@ -135,10 +136,15 @@ def sharpen(
     owners = np.zeros(count, int) if owners is None else owners
     lost = np.flatnonzero(~np.isin(owners, owners[[*np.flatnonzero(result.converged), *scheduled]]))
     lost = lost[ranks_within(owners[lost]) < _MOST_PATIENT]
-    if lost.size:
-        levels = (PATIENT_SHARES, presets.patient(cycles), deadline)
-        rows, x = by_levels(shooter, roots[lost], first[lost], final[lost], *levels)
-        finish(lost[rows], x)
+    deep = (1 - curve.point[lost, -1] < _STAGES[1]) & (cycles <= 1)
+    for own, x, smoothed, shares in (
+        (lost[~deep], roots, first, PATIENT_SHARES),
+        (lost[deep], last_x, last_parameters, PATIENT_SHARES[2:5:2]),  # Most levels are behind it.
+    ):
+        if own.size:
+            levels = (shares, presets.patient(cycles), deadline)
+            rows, x = by_levels(shooter, x[own], smoothed[own], final[own], *levels)
+            finish(own[rows], x)
     return Sharpened(result, scheduled, last_x, last_parameters)
 
 

@@ -170,11 +170,14 @@ class _Batch:
 
         departure, arrival = end_links(shooter, parameters)
         parts = [departure]
-        for arc in range(edges.shape[1] + 1):
+        # Beyond the last edge that any member has, every arc is empty.
+        used = min(int(np.sum(self.edges[members] < 1, axis=1).max()) + 1, edges.shape[1])
+        for arc in range(used + 1):
             parts.append(Part(functools.partial(leg, arc)))
             parts.append(Part(functools.partial(edge, arc), [shooter.unknown_count + arc]))
         residual, jacobian, status = shoot([*parts[:-1], arrival], points).evaluation
         rows = np.dstack([residual, jacobian])  # Each value, then its gradient.
+        rows = np.pad(rows, ((0, 0), (0, edges.shape[1] - used), (0, 0)))
         self._paired(rows[:, shooter.residual_count :], edges, free[:, ::2] & free[:, 1::2])
         return Evaluation(rows[..., 0], rows[..., 1:], status)
 
