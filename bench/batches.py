@@ -16,7 +16,7 @@ from jaxtraj.flow.parameters import flatten
 from jaxtraj.solvers.shooting import start_and_tangents
 from timing import print_header, print_row, threads, timed
 
-LOOPED, PEER_HOPS = 12, 100
+LOOPED, PEER_HOPS = 8, 50
 
 
 def peer_rate(found: jt.BatchResult) -> tuple[int, float]:
@@ -32,7 +32,7 @@ def peer_rate(found: jt.BatchResult) -> tuple[int, float]:
 def main(count: int) -> None:
     cases = hops(count)
     with threads(1):
-        warm = jt.search(HOP, cases=hops(1000, seed=1))
+        warm = jt.search(HOP, cases=cases)
         jt.search(warm.problems[0])
         found, one = timed(lambda: jt.search(HOP, cases=cases))
         singly, looped = timed(lambda: [jt.search(p).best for p in found.problems[:LOOPED]])
@@ -45,6 +45,7 @@ def main(count: int) -> None:
     print_row("Hops a second in a loop", f"{LOOPED / looped:.2f}")
     print_row("Ratio", f"**{count / one * looped / LOOPED:.0f}x**")
     print_row("Most mass by which the loop does better", f"{gap:.0e} kg")
+    sys.stdout.flush()
     solved, rate = peer_rate(found)
     print_row("Hops a second with heyoka and MINPACK", f"{rate:.1f} ({solved} of {PEER_HOPS})")
     print_row("Ratio", f"**{count / one / rate:.1f}x**")
@@ -55,4 +56,4 @@ def main(count: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 2000)
+    main(int(sys.argv[1]) if sys.argv[1:] else 1000)

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.stats import qmc
 
 from ..astro.elements import momentum_and_eccentricity
 from ..astro.kepler import propagate_kepler
@@ -197,6 +196,8 @@ def keplerian_transfers(
         revolutions: A free duration is guessed up to about this many.
         starts: The count of guesses. Transfers that none reaches are missing.
     """
+    from scipy.stats import qmc  # It takes a second to import.
+
     plane, ends = planar_ends(departure, arrival, mu)
     require_concrete(ends, duration)
     span = scaled_duration(duration, plane)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.stats import qmc
 
 from jaxtraj_kernels import System
 
@@ -115,6 +114,8 @@ def _spanning(problem: TransferConditions, unknowns: Array, angle: Array) -> Arr
 
 def tangential_seeds(problem: TransferConditions, seed: int, backend: BackendChoice) -> np.ndarray:
     """The arrival must be an escape, or have a typical state."""
+    from scipy.stats import qmc  # It takes a second to import.
+
     width = problem.departure.free_count + problem.arrival.arrival_free_count
     count = _COUNT if width else _COUNT // 8
     uniform = qmc.Halton(2 + width, rng=seed).random(count)
