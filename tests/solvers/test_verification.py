@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
 
+import jaxtraj as jt
 from jaxtraj import Status
 from jaxtraj.explore.batch import ProblemBatch
+from jaxtraj.flow.parameters import flatten
 from jaxtraj.solvers import presets
 from jaxtraj.solvers.multiple_shooting import split
 from jaxtraj.solvers.newton import Roots
-from jaxtraj.solvers.solution import certify
+from jaxtraj.solvers.shooting import shooter_for
+from jaxtraj.solvers.solution import certify, solved_problem
+from jaxtraj.solvers.verification import verify
 
 pytestmark = pytest.mark.xdist_group("earth-mars")
 
@@ -42,3 +46,16 @@ def test_multiple_shooting_reaches_the_same_root(searched):
     (solution,) = certify([best.problem], cut.shooter, roots, cut.parameters, 1)
     assert solution.converged and solution.final_mass == pytest.approx(best.final_mass, abs=1e-6)
     np.testing.assert_allclose(solution.switch_times, best.switch_times, rtol=1e-7)
+
+
+def test_the_second_flight_in_lanes_agrees_with_xla_and_refuses_a_near_miss(searched):
+    best = searched("earth-mars").best
+    reduction = solved_problem(best)
+    rows = (best.unknowns * np.array([[1.0], [1.0001]]), np.stack([best.end] * 2), 10_000)
+    lanes, xla = (
+        verify(shooter_for(reduction), flatten(reduction), *rows, in_lanes=choice)
+        for choice in (True, False)
+    )
+    assert lanes.status.tolist() == [jt.Status.SUCCESS, jt.Status.NOT_VERIFIED]
+    np.testing.assert_allclose(lanes.switch_times, xla.switch_times, rtol=1e-9)
+    np.testing.assert_allclose(lanes.verification.residual, xla.verification.residual, atol=1e-10)
