@@ -1,7 +1,6 @@
 """A problem as its user states it: physics, boundaries and a cost, in the user's units."""
 
 import abc
-import copy
 import dataclasses
 import warnings
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .boundary_value import BoundaryValueProblem
+from .copies import with_fields
 from .errors import InputError, InputWarning, require_float64
 
 Kind = TypeVar("Kind", bound="Problem")
@@ -90,11 +90,7 @@ class Problem(eqx.Module):
 
 def renamed(problem: Kind, name: str) -> Kind:
     """Without the cost of checking it again."""
-    if problem.name == name:
-        return problem
-    other = copy.copy(problem)
-    object.__setattr__(other, "name", name)
-    return other
+    return problem if problem.name == name else with_fields(problem, name=name)
 
 
 def batch_size(problem: Problem) -> int | None:

@@ -1,6 +1,5 @@
 """Motion about one attracting body, with optional perturbations."""
 
-import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -17,6 +16,7 @@ from ..astro.ephemeris import Ephemeris, covered_span, require_covered
 from ..astro.epochs import Parsed
 from ..astro.frames import read_frame, turned
 from ..astro.vectors import norm, unit
+from ..copies import with_fields
 from ..errors import InputError, InputWarning, choice
 from ..tracers import is_traced
 from ..units import Quantity, quantity
@@ -149,15 +149,10 @@ class TwoBody(Dynamics):
 
     def undated(self) -> Self:
         """Without its ephemerides, on the same axes."""
-        plain = copy.copy(self)
-        object.__setattr__(plain, "_window", None)
-        return plain
+        return with_fields(self, _window=None)
 
     def _with_window(self, start: float, end: float) -> Self:
-        ready = copy.copy(self)
-        object.__setattr__(ready, "_window", (start, end))
-        object.__setattr__(ready, "_pole", self._real_pole())
-        return ready
+        return with_fields(self, _window=(start, end), _pole=self._real_pole())
 
     def ephemeris_of(self, body: str) -> Ephemeris:
         if self._window is None or self.body is None:

@@ -1,6 +1,5 @@
 """A transfer between two boundaries, in the user's units."""
 
-import copy
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
@@ -13,6 +12,7 @@ from jax import Array
 
 from ..astro.epochs import Parsed, parse_epoch
 from ..boundary_value import MOST_CYCLES, BoundaryValueProblem
+from ..copies import with_fields
 from ..dynamics.base import LEAST_REACH, WINDOW_BLOCK, Dynamics
 from ..dynamics.engines import OBJECTIVES, check_objective
 from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
@@ -156,10 +156,10 @@ class Transfer(Problem):
         return eqx.tree_at(lambda transfer: transfer.dynamics, self, dynamics)
 
     def generic(self) -> Problem:
-        plain = copy.copy(renamed(self, ""))
+        plain = renamed(self, "")
         if self.revolutions is None:
             return plain
-        object.__setattr__(plain, "revolutions", 0)
+        plain = with_fields(plain, revolutions=0)
         return _Counted(transfer=plain, revolutions=np.asarray(float(self.revolutions)), name="")
 
     def stand_in(self) -> Self:
@@ -172,13 +172,7 @@ class Transfer(Problem):
         ends = self.departure.as_at(epoch, dynamics), self.arrival.as_at(epoch + duration, dynamics)
         if any(end.bodies for end in ends):
             return self
-        plain = copy.copy(self)
-        changes = zip(
-            ("departure", "arrival", "dynamics"), (*ends, dynamics.undated()), strict=True
-        )
-        for name, value in changes:
-            object.__setattr__(plain, name, value)
-        return plain
+        return with_fields(self, departure=ends[0], arrival=ends[1], dynamics=dynamics.undated())
 
     def input_warnings(self) -> Iterator[str]:
         return warnings_for(self)

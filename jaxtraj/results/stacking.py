@@ -1,11 +1,11 @@
 """The solutions of many cases as one `Solution` with a batch axis, which JAX can map over."""
 
-import copy
 import functools
 
 import numpy as np
 from jax import Array
 
+from ..copies import with_fields
 from ..errors import InputError
 from ..flow.parameters import Layout
 from ..problem import Problem
@@ -23,9 +23,7 @@ from .solution_table import RAGGED, SCALARS, Columns, columns_of, joined_columns
 def _in_coordinates_of(common: Problem, other: Problem) -> Problem:
     if not isinstance(common, Transfer):
         return other
-    other = copy.copy(other)
-    object.__setattr__(other, "coordinates", common.coordinates)
-    return other
+    return with_fields(other, coordinates=common.coordinates)
 
 
 def _common(table: ProblemTable, solved: np.ndarray) -> Problem:
@@ -44,13 +42,11 @@ def _converted(problem: TransferConditions, unknowns: Array, *summary: Array) ->
     return problem.unknowns_for(summary[0], unknowns[7 : problem.head_count], *summary[1:])
 
 
-def _restated(
-    common: Problem, leaves: np.ndarray, columns: Columns, smoothing: np.ndarray
-) -> Columns:
+def _restated(common: Problem, leaves: np.ndarray, columns: Columns) -> Columns:
     """Solutions that were found in other coordinates or in segments, solved again as `common`."""
     family = Family(Layout.of(common), 1)
     shooter = family.shooter("auto")
-    parameters, hints = family.reduce_rows(shooter, np.column_stack([leaves, smoothing]))
+    parameters, hints = family.reduce_rows(shooter, np.column_stack([leaves, columns["smoothing"]]))
     guesses = columns["unknowns"][:, : shooter.unknown_count]
     if isinstance(shooter.example, TransferConditions):
         summary = columns["costates"][:, :7], columns["duration"], columns["revolutions"]
@@ -76,7 +72,7 @@ def stacked(table: ProblemTable, columns: Columns) -> Solution:
     odd = solved & (~alike | (columns["segments"] > 1))
     if odd.any():
         theirs = {name: values[odd] for name, values in columns.items()}
-        again = _restated(common, leaves[odd], theirs, theirs["smoothing"])
+        again = _restated(common, leaves[odd], theirs)
         both = joined_columns([again, {name: columns[name][~odd] for name in again}])
         order = np.argsort(~odd, kind="stable").argsort()
         columns = {name: values[order] for name, values in both.items()}
