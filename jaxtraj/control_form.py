@@ -5,10 +5,15 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .astro.vectors import tangential
 from .boundary_value import BoundaryValueProblem, Trajectory
+
+_BARRIER_EDGE = 1e-6  # Nearer to a constraint its barrier is a parabola, and so stays finite.
 
 
 class Point(NamedTuple):
@@ -87,6 +92,72 @@ class ControlForm(eqx.Module):
     def sketch(self, numbers: Array, s: Array) -> tuple[Array, Array] | None:
         """A rough state and control that join the boundaries, if the problem can tell."""
         return None
+
+    def exact_rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        """`rates` without the barrier that smooths the control."""
+        exact = eqx.tree_at(lambda form: form.conditions, self, self.conditions.with_smoothing(0.0))
+        return exact.rates(s, state, control)
+
+    def corners(self, s: Array, state: Array) -> Array:
+        """They change sign where the rates have a kink."""
+        return jnp.zeros(0)
+
+    def beside_corners(self, s: Array, state: Array, on: Array) -> tuple[Array, Array]:
+        """The place, moved by a hair if need be to the side of each corner that `on` names."""
+        return s, state
+
+    def turning(self, s: Array, point: Point) -> Array:
+        """d/ds of the revolutions."""
+        return jnp.zeros(())
+
+    @property
+    def linear(self) -> tuple[bool, ...]:
+        """Whether the Hamiltonian is linear in each scalar control, but for its barrier."""
+        return ()
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """How often each of `path` must be differentiated to show the control; 3 for any more."""
+        return ()
+
+    def path(self, s: Array, state: Array, control: Array) -> Array:
+        """The path constraints, on a scale of one. None may be negative."""
+        return jnp.zeros(0)
+
+    def path_rates(self, s: Array, state: Array, control: Array, order: int) -> list[Array]:
+        """`path` and its derivatives in s up to `order`, with the control held fixed."""
+        if not order:
+            return [self.path(s, state, control)]
+        lower, higher = jax.jvp(
+            lambda s, state: self.path_rates(s, state, control, order - 1),
+            (s, state),
+            (jnp.ones(()), self.exact_rates(s, state, control)[0]),
+        )
+        return [*lower, higher[-1]]
+
+    def path_barrier(self, s: Array, state: Array, control: Array) -> Array:
+        """A running cost that keeps a flight off its constraints, for unit smoothing."""
+        margins = self.path(s, state, control)
+        held = jnp.where(margins > _BARRIER_EDGE, margins, _BARRIER_EDGE)
+        beyond = (held - margins) / _BARRIER_EDGE
+        return self.typical_cost() * jnp.sum(jnp.log1p(1 / held) + beyond + beyond**2 / 2)
+
+    def end_margins(self, numbers: Array, state: Array) -> tuple[Array, Array]:
+        """The state constraints at each end, and whether the end conditions let them vary there."""
+        control = jnp.ones(self.bounds().control.shape[1])
+
+        def terms(place: Array) -> tuple[Array, Array]:
+            last, numbers = jnp.split(place, [state.size])
+            ends = (jnp.zeros(()), self.start(numbers)), (jnp.ones(()), last)
+            margins = jnp.stack([self.path(*end, control) for end in ends])
+            margins = jnp.where(np.array(self.orders) > 0, margins, 1.0)
+            return margins.ravel(), self.finish(numbers, last)[1]
+
+        place = jnp.append(state, numbers)
+        slopes, normals = jax.jacfwd(terms)(jax.lax.stop_gradient(place))
+        free = jax.vmap(lambda slope: tangential(slope, normals))(slopes)
+        movable = jnp.sum(free**2, axis=1) > 1e-10 * jnp.sum(slopes**2, axis=1)
+        return terms(place)[0].reshape(2, -1), movable.reshape(2, -1)
 
     # The rest translates to and from `conditions`.
 

@@ -33,6 +33,23 @@ def _limits(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
     return jax.vmap(strict.limits)((jnp.arange(count) + s) / count, z.reshape(count, -1)).min(0)
 
 
+def _path(problem: BoundaryValueProblem, s: Array, state: Array, control: Array) -> Array:
+    return form_of(problem).path(s, state, control)
+
+
+def _breaks_path(shooter: Shooter, parameters: np.ndarray, history: History) -> bool:
+    """At the points of control, and for a state constraint at the two ends as well."""
+    orders = np.array(form_of(shooter.layout.build(parameters)).orders)
+    if not orders.size:
+        return False
+    controls = history.controls
+    s = np.append(places(controls.mesh, controls.nodes), [0.0, 1.0])
+    rows = np.vstack([*controls.values, controls(s[-2:])])
+    margins = shooter.apply(_path, parameters, s, history.states(s), rows)
+    margins[-2:, orders == 0] = 0.0
+    return not np.all(margins >= -_LARGEST_RESIDUAL)
+
+
 def _assess(
     problem: BoundaryValueProblem, unknowns: Array, end: Array, state: Array
 ) -> tuple[Summary, Array, Array]:
@@ -122,21 +139,29 @@ class DirectSolution:
         return self._at(s)._replace(time=times)
 
 
+def broken_limits(shooter: Shooter, parameters: np.ndarray, outcome: Outcome) -> list[Status]:
+    states = outcome.history.states
+    s = np.append(places(states.mesh, states.nodes), 1.0)
+    with np.errstate(all="ignore"):
+        z = extremals(shooter, parameters, outcome, s)
+    broken = np.flatnonzero((shooter.apply(_limits, parameters, s, z) < 0).any(axis=0))
+    return [shooter.layout.build(parameters).limit_statuses[index] for index in broken]
+
+
 def judged(
     problem: Problem, shooter: Shooter, parameters: np.ndarray, outcome: Outcome, error: float
 ) -> DirectSolution:
     """The outcome in the user's units. It fails if it breaks one of the problem's own limits."""
     history = outcome.history
-    s = np.append(places(history.states.mesh, history.states.nodes), 1.0)
     with np.errstate(all="ignore"):
         unknowns = shooting_unknowns(shooter, parameters, outcome)
-        z, last = extremals(shooter, parameters, outcome, s), history.states(np.ones(1))
-    found = shooter.apply(_assess, parameters, unknowns[None], z[-1:], last)
+        z, last = extremals(shooter, parameters, outcome, np.ones(1)), history.states(np.ones(1))
+    found = shooter.apply(_assess, parameters, unknowns[None], z, last)
     summary, objection, miss = jax.tree.map(lambda x: x[0], found)
     reduction = shooter.layout.build(parameters)
-    broken = np.flatnonzero((shooter.apply(_limits, parameters, s, z) < 0).any(axis=0))
     unmet = isinstance(form_of(reduction), ConditionsForm) and not miss <= _LARGEST_RESIDUAL
-    failures = [outcome.status, *(reduction.limit_statuses[i] for i in broken), int(objection)]
+    failures = [outcome.status, *broken_limits(shooter, parameters, outcome), int(objection)]
+    failures.append(Status.PATH_CONSTRAINT * _breaks_path(shooter, parameters, history))
     status = next(filter(None, failures), Status.STALLED if unmet else Status.SUCCESS)
     return DirectSolution(
         problem=problem,

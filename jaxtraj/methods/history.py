@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arcs.conditions import ArcConditions
 from ..boundary_value import BoundaryValueProblem
 from ..control_form import Bounds, Point
 from ..solvers import presets
-from ..solvers.shooting import Shooter
+from ..solvers.shooting import Shooter, start_of
 from ..status import Status
 from .forms import form_of
 from .polynomials import Piecewise, places
@@ -34,6 +35,8 @@ class Outcome(NamedTuple):
     end_costates: np.ndarray  # A row for each end.
     iterations: int
     status: Status
+    # The path constraints' multipliers: at the start, at each point of control, and at the end.
+    multipliers: np.ndarray | None = None
 
 
 class Facts(NamedTuple):
@@ -46,6 +49,7 @@ class Facts(NamedTuple):
     angles: np.ndarray  # Marks the controls in which the problem has a period of 2 pi.
     directions: int
     pieces: int
+    orders: tuple[int, ...]
 
     @property
     def direction(self) -> slice:
@@ -84,9 +88,8 @@ def facts_of(shooter: Shooter, parameters: np.ndarray) -> Facts:
     found = jax.tree.map(lambda x: x[0], shooter.apply(_facts, parameters))
     bounds, cost, cycles, units, angles = found
     form = form_of(shooter.layout.build(parameters))
-    return Facts(
-        bounds, float(cost), float(cycles), units, angles > 0, form.directions, form.pieces
-    )
+    counts = form.directions, form.pieces, form.orders
+    return Facts(bounds, float(cost), float(cycles), units, angles > 0, *counts)
 
 
 def _begin(problem: BoundaryValueProblem, unknowns: Array) -> tuple[Array, Array]:
@@ -151,6 +154,24 @@ def flown(
     z = z[index, order] if cut == shooter.segments else z[:, order].swapaxes(0, 1)
     points = shooter.apply(_point, parameters, s, z, np.repeat(numbers, s.size, axis=0))
     return _history(numbers[0], mesh, points._replace(control=facts.unwrapped(points.control)))
+
+
+def _on_arc(problem: ArcConditions, z: Array) -> Point:
+    node = problem.leg(z).node
+    return Point(node.state, node.control * problem.laws.units, node.costate)
+
+
+def flown_on_arcs(
+    shooter: Shooter, parameters: np.ndarray, unknowns: np.ndarray, mesh: np.ndarray
+) -> History:
+    """As `flown`, for a solution that has a pattern of arcs."""
+    problem, s = shooter.layout.build(parameters), places(mesh, _NODES).ravel()
+    starts = shooter.apply(start_of, parameters, unknowns[None])
+    firsts, lengths = starts[0, :, 0], starts[0, :, problem.width - 1]
+    leg = np.clip(np.searchsorted(firsts, s, side="right") - 1, 0, None)
+    within, order = np.unique(np.clip((s - firsts[leg]) / lengths[leg], 0, 1), return_inverse=True)
+    z = fly_through(shooter, parameters, starts, within, 1.0)[0, leg, order]
+    return _history(unknowns[: problem.sizes[1]], mesh, shooter.apply(_on_arc, parameters, z))
 
 
 def sketched(

@@ -36,6 +36,7 @@ _OPTIONS = {
 }
 _COLD = {"mu_strategy": "adaptive"}
 _WARM = dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push"), 1e-3)
+_CROWDED = {"mumps_pivtol": 1e-6}
 _ROUGH = {"tol": 1e-3, "constr_viol_tol": 1e-5, "compl_inf_tol": 1e-3, "mu_min": 1e-4}
 
 
@@ -56,6 +57,7 @@ class Region(NamedTuple):
     variables: np.ndarray
     constraints: np.ndarray
     cost_scale: float
+    crowded: bool = False  # Active constraints may be nearly dependent.
 
 
 class Start(NamedTuple):
@@ -151,6 +153,7 @@ def run_ipopt(
         "max_wall_time": float(np.clip(deadline - time.monotonic(), 1e-6, 1e19)),
         "obj_scaling_factor": region.cost_scale,
         **(_WARM if start.warm else _COLD),
+        **(_CROWDED if region.crowded else {}),
         **({} if start.final else _ROUGH),
     }
     quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arcs.pattern import pattern_of
 from ..errors import InputError, whole_number
 from ..explore.batch import ProblemBatch
 from ..flow.backends import BackendChoice
@@ -19,7 +20,7 @@ from ..solvers.solution import Solution, solved_problem
 from ..tracers import is_traced
 from ..units import Quantity, quantity
 from .direct_solution import DirectSolution
-from .history import History, facts_of, flown, sketched
+from .history import History, facts_of, flown, flown_on_arcs, sketched
 
 _DRAWS = 64
 _SEGMENTS_PER_CYCLE, _LEAST_SEGMENTS = 32, 128
@@ -43,7 +44,7 @@ def deadline_of(time_budget: Quantity) -> float:
     return time.monotonic() + float(quantity(time_budget, "time", "time_budget", positive=True))
 
 
-def _blind(batch: ProblemBatch, seed: int, sketches: bool) -> Iterator[History]:
+def blind_starts(batch: ProblemBatch, seed: int, sketches: bool) -> Iterator[History]:
     """Sketches and flights in turn, from the drawn guesses that end nearest the target."""
     shooter, parameters, mesh = batch.shooter, batch.parameters, fine_mesh(batch.cycles)
     if not batch.samplers:
@@ -67,7 +68,8 @@ def _history_of(guess: Any, batch: ProblemBatch) -> History:
     if isinstance(guess, Solution):
         solved = solved_problem(guess)
         shooter = shooter_for(solved, batch.backend)
-        return flown(shooter, flatten(solved), np.asarray(guess.unknowns), mesh)
+        fly = flown_on_arcs if pattern_of(guess.problem) else flown
+        return fly(shooter, flatten(solved), np.asarray(guess.unknowns), mesh)
     count = batch.shooter.unknown_count
     advice = f"give a Solution, a DirectSolution or {count} finite unknowns"
     try:
@@ -94,7 +96,7 @@ def openings(
     for batch in map(functools.partial(ProblemBatch.of, backend=backend), problem.formulations()):
         setting = Setting(batch.formulation, batch.shooter, batch.smoothed(0.0).parameters)
         if guess is None:
-            yield setting, _blind(batch, seed, sketches)
+            yield setting, blind_starts(batch, seed, sketches)
             continue
         history, bounds = _history_of(guess, batch), facts_of(*setting[1:]).bounds
         given = (history.states.values, history.controls.values, history.numbers)

@@ -35,6 +35,7 @@ class ControlLimits(NamedTuple):
 
     box: np.ndarray | None = None
     norm: float | None = None
+    barrier: float = 0.0  # The weight of a cost that keeps the flight off its path constraints.
 
 
 @functools.lru_cache(maxsize=32)
@@ -44,11 +45,16 @@ def _elements(
     """What a point adds to the program, and what the two ends add."""
     states, controls, numbers = sizes
 
-    def inside(variables: Array, parameters: Array, units: Array, s: Array) -> Array:
+    def inside(
+        variables: Array, parameters: Array, units: Array, s: Array, barrier: Array
+    ) -> Array:
         form, state, control = form_of(layout.build(parameters)), *jnp.split(variables, [states])
         control = control * units
         rates, running = form.rates(s, state, control)
         path = [jnp.sum(control[-form.directions :] ** 2)] if form.directions else []
+        if form.orders:
+            path += list(form.path(s, state, control))
+            running += barrier * form.path_barrier(s, state, control)
         if limited:
             shown = form.shown(state, control)
             path += [*shown, shown @ shown]
@@ -57,10 +63,14 @@ def _elements(
     def ends(variables: Array, parameters: Array) -> Array:
         form, last, free = form_of(layout.build(parameters)), *jnp.split(variables, [states])
         cost, miss = form.finish(free, last)
+        if form.orders:
+            # One that the end conditions fix would make the constraints dependent.
+            margins, movable = form.end_margins(free, last)
+            miss = jnp.append(miss, jnp.where(movable, margins, 1.0))
         return jnp.concatenate([form.start(free), cost[None], miss])
 
     return (
-        Element(inside, [(states + controls,), (layout.size,), (controls,), ()], backend),
+        Element(inside, [(states + controls,), (layout.size,), (controls,), (), ()], backend),
         Element(ends, [(states + numbers,), (layout.size,)], backend),
     )
 
@@ -82,7 +92,7 @@ class Transcription:
         limits: ControlLimits,
     ) -> None:
         self._scheme, self._mesh, self._parameters = scheme, mesh, parameters
-        self._shooter = shooter
+        self._shooter, self._barrier = shooter, np.asarray(limits.barrier, float)
         self._facts = facts = facts_of(shooter, parameters)
         n, m, k = sizes = tuple(rows.shape[1] for rows in facts.bounds)
         if n + m > _MOST_VARIABLES:
@@ -118,6 +128,7 @@ class Transcription:
         """Which of a point's path functions are bounded, their units and their scaled bounds."""
         free = (-np.inf, np.inf)
         pairs = [(-np.inf, 1.0)] if self._facts.directions else []
+        pairs += [(0.0, np.inf)] * len(self._facts.orders)
         shown = self._inside.size - self._last.size - 2 - len(pairs)
         if shown > 0:
             box = np.array([free]) if limits.box is None else limits.box.T
@@ -145,7 +156,7 @@ class Transcription:
         facts, damping = self._facts, np.zeros(columns.shape)
         if np.isfinite(facts.bounds.control).any():
             damping[:, n:][:, facts.direction] = _DIRECTION_DAMPING * facts.typical_cost * shares
-        data = (self._parameters, facts.control_units, s)
+        data = (self._parameters, facts.control_units, s, self._barrier)
         return Copies(
             self._inside,
             columns,
@@ -208,12 +219,16 @@ class Transcription:
         )
         constraint_bounds = np.zeros((2, self._cost_row))
         constraint_bounds[:, self._paths] = self._path_bounds[:, None, None]
+        count, first = len(self._facts.orders), int(self._facts.directions > 0)
+        at_ends = self._miss[self._miss.size - 2 * count :]
+        constraint_bounds[1, at_ends] = np.inf
         if self._facts.directions and warm:
             constraint_bounds[0, self._paths[:, :, 0]] = 1.0
         # Each point then weighs about one, as its bounds do, whatever the mesh.
-        region = Region(
-            bounds, constraint_bounds, len(self._points.rows) / self._facts.typical_cost
-        )
+        cost = self._facts.typical_cost
+        if count and warm:  # Multipliers start at 1, and grow slowly on a boundary arc.
+            cost = max(cost, np.abs(guess.costates.values).max())
+        region = Region(bounds, constraint_bounds, len(self._points.rows) / cost, count > 0)
         found = self._program.minimize(Start(x, warm, final), region, iterations, deadline)
         x, multipliers, n = found.x, found.multipliers, self._last.size
         history = History(
@@ -235,4 +250,11 @@ class Transcription:
             multipliers[self._joins[[0, -1]]],
             found.iterations,
             Status(found.status),
+            -np.vstack(
+                [
+                    multipliers[at_ends[:count]],
+                    *multipliers[self._paths[:, :, first : first + count]],
+                    multipliers[at_ends[count:]],
+                ]
+            ),
         )

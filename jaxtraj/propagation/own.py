@@ -8,6 +8,7 @@ from jax import Array
 from ..errors import InputError
 from ..problems.custom import OptimalControl, TwoPointProblem
 from ..problems.custom.pontryagin import ControlledFlow, Point
+from ..solvers.verification import PATH_SLACK
 from ..status import Status
 from ..units import Quantity
 from .models import Model, Setup
@@ -55,7 +56,12 @@ class _Controlled(_Own):
         return self.flow.switches(self._point(t, y))
 
     def limits(self, t: Array, y: Array) -> Array:
-        return self.flow.problem.margins(*self.in_user_units(t, y))
+        own = self.flow.problem.margins(*self.in_user_units(t, y))
+        return jnp.append(own, self.flow.margins(self._point(t, y)) + PATH_SLACK)
+
+    def statuses(self, count: int) -> tuple[Status, ...]:
+        paths = len(self.flow.problem.orders)
+        return super().statuses(count - paths) + (Status.PATH_CONSTRAINT,) * paths
 
 
 class _Uncontrolled(_Own):

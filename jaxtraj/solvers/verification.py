@@ -4,6 +4,7 @@ Another tableau steps the second flight, and time is its independent variable. F
 compiles it, so that it shares only the equations with the first. Many problems fly it in lanes.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxtraj_kernels import Ensemble, System
+from jaxtraj_kernels.stepping import FIRST_STOP
 from jaxtraj_kernels.threads import together
 
 from ..boundary_value import BoundaryValueProblem
@@ -28,6 +30,7 @@ from .shooting import Shooter
 from .timeline import EXTRAS, TIMED_SYSTEM, legs, parts
 
 LIMIT = 1e-6  # On the scaled residual, drift and violation.
+PATH_SLACK = 1e-7  # By which a scaled path constraint may be negative.
 _TOLERANCE = 1e-14
 _SAMPLES = 128
 _MOST_SWITCHES = 256
@@ -50,6 +53,14 @@ class Reflight(NamedTuple):
     revolutions: Any
     switch_count: Any
     switch_times: Any  # In order, padded with NaN.
+
+
+def _stops(t: Array, y: Array, problem: BoundaryValueProblem) -> Array:
+    return jnp.append(TIMED_SYSTEM.stops(t, y, problem), problem.margins(*parts(y)) + PATH_SLACK)
+
+
+# Stops are sought within each step, so a dip between two samples is seen too.
+_CHECKED_SYSTEM = dataclasses.replace(TIMED_SYSTEM, stops=jax.jit(_stops))
 
 
 def _measure(problem: BoundaryValueProblem, y: Array, on: Array) -> tuple[Array, Array]:
@@ -76,7 +87,8 @@ def _verdict(
     residual = jnp.linalg.norm(problem.residual(unknowns, arrived))
     status = jnp.where(violation <= LIMIT, Status.SUCCESS.value, Status.SWITCHING_LAW.value)
     status = jnp.where((residual <= LIMIT) & (drift <= LIMIT), status, Status.NOT_VERIFIED.value)
-    failure = flight_status(code.astype(int), problem.limit_statuses)
+    code, known = code.astype(int), (*problem.limit_statuses, Status.PATH_CONSTRAINT)
+    failure = flight_status(jnp.minimum(code, FIRST_STOP + len(known) - 1), known)
     distance, speed = problem.miss(unknowns, arrived)
     return (
         Verification(distance, speed, residual, drift, violation),
@@ -102,7 +114,7 @@ def refly(
 
     def leg(initial: Array, first: Array, last: Array) -> Any:
         flight = flier(
-            TIMED_SYSTEM,
+            _CHECKED_SYSTEM,
             initial,
             problem,
             first,
@@ -150,7 +162,7 @@ def _flagged_legs(problem: BoundaryValueProblem, unknowns: Array, end: Array) ->
 def _in_lanes(
     layout: Layout, backend: Backend, size: int, flags: int
 ) -> Callable[..., Ensemble] | None:
-    system = TIMED_SYSTEM.with_parameters(lambda p: layout.build(p).strict())
+    system = _CHECKED_SYSTEM.with_parameters(lambda p: layout.build(p).strict())
     return backend.second_integrator(_flagged(system, size), size + flags, layout.size)
 
 

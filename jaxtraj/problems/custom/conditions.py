@@ -96,6 +96,9 @@ class ControlConditions(BoundaryValueProblem):
         z = np.ones(2 * self.size + 1 + self.problem.free_time)
         return (Status.OUT_OF_BOUNDS,) * jax.eval_shape(type(self).limits, self, 1.0, z).size
 
+    def margins(self, s: Array, z: Array) -> Array:
+        return self.flow.margins(self.point(s, z))
+
     def _arrival(self, end: Array) -> tuple[Array, Array]:
         """The scaled miss, and what the constraints cannot balance of the costates and of -H."""
         problem, sizes, point = self.problem, self.problem.known_sizes, self.point(1.0, end)
@@ -130,13 +133,15 @@ class ControlConditions(BoundaryValueProblem):
     def summary(self, unknowns: Array, end: Array) -> Summary:
         problem, point = self.problem, self.point(1.0, end)
         running = end[2 * self.size] * problem.known_sizes.cost
-        slope = self._arrival(end)[1][-1] * self.flow.hamiltonian_unit
+        slope = jnp.asarray(jnp.nan)
+        if problem.maximizes_mass:
+            slope = self._arrival(end)[1][-1] * self.flow.hamiltonian_unit
         return Summary(
             cost=running + problem.final_price(point.t, point.x),
             duration=point.t,
             final_mass=problem.mass_at(point.t, point.x),
             costates=unknowns[: self.size] * self.flow.costate_unit,
-            mass_slope=slope if problem.maximizes_mass else jnp.asarray(jnp.nan),
+            mass_slope=slope,
         )
 
     def signature(self, unknowns: Array, end: Array) -> Array:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...arcs.conditions import ArcConditions
+from ...arcs.pattern import with_pattern
 from ...boundary_value import BoundaryValueProblem
 from ...errors import InputError
 from ...flow.parameters import Layout
@@ -17,8 +19,9 @@ from ...units import Quantity
 from ..controls import Control, Minimizer
 from .base import Function, OwnProblem, checked_size, scalar, state_vector, vector
 from .conditions import ControlConditions
+from .form import CustomForm
 from .pontryagin import ControlledFlow
-from .survey import Sizes, survey
+from .survey import Sizes, survey, survey_path
 
 
 class OptimalControl(OwnProblem):
@@ -31,6 +34,7 @@ class OptimalControl(OwnProblem):
         running_cost: `f(t, x, u, p)`.
         final_cost: `f(t, x, p)`.
         constraints: `f(t, x, p)`, which is zero at the end.
+        path_constraints: `f(t, x, u, p)`, none of which may be negative along the flight.
         duration: If it is fixed.
         duration_guess: In place of `duration`, to leave it free.
         parameters: The dict `p`, whose entries can be swept and differentiated.
@@ -56,6 +60,10 @@ class OptimalControl(OwnProblem):
     limits: Function | None = eqx.field(static=True)
     corners: Function | None = eqx.field(static=True)
     mass: Function | None = eqx.field(static=True)
+    path_constraints: Function | None = eqx.field(static=True, default=None)
+    path_scale: Array | None = None  # These three are automatic choices too.
+    orders: tuple[int, ...] = eqx.field(static=True, default=())
+    arc_pattern: str = eqx.field(static=True, default="")
 
     _STATES: ClassVar[tuple[str, ...]] = ("initial_state",)
 
@@ -68,6 +76,7 @@ class OptimalControl(OwnProblem):
         running_cost: Function | None = None,
         final_cost: Function | None = None,
         constraints: Function | None = None,
+        path_constraints: Function | None = None,
         duration: Any = None,
         duration_guess: Any = None,
         parameters: Mapping[str, Any] | None = None,
@@ -92,6 +101,11 @@ class OptimalControl(OwnProblem):
         self.dynamics, self.running_cost, self.final_cost = dynamics, running_cost, final_cost
         self.constraints, self.initial_constraints = constraints, initial_constraints
         self.limits, self.corners, self.mass = limits, corners, mass
+        if path_constraints is not None and isinstance(control, Minimizer):
+            advice = "cannot bind a Minimizer's own law; name the control with Box or Unbounded"
+            raise InputError("path_constraints", advice)
+        self.path_constraints = path_constraints
+        self.path_scale, self.orders, self.arc_pattern = None, (), ""
         self._check_functions()
 
     def _control_size(self) -> int:
@@ -112,6 +126,7 @@ class OptimalControl(OwnProblem):
             ("running_cost", "txu", 1),
             ("final_cost", "tx", 1),
             ("constraints", "tx", None),
+            ("path_constraints", "txu", None),
             ("initial_constraints", "x", None),
             ("limits", "tx", None),
             ("corners", "tx", None),
@@ -141,6 +156,12 @@ class OptimalControl(OwnProblem):
 
     def margins(self, t: Array, x: Array) -> Array:
         return self._values(self.limits, t, x)
+
+    def path_values(self, t: Array, x: Array, u: Array) -> Array:
+        return self._values(self.path_constraints, t, x, u)
+
+    def scaled_path(self, t: Array, x: Array, u: Array) -> Array:
+        return self.path_values(t, x, u) / (1.0 if self.path_scale is None else self.path_scale)
 
     def corner_values(self, t: Array, x: Array) -> Array:
         return self._values(self.corners, t, x)
@@ -180,7 +201,7 @@ class OptimalControl(OwnProblem):
 
     def formulations(self) -> tuple[Self, ...]:
         if self.sizes is not None:
-            return (self,)
+            return (with_pattern(self, ""),)
         if is_traced(self):
             raise InputError(
                 "problem",
@@ -188,10 +209,24 @@ class OptimalControl(OwnProblem):
                 "`replace` inside, or start from a Solution",
             )
         sizes, shapes = survey(self)
-        return (self._with(sizes=sizes, shapes=shapes),)
+        scale, orders = (None, ()) if self.path_constraints is None else survey_path(self, sizes)
+        return (self._with(sizes=sizes, shapes=shapes, path_scale=scale, orders=orders),)
 
     def formulated_like(self, other: Self) -> Self:
-        return self._with(sizes=other.sizes, shapes=other.shapes)
+        if len(other.orders) != self._path_count():
+            advice = (
+                "has other path_constraints than this problem; use search, or Collocation alone"
+            )
+            raise InputError("guess", advice)
+        choices = ("sizes", "shapes", "path_scale", "orders", "arc_pattern")
+        return self._with(**{name: getattr(other, name) for name in choices})
+
+    def _path_count(self) -> int:
+        if self.path_constraints is None:
+            return 0
+        x, u = np.ones(self.initial_state.size), np.ones(self._control_size())
+        return jax.eval_shape(type(self).path_values, self, 1.0, x, u).size
 
     def reduce(self) -> BoundaryValueProblem:
-        return ControlConditions(ControlledFlow(self.formulations()[0], jnp.zeros(())))
+        whole = ControlConditions(ControlledFlow(self.formulations()[0], jnp.zeros(())))
+        return ArcConditions.of(CustomForm(whole), self.arc_pattern) if self.arc_pattern else whole

@@ -79,7 +79,7 @@ class ControlledFlow(eqx.Module):
             return own_switches(self.problem, point)
         return self._law(point).switching_functions()
 
-    def _beside_corners(self, point: Point, on: Array) -> Point:
+    def beside_corners(self, point: Point, on: Array) -> Point:
         """The point, moved by a hair if need be to the side of each corner that `on` names.
 
         The user's functions choose their branch by the state, so this is how `on` chooses it.
@@ -113,9 +113,17 @@ class ControlledFlow(eqx.Module):
     def rates(self, point: Point, on: Array) -> tuple[Point, Array]:
         """(dH/dt, dx/dt, dcostate/dt) and the running cost, with the control held fixed."""
         gradient, cost_rate = jax.grad(hamiltonian, argnums=1, has_aux=True)(
-            self.problem, self._beside_corners(point, on), self.control(point, on)[0]
+            self.problem, self.beside_corners(point, on), self.control(point, on)[0]
         )
         return Point(gradient.t, gradient.costate, -gradient.x), cost_rate
+
+    def margins(self, point: Point) -> Array:
+        """The scaled path constraints, under the control that takes no notice of them."""
+        problem = self.problem
+        control = jnp.ones(problem.control.scalars + problem.control.directions)
+        if 0 in problem.orders:
+            control = self.control(point, (self.switches(point) < 0).astype(float))[0]
+        return problem.scaled_path(point.t, point.x, control)
 
     def law_violation(self, point: Point, on: Array) -> Array:
         """How much lower another admissible control would make H."""

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtraj_kernels import System
+from jaxtraj_kernels.stepping import SINGULAR, STEP_LIMIT
 
 from ...errors import FallbackWarning, InputError
 from ...flow.backends import NATIVE, Flights, row_functions
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _TRIALS, _SAMPLES, _MAX_STEPS = 16, 16, 20_000
 _AMPLITUDES = 10.0 ** np.arange(-9, 7)
 _STEPS_PER_CYCLE = 10
+_ROUNDING = 1e-11
 
 
 class Sizes(NamedTuple):
@@ -138,6 +140,13 @@ def _positive(sizes: np.ndarray | float, otherwise: float = 1.0) -> Any:
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, otherwise)
 
 
+def _nudged(problem: "OptimalControl") -> "OptimalControl":
+    """A term that a parameter of 0 hides now must be allowed for, as a sweep may reveal it."""
+    return problem.replace(
+        **{name: np.where(p == 0, 1e-3, p * 0.999) for name, p in problem.parameters.items()}
+    )
+
+
 def _shapes(problem: "OptimalControl", noise: np.ndarray) -> tuple[str, ...]:
     if isinstance(problem.control, Minimizer):
         return ()
@@ -146,10 +155,7 @@ def _shapes(problem: "OptimalControl", noise: np.ndarray) -> tuple[str, ...]:
     x = np.where(np.isfinite(visited), visited, problem.initial_state)
     x = x + 1e-3 * (x == 0) * random.random(x.shape)
     controls = _apply(_trial_control, problem, noise, np.zeros(len(noise)))
-    # A term that a parameter of 0 hides now must be allowed for, as a sweep may reveal it.
-    nudged = problem.replace(
-        **{name: np.where(p == 0, 1e-3, p * 0.999) for name, p in problem.parameters.items()}
-    )
+    nudged = _nudged(problem)
     rows = (np.repeat(part, len(noise), axis=0) for part in (x, random.normal(size=x.shape)))
     slopes, curvatures = _apply(_curvature, nudged, *rows, np.tile(controls, (len(x), 1)))
     grid = (len(x), *controls.shape)
@@ -173,6 +179,12 @@ def survey(problem: "OptimalControl") -> tuple[Sizes, tuple[str, ...]]:
     priced = isinstance(kind, Minimizer) or (shapes and set(shapes) <= {QUADRATIC, COUPLED})
     flown = _fly(problem, noise, np.array([_amplitude(problem, noise, count) if priced else 0.0]))
     visited = np.concatenate([flown.states, flown.last_state[:, None]], axis=1)
+    # A flight that blew up tells of the sizes only well before it did.
+    wild = np.isin(flown.status, (STEP_LIMIT, SINGULAR))
+    early = (
+        2 * np.arange(_SAMPLES + 1) <= np.isfinite(flown.states).all(axis=2).sum(axis=1)[:, None]
+    )
+    visited = np.where((early | ~wild[:, None])[..., None], visited, np.nan)
     changes = np.fmax.reduce(np.abs(visited - np.append(start, 0.0)), axis=1)
     changes = np.quantile(np.nan_to_num(changes), 0.7, axis=0)
 
@@ -186,7 +198,7 @@ def survey(problem: "OptimalControl") -> tuple[Sizes, tuple[str, ...]]:
     gradients = _apply(_ends, problem, points)[1]
     gradients *= np.append(state, problem.time_unit * problem.free_time)
     at_end, at_start = np.fmax.reduce(np.linalg.norm(gradients, axis=2).reshape(2, 2, -1), axis=1)
-    steps = np.median(flown.attempts) - _SAMPLES
+    steps = np.median(flown.attempts if wild.all() else flown.attempts[~wild]) - _SAMPLES
     return Sizes(
         state=state,
         cost=_positive(changes[-1] + at_end[0]),
@@ -194,3 +206,42 @@ def survey(problem: "OptimalControl") -> tuple[Sizes, tuple[str, ...]]:
         initial_constraints=_positive(at_start[1 + count :]),
         cycles=np.asarray(max(1.0, steps / _STEPS_PER_CYCLE)),
     ), shapes
+
+
+def _path_slopes(problem: "OptimalControl", place: Array, control: Array) -> tuple[Array, Array]:
+    """The gradients in (x, t) and in the control of the constraints and of their next two rates."""
+
+    def levels(place: Array, varied: Array, order: int) -> Array:
+        t, x = place[-1], place[:-1]
+        if not order:
+            return problem.path_values(t, x, varied)[None]
+        rates = jnp.append(problem.rates(t, x, varied)[0], 1.0)
+        lower, higher = jax.jvp(lambda at: levels(at, varied, order - 1), (place,), (rates,))
+        return jnp.vstack([lower, higher[-1]])
+
+    return jax.jacfwd(levels, (0, 1))(place, control, 2)
+
+
+@np.errstate(all="ignore")
+def survey_path(problem: "OptimalControl", sizes: Sizes) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The typical change of each path constraint, and its order."""
+    start, kind, random = (
+        np.asarray(problem.initial_state),
+        problem.control,
+        np.random.default_rng(2),
+    )
+    noise = random.normal(
+        size=(_TRIALS * _SAMPLES, max(start.size, kind.scalars + kind.directions))
+    )
+    controls = _apply(_trial_control, problem, noise, np.zeros(len(noise)))
+    # Scattered ever more widely, since far from the start a formula may not hold.
+    shares = np.linspace(0.0, 1.0, len(noise))[:, None]
+    x = start + 0.3 * shares**2 * sizes.state * noise[::-1, : start.size]
+    places = np.hstack([x, random.permutation(shares) * problem.time_unit])
+    by_place, by_control = _apply(_path_slopes, _nudged(problem), places, controls)
+    by_place = np.linalg.norm(by_place * np.append(sizes.state, problem.time_unit), axis=-1)
+    by_control = np.linalg.norm(by_control * np.abs(controls).max(axis=0), axis=-1)
+    shown = np.any(by_control > _ROUNDING * by_place, axis=0)
+    changes = np.nan_to_num(by_place + by_control, posinf=0.0)[:, 0]
+    scale = [np.median(column[column > 0]) if column.any() else 1.0 for column in changes.T]
+    return np.array(scale), tuple(np.where(shown.any(axis=0), shown.argmax(axis=0), 3).tolist())

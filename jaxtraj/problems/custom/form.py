@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..boundary_value import Trajectory
-from ..control_form import Bounds, ControlForm, Point, unbounded
-from ..problems.controls import Throttle
-from ..problems.custom.conditions import ControlConditions
-from ..problems.custom.laws import LINEAR
+from ...boundary_value import Trajectory
+from ...control_form import Bounds, ControlForm, Point, unbounded
+from ..controls import Throttle
+from .conditions import ControlConditions
+from .laws import LINEAR
+from .pontryagin import hamiltonian
 
 _SHORTEST, _LONGEST = 1e-4, 1e3  # Times the guess of the duration.
 
@@ -47,12 +48,17 @@ class CustomForm(ControlForm):
                 total -= smoothing * jnp.log(jnp.where(smoothing > 0, share * (1 - share), 1.0))
         return total * self.conditions.flow.hamiltonian_unit
 
-    def rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
+    def exact_rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
         problem, sizes = self.conditions.problem, self.conditions.problem.known_sizes
         rates, running = problem.rates(*self._place(s, state), control)
         rates = jnp.append(rates / sizes.state, jnp.zeros(int(problem.free_time)))
         pace = problem.flight_time(state)
-        return pace * rates, pace * (running + self._barrier(control)) / sizes.cost
+        return pace * rates, pace * running / sizes.cost
+
+    def rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        problem, (rates, running) = self.conditions.problem, self.exact_rates(s, state, control)
+        barrier = problem.flight_time(state) * self._barrier(control) / problem.known_sizes.cost
+        return rates, running + barrier
 
     def finish(self, numbers: Array, state: Array) -> tuple[Array, Array]:
         problem, sizes = self.conditions.problem, self.conditions.problem.known_sizes
@@ -61,6 +67,29 @@ class CustomForm(ControlForm):
             first = self._place(0.0, self.start(numbers))[1]
             miss = jnp.append(miss, problem.initial_miss(first) / sizes.initial_constraints)
         return problem.final_price(*self._place(1.0, state)) / sizes.cost, miss
+
+    @property
+    def linear(self) -> tuple[bool, ...]:
+        return tuple(shape == LINEAR for shape in self.conditions.problem.shapes)
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return self.conditions.problem.orders
+
+    def path(self, s: Array, state: Array, control: Array) -> Array:
+        return self.conditions.problem.scaled_path(*self._place(s, state), control)
+
+    def corners(self, s: Array, state: Array) -> Array:
+        return self.conditions.problem.corner_values(*self._place(s, state))
+
+    def beside_corners(self, s: Array, state: Array, on: Array) -> tuple[Array, Array]:
+        conditions, problem = self.conditions, self.conditions.problem
+        if problem.corners is None:
+            return s, state
+        here = conditions.point(s, self.extremal(s, Point(state, None, state), jnp.zeros(())))
+        there = conditions.flow.beside_corners(here, on)
+        moved = state.at[: conditions.size].set(there.x / problem.known_sizes.state)
+        return there.t / problem.flight_time(state), moved
 
     def bounds(self) -> Bounds:
         conditions, kind = self.conditions, self.conditions.problem.control
@@ -116,6 +145,9 @@ class CustomForm(ControlForm):
         conditions, z = self.conditions, self.extremal(s, point, jnp.zeros(()))
         row = conditions.sample(s, z, (conditions.switches(s, z) < 0).astype(float))
         throttled = isinstance(conditions.problem.control, Throttle)
+        value = hamiltonian(conditions.problem, conditions.point(s, z), point.control)[0]
         return row._replace(
-            control=point.control, throttle=point.control[0] if throttled else row.throttle
+            control=point.control,
+            throttle=point.control[0] if throttled else row.throttle,
+            hamiltonian=value + self._barrier(point.control),
         )

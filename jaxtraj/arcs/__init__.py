@@ -1,0 +1,1 @@
+"""Extremals made of bang, singular and boundary arcs, for any problem that has a `ControlForm`."""

@@ -1,0 +1,53 @@
+"""Removes repeated and unused operations from a function before it is differentiated again.
+
+A singular law is a fourth derivative of the dynamics. Each derivative repeats the work of those
+under it, and the compilers remove that only after all of it has been traced.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _name(atom: Any) -> Any:
+    return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom
+
+
+def _pruned(jaxpr: Jaxpr) -> Jaxpr:
+    same: dict[Any, Any] = {}
+    known: dict[Any, Any] = {}
+    distinct = []
+    for equation in jaxpr.eqns:
+        inputs = [same.get(_name(atom), atom) for atom in equation.invars]
+        dropped = tuple(type(var) for var in equation.outvars)
+        key = (equation.primitive, *map(_name, inputs), *equation.params.items(), dropped)
+        if key in known and not equation.effects:
+            same.update(zip(equation.outvars, known[key], strict=True))
+        else:
+            known[key] = equation.outvars
+            distinct.append(equation.replace(invars=inputs))
+    outputs = [same.get(_name(atom), atom) for atom in jaxpr.outvars]
+    needed, kept = set(map(_name, outputs)), []
+    for equation in reversed(distinct):
+        if equation.effects or needed.intersection(equation.outvars):
+            needed.update(map(_name, equation.invars))
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1], outvars=outputs)
+
+
+def pruned(function: Function) -> Function:
+    """As `jax.jit`, for a function whose arguments are all pytrees of arrays."""
+
+    @functools.wraps(function)
+    def replayed(*arguments: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        lean = jaxpr_as_fun(ClosedJaxpr(_pruned(traced.jaxpr), traced.consts))
+        return jax.tree.unflatten(jax.tree.structure(shapes), lean(*jax.tree.leaves(arguments)))
+
+    return cast(Function, jax.jit(replayed, inline=True))

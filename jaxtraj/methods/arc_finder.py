@@ -1,0 +1,270 @@
+"""Finds the singular arcs, boundary arcs and touch points of one problem.
+
+Collocation shows which arcs there are. Shooting on that pattern makes them exact, and verification
+says whether the pattern was right. If none is, barriers give an approximate answer.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
+
+import numpy as np
+from jax import Array
+
+from ..arcs.conditions import ArcConditions
+from ..arcs.pattern import SINGULAR, Pattern, pattern_of, with_pattern
+from ..boundary_value import BoundaryValueProblem
+from ..explore.batch import ProblemBatch
+from ..flow.backends import Backend, row_functions
+from ..flow.parameters import Layout, flatten
+from ..problem import Problem
+from ..solvers import presets
+from ..solvers.arc_shooting import ArcShooter
+from ..solvers.continuation import StepControl, natural
+from ..solvers.family import reduced
+from ..solvers.shooting import Shooter
+from ..solvers.solution import Solution, certify
+from ..solvers.verification import PATH_SLACK
+from ..status import Status
+from .arc_guesses import guess_for, in_legs
+from .arc_reading import READINGS, Evidence, Plan, end_margins
+from .direct_solution import broken_limits
+from .forms import form_of
+from .history import History, Outcome
+from .polynomials import scheme_of
+from .transcription import ControlLimits, Transcription
+
+_SCHEME = scheme_of("gauss", 3)
+_ITERATIONS = 200
+_ROUGH_SEGMENTS, _SEGMENTS_PER_CYCLE, _FINER = 20, 6, 6
+_STARTS, _MOST_STARTS = 5, 16
+_FIRST_SMOOTHING = 1e-2
+_SMOOTHINGS = ((1e-3, 1e-4, 1e-5), (1e-5, 1e-6), (1e-6, 1e-7))  # On the way to each reading.
+_BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+_LEG_COUNTS = (16, 64, 128)  # Each is compiled anew.
+_MOST_GROWTH = 1e3  # Of an error along one leg.
+_MOST_PLANS = 8  # On each mesh.
+_FLAT = 1e-9
+
+
+class _Unflown(Shooter):
+    """Only applies functions: collocation flies nothing, and flights are slow to compile."""
+
+    def __init__(self, layout: Layout, backend: Backend) -> None:
+        self.layout, self.backend, self.apply = layout, backend, row_functions(layout, backend)
+
+
+def _final_cost(problem: BoundaryValueProblem, numbers: Array, state: Array) -> Array:
+    return form_of(problem).finish(numbers, state)[0]
+
+
+def _pivots(problem: ArcConditions, z: Array) -> Array:
+    leg = problem.leg(z)
+    return problem.laws.motion(leg.node, leg.regime).pivots[: problem.laws.scalars]
+
+
+def _status(fate: Solution | Status | None) -> Status:
+    return Status.STALLED if fate is None else Status(getattr(fate, "status", fate))
+
+
+class ArcFinder:
+    """For one formulation. `deadline` is on the clock of `time.monotonic`."""
+
+    def __init__(
+        self, problem: Problem, backend: Backend, deadline: float, log: list[str], *, in_lanes: bool
+    ) -> None:
+        self._problem, self._deadline, self._log, self._in_lanes = problem, deadline, log, in_lanes
+        conditions, hints = reduced(problem)
+        self.shooter, self.exact = _Unflown(Layout.of(conditions), backend), flatten(conditions)
+        form, self._cycles = form_of(conditions), float(hints.cycles)
+        self.orders, self._linear = np.array(form.orders, int), any(form.linear)
+        self.obstacle = ""  # Why no pattern can be exact.
+        self.failure = Status.STALLED  # Of the last attempt at anything.
+        self.binds = False  # Whether a constraint has been seen to be active.
+
+    @property
+    def _late(self) -> bool:
+        return time.monotonic() > self._deadline
+
+    def _mesh(self, factor: int) -> np.ndarray:
+        count = _ROUGH_SEGMENTS + math.ceil(_SEGMENTS_PER_CYCLE * self._cycles)
+        return np.linspace(0, 1, factor * count + 1)
+
+    def _collocated(
+        self, start: History, mesh: np.ndarray, smoothing: float, warm: bool, barrier: bool = False
+    ) -> Outcome:
+        parameters = self.shooter.with_smoothing(self.exact, smoothing)
+        limits = ControlLimits(barrier=smoothing * barrier)
+        program = Transcription(self.shooter, parameters, _SCHEME, mesh, limits)
+        outcome = program.solve(start, warm, _ITERATIONS, self._deadline)
+        if warm and outcome.status:
+            outcome = program.solve(start, False, _ITERATIONS, self._deadline)
+        self.failure = outcome.status or self.failure
+        return outcome
+
+    def _ends_break(self, history: History, ends: tuple[str, ...]) -> bool:
+        """Whether the conditions at these ends fix the state on the wrong side of a constraint."""
+        if self.orders.size:
+            margins, movable = end_margins(self.shooter, self.exact, history)
+            for end, index in np.argwhere(((margins < -PATH_SLACK) & ~movable)[: len(ends)]):
+                self.obstacle = f"The {ends[end]} breaks path constraint {index}; move either"
+        return bool(self.obstacle)
+
+    def optima(self, starts: Iterable[History]) -> list[Outcome]:
+        """Distinct ones on a rough mesh, the best first."""
+        found: dict[float, Outcome] = {}
+        for tried, start in enumerate(itertools.islice(starts, _MOST_STARTS), 1):
+            if self._ends_break(start, ("start",)):
+                return []
+            outcome = self._collocated(start, self._mesh(1), _FIRST_SMOOTHING, False)
+            if not outcome.status and self._ends_break(outcome.history, ("start", "end")):
+                return []
+            broken = [] if outcome.status else broken_limits(self.shooter, self.exact, outcome)
+            self.failure = next(iter(broken), self.failure)
+            if not (outcome.status or broken):
+                ends = outcome.history.numbers[None], outcome.history.states(np.ones(1))
+                cost = outcome.running_cost + self.shooter.apply(_final_cost, self.exact, *ends)[0]
+                found.setdefault(float(f"{cost:.5e}"), outcome)
+            if self._late or (found and tried >= _STARTS):
+                break
+        return [found[cost] for cost in sorted(found)]
+
+    def _shot(self, evidence: Evidence, plan: Plan, smoothing: float = 0.0) -> Solution | Status:
+        """In the fewest legs along which errors stay small."""
+        settings, counts = presets.scheduled(self._cycles), np.array(_LEG_COUNTS)
+        if len(plan.modes) > counts[-1]:
+            return Status.STEP_LIMIT
+        for count in counts[counts >= len(plan.modes)].tolist():
+            pattern, edges = in_legs(plan, self.orders, count)
+            problem = with_pattern(self._problem, str(pattern._replace(barrier=smoothing > 0)))
+            batch = ProblemBatch.of(problem, self.shooter.backend, smoothing)
+            shooter, parameters = cast(ArcShooter, batch.shooter), batch.final_rows[0]
+            guess = guess_for(shooter, parameters, evidence, pattern, edges)
+            growth = shooter.growth(guess, parameters, settings)
+            if growth < _MOST_GROWTH:
+                break
+            if np.isinf(growth) and self._has_no_law(shooter, parameters, pattern, guess):
+                return Status.NOT_FINITE
+        for attempt in (settings._replace(damping=1e-5, reach=0.3, iterations=40), settings):
+            roots = shooter.solve(guess[None], parameters, attempt, self._deadline)
+            if roots.converged[0]:
+                break
+        else:
+            return Status(roots.status[0])
+        return self._verified(problem, shooter, roots.x, parameters)
+
+    def _verified(
+        self, problem: Problem, shooter: Shooter, x: np.ndarray, parameters: np.ndarray
+    ) -> Solution:
+        roots = shooter.solve(x, parameters, presets.polish(self._cycles))
+        lanes = self._in_lanes
+        return certify([problem], shooter, roots, parameters, self._cycles, in_lanes=lanes)[0]
+
+    def _has_no_law(
+        self, shooter: ArcShooter, parameters: np.ndarray, pattern: Pattern, guess: np.ndarray
+    ) -> bool:
+        """Whether a singular control is missing from its own equation."""
+        singular = pattern.modes[:-1] == SINGULAR
+        if singular.any():
+            pivots = shooter.apply(_pivots, parameters, shooter.starts(guess[None], parameters)[0])
+            steep = singular & (np.abs(pivots) > _FLAT)
+            for index in np.flatnonzero(singular.any(axis=0) & ~steep.any(axis=0)):
+                self.obstacle = (
+                    f"Control {index} has a singular arc of higher order than the first, so it "
+                    "chatters on the way there, or else is not unique"
+                )
+        return bool(self.obstacle)
+
+    def _mended(self, plan: Plan, refused: Solution) -> Iterator[Plan]:
+        """Without an arc that came out negative, or a touch point that pulls."""
+        firsts = Pattern.parse(pattern_of(refused.problem)).firsts
+        problem = cast(ArcConditions, reduced(refused.problem)[0])
+        legs = [problem.leg(z) for z in refused.end[firsts]]
+        if refused.status == Status.NEGATIVE_ARC and len(legs) > 1:
+            arc = int(np.argmin([leg.length for leg in legs]))
+            shorter, beside = plan.without(arc), plan.active[max(arc - 1, 0) : arc + 2].sum(axis=0)
+            for index in np.flatnonzero(plan.active[arc] & (beside == 1) & (self.orders > 0)):
+                shorter = shorter.touching(plan.edges[arc : arc + 2].mean(), int(index), 1e-9)
+            yield shorter
+        elif refused.status == Status.NEGATIVE_MULTIPLIER:
+            jumps = [*(leg.jump for leg in legs), problem.head(refused.unknowns)[2]]
+            yield plan._replace(touches=plan.touches & (np.array(jumps) > 0)).merged()
+
+    def _tried(self, evidence: Evidence) -> Solution | None:
+        plans, seen = [evidence.plan(reading) for reading in READINGS], set[bytes]()
+        self.binds |= bool(plans[0].active.any() or plans[0].touches.any())
+        while plans and len(seen) < _MOST_PLANS and not (self._late or self.obstacle):
+            plan = plans.pop(0)
+            if plan.key in seen:
+                continue
+            seen.add(plan.key)
+            fate = self._shot(evidence, plan)
+            self.failure = _status(fate)
+            self._log.append(f"shooting on the arcs ({plan}) {self.failure.explanation}")
+            if isinstance(fate, Solution):
+                if fate.converged:
+                    return fate
+                plans = [*self._mended(plan, fate), *plans]
+        return None
+
+    def _evidence(
+        self, outcome: Outcome, mesh: np.ndarray, smoothings: Sequence[float]
+    ) -> Evidence | None:
+        solved: list[Outcome] = []
+        for smoothing in smoothings if self._linear else smoothings[-1:]:
+            outcome = self._collocated(outcome.history, mesh, smoothing, True)
+            if outcome.status:
+                return None
+            solved.append(outcome)
+        return Evidence(self.shooter, self.exact, _SCHEME, outcome, solved[-2:][0])
+
+    def exact_from(self, outcome: Outcome) -> Solution | None:
+        """Each new reading has less smoothing, and a finer mesh where the arcs meet."""
+        mesh = self._mesh(_FINER)
+        for smoothings in _SMOOTHINGS:
+            if (evidence := self._evidence(outcome, mesh, smoothings)) is None:
+                return None
+            if (solution := self._tried(evidence)) is not None:
+                return solution
+            for index in evidence.rides_high_order():
+                self.obstacle = (
+                    f"The flight rides path constraint {index}, whose order is higher than the "
+                    "second, so it meets it in an endless series of touches"
+                )
+            if self.obstacle or self._late:
+                return None
+            outcome, mesh = evidence.outcome, evidence.finer_mesh()
+        return None
+
+    def _lowered(self, known: Solution, smoothing: float) -> Solution:
+        """By continuation, which resolves boundary layers that are too thin for the mesh."""
+        batch = ProblemBatch.of(known.problem, self.shooter.backend, smoothing)
+        shooter, last = batch.shooter, batch.final_rows[0]
+
+        def path(_: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+            ratio = smoothing / known.smoothing
+            return shooter.with_smoothing(last, known.smoothing * ratio**fractions)
+
+        steps = presets.corrector(self._cycles), StepControl(least=0.02, most=20), self._deadline
+        x = natural(shooter, known.unknowns[None], path, *steps).x
+        return self._verified(known.problem, shooter, x, last)
+
+    def smoothed_from(self, outcome: Outcome, goal: float) -> Solution | None:
+        """With barriers of weight `goal`; or, if that is 0, the lowest that can be verified."""
+        best, mesh = None, self._mesh(_FINER)
+        for smoothing in [*(x for x in _BARRIERS if x > goal), *[goal] * (goal > 0)]:
+            fate: Solution | Status | None = best and self._lowered(best, smoothing)
+            if _status(fate):
+                outcome = self._collocated(outcome.history, mesh, smoothing, True, True)
+                evidence = Evidence(self.shooter, self.exact, _SCHEME, outcome, outcome)
+                fate = outcome.status or self._shot(evidence, evidence.smoothed_plan(), smoothing)
+            self._log.append(
+                f"shooting with barriers of {smoothing:.2g} {_status(fate).explanation}"
+            )
+            if isinstance(fate, Solution) and fate.converged:
+                best = fate
+            elif best is not None or self._late:
+                break
+        return None if best is not None and best.smoothing > goal > 0 else best

@@ -1,0 +1,244 @@
+"""Reads sequences of arcs from a collocated solution whose bang-bang laws are smoothed."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arcs.pattern import HIGH, INTERIOR, LOW, MODE_NAMES, SINGULAR
+from ..boundary_value import BoundaryValueProblem
+from ..solvers.shooting import Shooter
+from .forms import form_of
+from .history import History, Outcome, facts_of
+from .polynomials import Scheme, places
+
+_ON_BOUND = 1e-5  # The share of its range within which an unsmoothed control is on a bound.
+_FAR_FROM_BOUND = 0.1
+_KEPT_SHARE = 0.5  # A singular control keeps its distance from a bound as the smoothing falls.
+_LEAST_MULTIPLIER = 1e-6
+_NEAR_CONSTRAINT = 1e-3
+
+
+class Reading(NamedTuple):
+    """How to tell arcs from the blur of a junction. Lengths count segments of the mesh."""
+
+    margin: float  # Under which a scaled constraint is active.
+    touch: float  # The longest run of activity that is a touch point.
+    blur: int  # The longest run between two bounds that is a switch, and not a singular arc.
+    gap: float = 0.0  # The largest margin between two contacts that are one.
+
+
+# In the order of trial. Some boundary arcs have no multiplier but at their ends, and an
+# interior-point method leaves a gap between those.
+READINGS = (
+    Reading(1e-6, 2, 2, gap=3e-3),
+    Reading(1e-6, 2, 2),
+    Reading(1e-4, 2, 4, gap=2e-2),
+    Reading(1e-6, np.inf, 2),
+    Reading(1e-6, 0, 0),
+)
+
+
+class Plan(NamedTuple):
+    """Arcs with rough times. `edges` and `touches` have one more row than there are arcs."""
+
+    edges: np.ndarray
+    modes: np.ndarray
+    active: np.ndarray
+    touches: np.ndarray
+
+    def merged(self) -> "Plan":
+        laws = np.hstack([self.modes, self.active])
+        inner = np.any(laws[1:] != laws[:-1], axis=1) | self.touches[1:-1].any(axis=1)
+        kept = np.concatenate([[True], inner, [True]])
+        rows = kept[:-1]
+        return Plan(self.edges[kept], self.modes[rows], self.active[rows], self.touches[kept])
+
+    def without(self, arc: int) -> "Plan":
+        """With an arc shrunk to an instant."""
+        edges, touches = self.edges.copy(), self.touches.copy()
+        middle = edges[arc : arc + 2].mean()
+        edges[arc] = 0.0 if arc == 0 else 1.0 if arc == len(self.modes) - 1 else middle
+        touches[arc] |= touches[arc + 1]
+        modes, active = (np.delete(rows, arc, axis=0) for rows in (self.modes, self.active))
+        return Plan(
+            np.delete(edges, arc + 1), modes, active, np.delete(touches, arc + 1, axis=0)
+        ).merged()
+
+    def touching(self, s: float, constraint: int, snap: float) -> "Plan":
+        """With a touch point, which joins any junction within `snap`."""
+        plan, edge = self, int(np.abs(self.edges - s).argmin())
+        if abs(self.edges[edge] - s) > snap:
+            edge = int(np.searchsorted(self.edges, s))
+            modes, active = (np.insert(rows, edge, rows[edge - 1], 0) for rows in self[1:3])
+            touches = np.insert(self.touches, edge, False, 0)
+            plan = Plan(np.insert(self.edges, edge, s), modes, active, touches)
+        touches = plan.touches.copy()
+        touches[edge, constraint] = True
+        return plan._replace(touches=touches)
+
+    def __str__(self) -> str:
+        words = []
+        for arc, touched in enumerate(self.touches):
+            words += [f"touch {index}" for index in np.flatnonzero(touched)]
+            if arc < len(self.modes):
+                held = [f"on {index}" for index in np.flatnonzero(self.active[arc])]
+                words.append(
+                    " ".join([*map(MODE_NAMES.__getitem__, self.modes[arc]), *held]) or "free"
+                )
+        return ", ".join(words)
+
+    @property
+    def key(self) -> bytes:
+        return b"".join(rows.tobytes() for rows in self[1:])
+
+
+def _constraints(problem: BoundaryValueProblem, s: Array, state: Array, control: Array) -> Any:
+    """Their values, and the slopes in the control of the first derivatives that hold it."""
+    form = form_of(problem)
+
+    def top(control: Array) -> Array:
+        rates = form.path_rates(s, state, control, min(max(form.orders), 2))
+        return jnp.stack([rates[min(order, 2)][index] for index, order in enumerate(form.orders)])
+
+    return form.path(s, state, control), jax.jacfwd(top)(control)
+
+
+def _end_margins(problem: BoundaryValueProblem, numbers: Array, state: Array) -> Array:
+    return jnp.stack(form_of(problem).end_margins(numbers, state))
+
+
+def end_margins(shooter: Shooter, parameters: np.ndarray, history: History) -> tuple[Any, Any]:
+    """The state constraints at each end, and whether they may vary there."""
+    ends = history.numbers[None], history.states(np.ones(1))
+    margins, movable = shooter.apply(_end_margins, parameters, *ends)[0]
+    return margins, movable > 0
+
+
+def _runs(labels: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The first row of each run of equal rows, and the row after its last."""
+    changed = np.any(labels[1:] != labels[:-1], axis=tuple(range(1, labels.ndim)))
+    return itertools.pairwise([0, *(1 + np.flatnonzero(changed)).tolist(), len(labels)])
+
+
+class Evidence:
+    """What two collocated solutions on one mesh show. `rougher` has ten times the smoothing."""
+
+    def __init__(
+        self,
+        shooter: Shooter,
+        parameters: np.ndarray,
+        scheme: Scheme,
+        outcome: Outcome,
+        rougher: Outcome,
+    ) -> None:
+        assert outcome.multipliers is not None
+        self.outcome, history = outcome, outcome.history
+        self.facts = facts = facts_of(shooter, parameters)
+        self.mesh, self.orders = history.controls.mesh, np.array(facts.orders, int)
+        self.linear = np.array(form_of(shooter.layout.build(parameters)).linear, bool)
+        grid = places(self.mesh, scheme.points)
+        self.s = np.concatenate([[0.0], grid.ravel(), [1.0]])  # Those of the multipliers.
+        self.weights = np.outer(np.diff(self.mesh), scheme.weights).ravel()
+        self.multipliers = np.maximum(outcome.multipliers, 0.0)
+        self.controls, self._rougher = (
+            scheme.weights @ one.history.controls.values for one in (outcome, rougher)
+        )
+        count, size = self.orders.size, self.controls.shape[1]
+        margins, slopes = np.zeros((grid.size, count)), np.zeros((grid.size, count, size))
+        self.movable = np.zeros((2, count), bool)
+        if count:
+            rows = history.states(grid.ravel()), np.concatenate(history.controls.values)
+            margins, slopes = shooter.apply(_constraints, parameters, grid.ravel(), *rows)
+            self.movable = end_margins(shooter, parameters, history)[1]
+        self.margins = margins.reshape(*grid.shape, count)
+        slopes = np.abs(slopes * facts.control_units).reshape(*grid.shape, count, size).max(axis=1)
+        self._steers = slopes > 1e-9 * slopes.max(axis=(0, 2), keepdims=True)
+
+    def _modes(self) -> np.ndarray:
+        """Of each scalar in each segment, with no singular arcs told yet."""
+        low, high = self.facts.bounds.control[:, : self.linear.size]
+        share, rougher = (
+            (controls[:, : low.size] - low) / (high - low)
+            for controls in (self.controls, self._rougher)
+        )
+        gap, wider = np.minimum(share, 1 - share), np.minimum(rougher, 1 - rougher)
+        closing = self.linear & (gap < _FAR_FROM_BOUND) & (gap < _KEPT_SHARE * wider)
+        return np.where((gap < _ON_BOUND) | closing, np.where(share < 0.5, LOW, HIGH), INTERIOR)
+
+    def _contacts(self, reading: Reading, modes: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+        """Where each constraint is active along an arc, and the touch points."""
+        near, (count, degree, _) = self.margins < reading.margin, self.margins.shape
+        active, touches = np.where(self.orders > 0, near.any(1), near.mean(1) > 0.5), []
+        free = np.pad(modes == INTERIOR, ((0, 0), (0, self.facts.directions)), constant_values=True)
+        held = np.any(self._steers & free[:, None], axis=2)  # By a control that can hold it.
+        for index, order in enumerate(self.orders):
+            pulls, column = self.multipliers[:, index], active[:, index]
+            for first, last in list(_runs(column))[1:-1] if order else []:
+                column[first:last] |= self.margins[first:last, :, index].max() < reading.gap
+            for first, last in list(_runs(column)) if order else []:
+                points = slice(degree * first + (first > 0), degree * last + 1 + (last == count))
+                pull, inner = pulls[points].sum(), first > 0 and last < count
+                longest = reading.touch if inner and order > 1 else min(reading.touch, 2)
+                brief = held[first:last, index].sum() <= longest or (order > 2 and inner)
+                if not column[first] or pull < _LEAST_MULTIPLIER * self.facts.typical_cost:
+                    column[first:last] = False
+                elif brief or order > 2:
+                    column[first:last] = False
+                    touches += [(pulls[points] @ self.s[points] / pull, index)] * inner
+            for end, row in ((0.0, 0), (1.0, -1)):
+                pulled = pulls[row] > _LEAST_MULTIPLIER * self.facts.typical_cost
+                # At the arrival a boundary arc of the first order holds the jump in its multiplier.
+                wanted = (pulled or column[row]) and not (end and column[row])
+                touches += [(end, index)] * bool(wanted and self.movable[row, index])
+        return active & held, touches
+
+    def plan(self, reading: Reading) -> Plan:
+        with np.errstate(all="ignore"):
+            modes = self._modes()
+        active, touches = self._contacts(reading, modes)
+        bound = np.any(self._steers & active[:, :, None], axis=1)[:, : self.linear.size]
+        modes[(modes == INTERIOR) & self.linear & ~bound] = SINGULAR
+        firsts, lengths = np.array([(a, b - a) for a, b in _runs(np.hstack([modes, active]))]).T
+        plan = Plan(
+            np.append(self.mesh[firsts], 1.0),
+            modes[firsts],
+            active[firsts],
+            np.zeros((firsts.size + 1, self.orders.size), bool),
+        )
+        for first, length in zip(firsts, lengths, strict=True):
+            if length <= reading.blur and SINGULAR in modes[first] and len(plan.modes) > 1:
+                middle = self.mesh[[first, first + length]].mean()
+                plan = plan.without(int(np.searchsorted(plan.edges, middle)) - 1)
+        for s, index in touches:
+            # A constraint of the first order can only be touched where the control jumps.
+            width = np.diff(self.mesh)[min(np.searchsorted(self.mesh, s), len(modes)) - 1]
+            plan = plan.touching(s, index, 3 * width * (self.orders[index] == 1))
+        return plan
+
+    def smoothed_plan(self) -> Plan:
+        """With only the bounds of unsmoothed controls left to make arcs."""
+        with np.errstate(all="ignore"):
+            modes = np.where(self.linear, INTERIOR, self._modes())
+        nothing = np.zeros((self.mesh.size, self.orders.size), bool)
+        return Plan(self.mesh, modes, nothing[1:], nothing).merged()
+
+    def rides_high_order(self) -> list[int]:
+        """The constraints of over the second order that the flight stays on, or keeps touching."""
+        near = np.any(self.margins < READINGS[0].margin, axis=1)
+        return np.flatnonzero((near.sum(axis=0) > 2) & (self.orders > 2)).tolist()
+
+    def finer_mesh(self) -> np.ndarray:
+        """Cut at junctions and wherever a constraint is nearly met, where short arcs may hide."""
+        marked, count = np.zeros(self.mesh.size - 1), self.mesh.size - 1
+        for reading in READINGS:
+            marked[np.searchsorted(self.mesh, self.plan(reading).edges).clip(0, count - 1)] = 1
+        least = np.pad(self.margins.min(axis=1), ((1, 1), (0, 0)), constant_values=np.inf)
+        dips = (least[1:-1] <= np.minimum(least[:-2], least[2:])) & (least[1:-1] < _NEAR_CONSTRAINT)
+        marked += np.any(dips & (least[1:-1] > READINGS[0].margin), axis=1)
+        cuts = np.where(np.convolve(marked, np.ones(5), "same") > 0, 4, 1)
+        return np.interp(np.arange(cuts.sum() + 1), np.append(0, cuts.cumsum()), self.mesh)
