@@ -136,6 +136,10 @@ class BoundaryValueProblem(eqx.Module):
         """The same problem without any slack that `limits` allows during a search."""
         return self
 
+    def margins(self, s: Array, z: Array) -> Array:
+        """The scaled path constraints. A flight may break them, but a solution may not."""
+        return jnp.zeros(0)
+
     def invariants(self, s: Array, z: Array, on: Array) -> Invariants:
         return Invariants(*jnp.zeros(3))
 

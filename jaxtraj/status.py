@@ -24,6 +24,8 @@ class Status(IntEnum):
     NEGATIVE_ARC = 14
     OUTRANKED = 15
     OUT_OF_EPHEMERIS = 16
+    PATH_CONSTRAINT = 17
+    NEGATIVE_MULTIPLIER = 18
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -53,4 +55,6 @@ _EXPLANATIONS = {
     Status.NEGATIVE_ARC: "has an arc of negative length",
     Status.OUTRANKED: "reached a root too costly to be among those refined",
     Status.OUT_OF_EPHEMERIS: "flew past the end of the ephemeris",
+    Status.PATH_CONSTRAINT: "breaks a path constraint",
+    Status.NEGATIVE_MULTIPLIER: "touches a path constraint that it would be cheaper to leave",
 }

@@ -11,11 +11,13 @@ from .cislunar.relaxed.solutions import RelaxedPaths
 from .dynamics.two_body import TwoBody
 from .explore import stages
 from .explore.search import Search, Stage, Strategy
+from .methods.arc_search import ArcSearch, from_lines
 from .methods.starter import CollocationStarter
 from .multiburn.problem import Multiburn
 from .multiburn.starters import restructured, starters
 from .problem import Problem
 from .problems.custom import OptimalControl
+from .problems.custom.laws import GENERAL
 from .problems.transfer import Transfer
 
 _DUTIES = (0.08, 0.2)
@@ -62,11 +64,19 @@ def _first_guesses(problem: Problem) -> int:
     return 8 if fixed and problem.duration is not None else 32
 
 
+def _has_costly_flights(problem: Problem) -> bool:
+    """A law that iterates makes guesses slow, and under constraints they give only first starts."""
+    if not isinstance(problem, OptimalControl):
+        return False
+    return problem.path_constraints is not None and GENERAL in problem.shapes
+
+
 def strategy_for(problem: Problem) -> Strategy:
     own = list(_of_its_subject(problem)) if isinstance(problem, Transfer) else []
-    own += [CollocationStarter()] * isinstance(problem, OptimalControl)
+    if isinstance(problem, OptimalControl):
+        own += [ArcSearch(problem.path_constraints is not None), CollocationStarter()]
     first, *rest = _escalation(problem) * _ROUNDS
     listed = [*own, first, stages.MinimumTimeCheck(), *rest]
-    return Strategy(
-        listed, _first_guesses(problem), restructured if isinstance(problem, Multiburn) else None
-    )
+    patterns = restructured if isinstance(problem, Multiburn) else None
+    opening = from_lines if _has_costly_flights(problem) else None
+    return Strategy(listed, _first_guesses(problem), patterns, opening)

@@ -13,6 +13,7 @@ from .search import Case
 
 _CURES = {
     Status.COLLISION: "Move the ends or change the duration.",
+    Status.PATH_CONSTRAINT: "Let the search escalate, with time enough to find the arcs.",
     Status.SWITCHING_LAW: "Another number of burns would save propellant; change or omit `burns`.",
 }
 
@@ -27,7 +28,7 @@ def _about_lost(lost: Solution, best: Solution | None) -> str:
     found = f"A control with smoothing {lost.smoothing:.2g} reaches a {name.replace('_', ' ')}"
     against = f", which beats the best here, {getattr(best, name):.8g}," if best else ","
     enough = f"{1.1 * lost.smoothing:.2g}"
-    cure = f"It is the result's `unsharpened`; or search with a smoothing of {enough}."
+    cure = f"It is approximate, and the result's `unsharpened`; or search with smoothing {enough}."
     return f"{found} of {getattr(lost, name):.8g}{against} but could not be sharpened. {cure}"
 
 
@@ -58,11 +59,14 @@ def advice_for(
     # A flight that is longer still cannot be the fastest.
     if case.solutions and dated and dated.minimize != "time":
         cure = "A later arrival may be better; name a longer SPK file to find out."
-        warnings.warn(f"duration: {_past_the_ephemeris(dated)} {cure}", InputWarning, stacklevel=4)
-    if case.lost:
-        advice = _about_lost(case.lost, next(iter(case.solutions), None))
+        warnings.warn(f"duration: {_past_the_ephemeris(dated)} {cure}", InputWarning, stacklevel=5)
+    if case.lost or (case.caveat and not (late and not case.solutions)):
+        lost = _about_lost(case.lost, next(iter(case.solutions), None)) if case.lost else ""
+        if case.solutions and not lost:
+            lost = "A better solution than those here may exist."
+        advice = f"{case.caveat} {lost}".strip()
         if case.solutions:
-            warnings.warn(advice, SearchWarning, stacklevel=4)
+            warnings.warn(advice, SearchWarning, stacklevel=5)
         return advice
     if case.solutions:
         return ""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arcs.pattern import pattern_of, with_pattern
 from ..boundary_value import MOST_CYCLES
 from ..errors import InputError, SearchWarning
 from ..flow.parameters import Layout
@@ -123,7 +124,9 @@ def _searched(
     asked = [one.duration if one.converged else one.problem.fixed_duration() for one in best]
     return columns_of(best) | {
         "duration": np.array(asked, float),
-        "formulated": np.array([one.problem.describe() for one in best]),
+        "formulated": np.array(
+            [f"{one.problem.describe()}|{pattern_of(one.problem)}" for one in best]
+        ),
         "guesses": np.array([case.guesses for case in cases]),
         "least_duration": np.array([case.least_duration for case in cases], float),
         "unsharpened_cost": np.array([case.lost and case.lost.cost for case in cases], float),
@@ -132,11 +135,11 @@ def _searched(
 
 
 def _cause(case: Case, search: Search) -> Status:
-    if case.rejected:
+    if case.rejected and not case.smoothed:
         return Status(case.rejected[0].status)
     if search.late and not case.infeasible:
         return Status.OUT_OF_TIME
-    return Status.NOT_SHARPENED if case.unsharpened else Status.STALLED
+    return Status.NOT_SHARPENED if case.unsharpened or case.smoothed else Status.STALLED
 
 
 def _formulated(table: ProblemTable, described: np.ndarray) -> ProblemTable:
@@ -147,7 +150,8 @@ def _formulated(table: ProblemTable, described: np.ndarray) -> ProblemTable:
     for kind, word in zip(*np.divmod(pairs, len(words)), strict=True):
         example = table.examples[kind]
         choices = {one.describe(): one for one in example.stand_in().formulations()}
-        examples.append(example.formulated_like(choices[words[word]]))
+        description, _, pattern = str(words[word]).partition("|")
+        examples.append(with_pattern(example.formulated_like(choices[description]), pattern))
     return dataclasses.replace(table, examples=examples, kinds=kinds)
 
 

@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from ..arcs.pattern import pattern_of, with_pattern
 from ..flow.parameters import Layout
 from ..problem import Problem
 from ..results.solution_table import Columns, columns_of, solution_at
@@ -28,8 +29,9 @@ def _whole_search(options: Options, problem: Problem) -> Columns:
     """The solutions, each with its place among the problem's formulations."""
     found = whole_search(problem, options, Request(options.guesses))
     layouts = [Layout.of(formulation) for formulation in problem.formulations()]
-    places = [layouts.index(Layout.of(one.problem)) for one in found.solutions]
-    return columns_of(found.solutions) | {"formulation": np.array(places, int)}
+    places = [layouts.index(Layout.of(with_pattern(one.problem, ""))) for one in found.solutions]
+    patterns = np.array([pattern_of(one.problem) for one in found.solutions], str)
+    return columns_of(found.solutions) | {"formulation": np.array(places, int), "arcs": patterns}
 
 
 class GridSearch:
@@ -112,7 +114,10 @@ class GridSearch:
         )
         formulations = problem.formulations()
         for row, index in enumerate(found["formulation"][: known.keep]):
-            problems = known.problems(formulations[index], int(found["segments"][row]))
+            pattern = str(found["arcs"][row]) if "arcs" in found else ""
+            problems = known.problems(
+                with_pattern(formulations[index], pattern), int(found["segments"][row])
+            )
             one = solution_at(found, row, problems.problem(point))
             root = known.add(problems, point, one.unknowns, one.cost, one.status)
             if root and root.problems is problems:

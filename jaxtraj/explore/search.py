@@ -62,6 +62,8 @@ class Case:
     stated: Problem | None = None  # If `problem` only stands in for it.
     guesses: int = 0  # Drawn so far.
     smoothed: Solution | None = None  # The best of the roots that could not be sharpened.
+    caveat: str = ""  # Why its arcs could not be made exact.
+    out_of_reach: bool = False  # And no other stage can do better.
     pools: dict[Pool, int] = dataclasses.field(default_factory=dict)  # With its member in each.
 
     @property
@@ -276,7 +278,7 @@ class Search:
 
 class Stage(abc.ABC):
     def wants(self, case: Case) -> bool:
-        return not (case.solutions or case.infeasible)
+        return not (case.solutions or case.infeasible or case.out_of_reach)
 
     @abc.abstractmethod
     def run(self, search: Search, members: np.ndarray) -> None: ...
@@ -289,6 +291,8 @@ class Strategy(NamedTuple):
     first_guesses: int  # For each of many problems of under half a cycle.
     # Problems with another pattern of arcs that a solution points to, each with guesses.
     restructured: Callable[[Solution], Iterator[tuple[Problem, np.ndarray]]] | None = None
+    # Tried on a formulation, with a deadline, before a search of one problem draws any guess.
+    opening: Callable[[Case, Problem, Options, float], None] | None = None
 
 
 def describe(batch: ProblemBatch, sampler: str) -> str:

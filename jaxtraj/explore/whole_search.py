@@ -103,15 +103,21 @@ def solutions_of(
 def whole_search(problem: Problem, options: Options, request: Request) -> SearchResult:
     stopwatch, deadline = Stopwatch(), time.monotonic() + (request.time_budget or math.inf)
     batch = ProblemBatch.of(problem.formulations()[0], options.backend, options.smoothing)
+    case, opening = Case(problem), options.strategy_for(batch.formulation).opening
+    chosen = (request.guesses, request.sampler, request.solver, request.checkpoint)
+    if opening and request.escalate and all(choice is None for choice in chosen):
+        opening(case, batch.formulation, options, _escalation_deadline(options, request, deadline))
+        if case.solutions or case.out_of_reach:
+            none = Outcomes(np.zeros((0, 0)), *np.zeros((5, 0), np.int8))
+            return _result(case, none, options, request, options.backend.name, stopwatch, False)
     work, shape = _first_pass(batch, request.guesses, request.sampler, request.solver, options.seed)
     if request.checkpoint is not None:
         options.keep_chunks_in(request.checkpoint, problem, _task(work))
     size = request.chunk_size or default_chunk_size(work, options.runner)
     tally = run_pass(work, size, deadline, options.runner, options.progress)
-    if request.time_budget is None:
-        deadline = time.monotonic() + ESCALATION_SECONDS * options.backend.slowness()
+    deadline = _escalation_deadline(options, request, deadline)
 
-    case, pool = Case(problem, nearest=tally.nearest), tally.pool
+    case.nearest, pool = tally.nearest, tally.pool
     search = Search(
         Group(pool, [case]), options, deadline, functools.partial(solutions_of, options)
     )
@@ -125,7 +131,26 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
         to_best = np.count_nonzero(np.isin(tally.reached, pool.best(only, 1)))
         case.doubtful = bool(not own and to_best < DOUBTFUL_SHARE * work.count)
         search.run(options.strategy_for(problem).stages)
-    if search.late:
+    outcomes, backend = _outcomes(case, tally, shape), batch.shooter.backend.name
+    return _result(case, outcomes, options, request, backend, stopwatch, search.late)
+
+
+def _escalation_deadline(options: Options, request: Request, deadline: float) -> float:
+    if request.time_budget is None:
+        return time.monotonic() + ESCALATION_SECONDS * options.backend.slowness()
+    return deadline
+
+
+def _result(
+    case: Case,
+    outcomes: Outcomes,
+    options: Options,
+    request: Request,
+    backend: str,
+    stopwatch: Stopwatch,
+    late: bool,
+) -> SearchResult:
+    if late:
         case.log.append("the time budget ran out" if request.time_budget else "its time ran out")
     seconds, budget = stopwatch.read(), request.time_budget or math.inf
     if sum(seconds) > 1.1 * budget + 0.5:
@@ -134,15 +159,14 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
         case.log.append(
             f"{over}: compiling, which cannot be cut short, took {seconds[0]:.1f} s; {rest}"
         )
-    facts = {"late": search.late, "budgeted": budget < math.inf, "escalated": request.escalate}
-    outcomes = _outcomes(case, tally, shape)
+    facts = {"late": late, "budgeted": budget < math.inf, "escalated": request.escalate}
     return SearchResult(
-        problem=problem,
+        problem=case.problem,
         solutions=tuple(case.solutions),
         rejected=tuple(case.rejected),
         outcomes=outcomes,
         seed=options.seed,
-        backend=batch.shooter.backend.name,
+        backend=backend,
         seconds=seconds,
         log=tuple(case.log),
         advice=advice_for(case, outcomes.status, **facts),

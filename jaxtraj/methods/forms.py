@@ -8,9 +8,9 @@ from ..boundary_value import BoundaryValueProblem, Trajectory
 from ..control_form import Bounds, ControlForm, Point, own_form, unbounded
 from ..problems.controls import Minimizer
 from ..problems.custom.conditions import ControlConditions
+from ..problems.custom.form import CustomForm
 from ..problems.transfer_conditions import TransferConditions
 from ..solvers.multiple_shooting import Segmented
-from .custom_form import CustomForm
 from .transfer_form import TransferForm
 
 

@@ -69,6 +69,9 @@ class Segmented(BoundaryValueProblem):
     def limits(self, s: Array, z: Array) -> Array:
         return self.whole.limits(s, z)
 
+    def margins(self, s: Array, z: Array) -> Array:
+        return self.whole.margins(s, z)
+
     def clock(self, s: Array, z: Array) -> Array:
         return self.whole.clock(s, z)
 

@@ -14,6 +14,7 @@ from ..status import Status
 from ..tracers import is_transformed
 from ..units import Quantity, numbers
 from . import presets
+from .arc_list import Arc, arcs_of
 from .family import reduced
 from .multiple_shooting import Segmented, in_segments
 from .newton import Roots
@@ -66,6 +67,13 @@ class Solution(eqx.Module):
     @property
     def converged(self) -> Any:
         return self.status == Status.SUCCESS.value
+
+    @property
+    def arcs(self) -> tuple[Arc, ...]:
+        """The bang, singular and boundary arcs and the touch points, in order of time."""
+        if np.ndim(self.duration) or is_transformed(self) or not np.isfinite(self.duration):
+            raise InputError("solution", "failed, is a batch or is traced; take one that converged")
+        return arcs_of(self)
 
     def trajectory(
         self, times: Quantity = None, *, samples: int | None = None, backend: BackendChoice = "auto"

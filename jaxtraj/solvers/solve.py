@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arcs.pattern import pattern_of, with_pattern
 from ..errors import InputError, number_between, whole_number
 from ..flow.backends import BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
@@ -39,7 +40,7 @@ def _formulated(problem: Problem, guess: object) -> Problem:
             raise InputError("guess", f"{kinds}; give a solution of a like problem")
         problem = problem.formulated_like(guess.problem)
     with jax.ensure_compile_time_eval():
-        problem = problem.formulations()[0]
+        problem = with_pattern(problem.formulations()[0], pattern_of(problem))
     if isinstance(guess, Solution) and guess.problem.describe() != problem.describe():
         difference = f"is in {guess.problem.describe()} and the problem in {problem.describe()}"
         raise InputError("guess", f"{difference}; leave the problem's coordinates automatic")
@@ -141,6 +142,10 @@ def solve(
     segments = (
         own if segments is None else whole_number(segments, "segments", 1, max(own, MOST_SEGMENTS))
     )
+    if segments > 1 and pattern_of(problem):
+        raise InputError("segments", "do not apply: this guess is in legs already; omit them")
+    if solver is not None and pattern_of(problem):
+        raise InputError("solver", "cannot keep this guess's pattern of arcs; omit it")
     family = Family(Layout.of(problem), segments)
     unknowns, given = _unknowns(guess, family)
     if smoothing is None:
