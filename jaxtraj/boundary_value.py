@@ -21,6 +21,7 @@ class Summary(NamedTuple):
     final_mass: Array
     costates: Array  # At the start.
     mass_slope: Array  # d(final mass) / d(duration), from the Hamiltonian.
+    departure_epoch: Array | float = np.nan
 
 
 class Trajectory(NamedTuple):
@@ -131,6 +132,11 @@ class BoundaryValueProblem(eqx.Module):
         return jnp.asarray(Status.SUCCESS.value)
 
     # The rest serves verification.
+
+    @property
+    def has_second_variation(self) -> bool:
+        """Whether the test for conjugate points knows this kind of problem."""
+        return True
 
     def strict(self) -> Self:
         """The same problem without any slack that `limits` allows during a search."""

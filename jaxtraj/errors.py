@@ -98,6 +98,14 @@ def number_between(value: Any, field: str, least: float, most: float) -> float:
     return float(value)
 
 
+def require(holds: Any, field: str, advice: str) -> None:
+    """A condition on traced values cannot be judged, and passes."""
+    import jax
+
+    if not isinstance(holds, jax.core.Tracer) and not holds:
+        raise InputError(field, advice)
+
+
 def require_float64() -> None:
     import jax
 

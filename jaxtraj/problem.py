@@ -68,6 +68,13 @@ class Problem(eqx.Module):
     def fixed_duration(self) -> Array | None:
         return None
 
+    def longest_duration(self) -> Array | None:
+        return self.fixed_duration()
+
+    def encounters(self, unknowns: Any, end: Any) -> tuple[Any, ...]:
+        """What a solution does at each waypoint."""
+        return ()
+
     def input_warnings(self) -> Iterator[str]:
         """A sentence for each value that is valid but probably a mistake."""
         return iter(())

@@ -9,7 +9,7 @@ from .analytic.seeds import analytic_starters
 from .cislunar.cr3bp import CR3BP
 from .cislunar.relaxed.solutions import RelaxedPaths
 from .dynamics.two_body import TwoBody
-from .explore import stages
+from .explore import missions, stages
 from .explore.search import Search, Stage, Strategy
 from .methods.starter import CollocationStarter
 from .multiburn.problem import Multiburn
@@ -21,28 +21,42 @@ from .problems.transfer import Transfer
 _DUTIES = (0.08, 0.2)
 _ROUNDS = 2  # Of the stages that draw fresh guesses.
 _MOST_SAMPLERS = 4
+_TOUR_ROUNDS = 3
 
 
 def _analytic_starters(transfer: Transfer, search: Search) -> Iterator[tuple[str, np.ndarray]]:
     return analytic_starters(transfer, search.options.seed, search.options.backend)
 
 
+def _is_plain(transfer: Transfer) -> bool:
+    ends = (transfer.departure, transfer.arrival)
+    exact = all(end.matches_velocity and not end.is_bounded for end in ends)
+    return (
+        exact
+        and transfer.spacecraft.launcher is None
+        and not getattr(transfer.dynamics, "eclipses", None)
+    )
+
+
 def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
     """These run even if there is a solution already, since they often find a better one."""
     if isinstance(transfer, Multiburn):
         yield stages.Starters(starters)
+    elif transfer.has_free_dates:
+        yield missions.DateDescent()
     elif isinstance(transfer.dynamics, CR3BP):
-        yield from [RelaxedPaths()] * (transfer.minimize != "time")
-    elif transfer.spacecraft.power is not None:
+        yield from [RelaxedPaths()] * (transfer.minimize != "time" and _is_plain(transfer))
+    elif transfer.spacecraft.power is not None and _is_plain(transfer):
         yield stages.Starters(_analytic_starters)
     yield stages.SecondOpinion()
+    yield from [missions.AssistSequences()] * (transfer.assists is not None)
     switches = transfer.minimize == "fuel" and transfer.spacecraft.thrust is not None
     if switches and transfer.duration is not None and not isinstance(transfer, Multiburn):
         yield from itertools.starmap(stages.MassFlowHomotopy, itertools.product(_DUTIES, (0, 1)))
 
 
 def _escalation(problem: Problem) -> list[Stage]:
-    has_thrust = isinstance(problem, Transfer) and problem.spacecraft.thrust is not None
+    has_thrust = isinstance(problem, Transfer) and problem.spacecraft.power is None
     return [
         stages.Multistart(),
         *(stages.Multistart(smoothing_factor=factor) for factor in (0.1, 5.0)),
@@ -59,14 +73,17 @@ def _first_guesses(problem: Problem) -> int:
         return 64
     ends = (problem.departure, problem.arrival)
     fixed = all(end.fixes_longitude and not end.free_count for end in ends)
-    return 8 if fixed and problem.duration is not None else 32
+    return 8 if fixed and problem.duration is not None and not problem.has_free_dates else 32
 
 
 def strategy_for(problem: Problem) -> Strategy:
+    if isinstance(problem, Transfer) and problem.waypoints:
+        rounds = [missions.LambertSeeds(always=not n) for n in range(_TOUR_ROUNDS)]
+        return Strategy(rounds, first_guesses=1, patience=len(problem.waypoints) + 1)
     own = list(_of_its_subject(problem)) if isinstance(problem, Transfer) else []
     own += [CollocationStarter()] * isinstance(problem, OptimalControl)
     first, *rest = _escalation(problem) * _ROUNDS
     listed = [*own, first, stages.MinimumTimeCheck(), *rest]
-    return Strategy(
-        listed, _first_guesses(problem), restructured if isinstance(problem, Multiburn) else None
-    )
+    patterns = restructured if isinstance(problem, Multiburn) else None
+    patience = 10 if getattr(problem, "assists", None) else 1
+    return Strategy(listed, _first_guesses(problem), patterns, patience)

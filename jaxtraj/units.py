@@ -26,7 +26,9 @@ _KINDS = {
     "speed": ("m/s", "km/s"),
     "time": ("s", "day"),
     "specific impulse": ("s", "s"),
+    "acceleration": ("m/s^2", "mm/s^2"),
     "mass": ("kg", "kg"),
+    "mass flow": ("kg/s", "mg/s"),
     "force": ("N", "N"),
     "power": ("W", "kW"),
     "angle": ("rad", "deg"),
@@ -64,6 +66,7 @@ hour = 3600 s = _ = h = hr
 day = {DAY} s = _ = d
 week = 7 day
 year = 365.25 day = _ = yr
+mg = 1e-6 kg = _ = milligram
 g = 1e-3 kg = _ = gram
 tonne = 1e3 kg = _ = t
 lb = 0.45359237 kg = _ = lbm

@@ -13,7 +13,7 @@ from jax import Array
 from ..astro.elements import momentum_and_eccentricity
 from ..astro.kepler import propagate_kepler
 from ..astro.vectors import norm
-from ..dynamics.spacecraft import Spacecraft
+from ..dynamics.spacecraft import Spacecraft, require_steady
 from ..errors import common_shape
 from ..tracers import Floats
 from ..units import Quantity, numbers, quantity
@@ -29,6 +29,7 @@ class Costs(NamedTuple):
 
     def final_mass(self, spacecraft: Spacecraft) -> np.ndarray | float:
         """At constant jet power or constant Isp. A bound on thrust is not checked."""
+        require_steady(spacecraft, "the closed forms")
         if spacecraft.power is not None:
             return 1 / (1 / spacecraft.mass + self.energy / spacecraft.power)
         exponent = -self.delta_v / spacecraft.exhaust_velocity

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..errors import InputError, NoSolutionError
-from ..problems.boundaries import Orbit
+from ..problems.orbit import Orbit
 from ..units import Quantity, quantity
 from .arcs import Costs, TangentialArc, times_of
 from .batching import namespace

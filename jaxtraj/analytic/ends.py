@@ -8,7 +8,8 @@ from jax import Array
 
 from ..astro.elements import classical_to_cartesian, momentum_and_eccentricity
 from ..errors import InputError
-from ..problems.boundaries import Escape, Orbit
+from ..problems.boundaries import Escape
+from ..problems.orbit import Orbit
 from ..tracers import is_traced
 from ..units import Quantity
 from .arcs import gravitational_parameter

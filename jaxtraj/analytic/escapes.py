@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..problems.boundaries import Escape, Orbit
+from ..problems.boundaries import Escape
+from ..problems.orbit import Orbit
 from ..units import Quantity
 from .arcs import TangentialArc
 from .ends import UNIT_PLANE, Ends, anomaly_grid, planar_elements, planar_ends, require_concrete

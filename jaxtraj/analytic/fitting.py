@@ -16,7 +16,8 @@ from ..astro.elements import momentum_and_eccentricity
 from ..astro.kepler import propagate_kepler
 from ..astro.vectors import angle_of, wrapped
 from ..errors import InputError, whole_number
-from ..problems.boundaries import Escape, Orbit
+from ..problems.boundaries import Escape
+from ..problems.orbit import Orbit
 from ..solvers.newton import (
     Evaluation,
     Iterate,

@@ -59,11 +59,12 @@ def launch_grid(
 
     if not isinstance(transfer, Transfer) or not isinstance(transfer.dynamics, TwoBody):
         raise InputError("transfer", "give a Transfer with two-body dynamics")
+    transfer.require_plain("the closed forms")
     if transfer.dynamics.forces:
         raise InputError("dynamics.forces", "the closed forms have no perturbations; omit them")
     for field in ("departure", "arrival"):
         boundary = getattr(transfer, field)
-        if boundary.free_count or not boundary.fixes_longitude:
+        if boundary.free_count or not (boundary.fixes_longitude and boundary.matches_velocity):
             raise InputError(field, "must be one point; give a body, a state or a true anomaly")
     epochs = _axis(epoch, 0.0 if transfer.epoch is None else transfer.epoch, "epoch")
     durations = _axis(duration, transfer.duration, "duration")

@@ -21,7 +21,8 @@ def analytic_starters(
     if transfer.spacecraft.power is None or not isinstance(transfer.dynamics, TwoBody):
         return
     problem, _ = reduced(transfer)
-    assert isinstance(problem, TransferConditions)
+    if not isinstance(problem, TransferConditions):
+        return
     if problem.goal is not None or isinstance(problem.arrival, Escape):
         yield "tangential-arc seeds", tangential_seeds(problem, seed, backend)
     if all(

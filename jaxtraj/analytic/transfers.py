@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError
-from ..problems.boundaries import Orbit
+from ..problems.orbit import Orbit
 from ..units import Quantity, quantity
 from .arcs import TangentialArc
 from .batching import namespace, over

@@ -15,7 +15,7 @@ _BISECTIONS = 60
 _SERIES_REACH, _SERIES_TERMS = 0.1, 30  # Near the parabola the closed form cancels.
 
 
-def _time(x: Array, shape: Array, turns: int) -> Array:
+def _time(x: Array, shape: Array, turns: Array | int) -> Array:
     """The scaled time of flight. The conic is an ellipse for |x| < 1, and a hyperbola beyond."""
     near = (jnp.abs(x - 1) < _SERIES_REACH) & (turns == 0)
     far, close = jnp.where(near, 0.0, x), jnp.where(near, x, 1.0)
@@ -31,12 +31,21 @@ def _time(x: Array, shape: Array, turns: int) -> Array:
     return jnp.where(near, 2 / 3 * eta**3 * series + 2 * shape * eta, closed)
 
 
-def _crossing(rises: Callable[[Array], Array], low: Array | float, high: Array | float) -> Array:
-    def halve(_: int, ends: Array) -> Array:
-        middle = ends.mean()
-        return jnp.where(rises(middle) > 0, ends.at[1].set(middle), ends.at[0].set(middle))
+def _crossing(
+    rises: Callable[[Array], Array],
+    low: Array | float,
+    high: Array | float,
+    steps: int = _BISECTIONS,
+) -> Array:
+    def halve(now: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, low, high = now
+        middle = (low + high) / 2
+        above = rises(middle) > 0
+        return count + 1, jnp.where(above, low, middle), jnp.where(above, middle, high)
 
-    return jax.lax.fori_loop(0, _BISECTIONS, halve, jnp.array([low, high], float)).mean()
+    first = tuple(jnp.asarray(x, float) for x in (0, low, high))
+    _, low, high = jax.lax.while_loop(lambda now: now[0] < steps, halve, first)
+    return (low + high) / 2
 
 
 def _root(shape: Array, time: Array, turns: int, long_period: bool) -> Array:
@@ -51,10 +60,24 @@ def _root(shape: Array, time: Array, turns: int, long_period: bool) -> Array:
     return jnp.where(flight(quickest) <= time, x, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
-@functools.partial(jnp.vectorize, excluded={4, 5, 6}, signature="(k),(k),(),()->(k),(k)")
-def _arc(
-    start: Array, end: Array, duration: Array, mu: Array, turns: int, retrograde: bool, long: bool
+def rough_root(shape: Array, time: Array, turns: Array, right: Array) -> Array:
+    """For turns that are not static. Of the two arcs with whole turns, `right` picks one."""
+    flight = functools.partial(_time, shape=shape, turns=turns)
+    quickest = jnp.where(turns > 0, _crossing(jax.grad(flight), -1.0, 1.0, 8), 8.0)
+    right &= turns > 0
+    low, high = jnp.where(right, quickest, -1.0), jnp.where(right, 1.0, quickest)
+    x = _crossing(lambda x: jnp.where(right, 1, -1) * (flight(x) - time), low, high, 12)
+    return jnp.where(flight(quickest) <= time, x, jnp.nan)
+
+
+def arc_velocities(
+    start: Array,
+    end: Array,
+    duration: Array,
+    mu: Array | float,
+    turns: Array | int,
+    retrograde: Array | bool,
+    root: Callable[[Array, Array], Array],
 ) -> tuple[Array, Array]:
     first, last, chord = (jnp.linalg.norm(r) for r in (start, end, end - start))
     half, ends = (first + last + chord) / 2, (start / first, end / last)
@@ -65,7 +88,7 @@ def _arc(
     cosine, sine = (jnp.linalg.norm(ends[0] + sign * ends[1]) / 2 for sign in (1, -1))
     shape = sense * jnp.sqrt(first * last) * cosine / half
     time = jnp.where(duration > 0, duration, jnp.nan) * jnp.sqrt(2 * mu / half**3)
-    x = _root(*jax.lax.stop_gradient((shape, time)), turns, long)
+    x = root(*jax.lax.stop_gradient((shape, time)))
     for _ in range(2):  # Newton's steps from the root carry its first three derivatives.
         value, slope = jax.value_and_grad(_time)(x, shape, turns)
         x = x - (value - time) / slope
@@ -75,6 +98,15 @@ def _arc(
     leaving = (shape * y - x - lean) * ends[0] + across * jnp.cross(normal, ends[0])
     arriving = (x - shape * y - lean) * ends[1] + across * jnp.cross(normal, ends[1])
     return speed / first * leaving, speed / last * arriving
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jnp.vectorize, excluded={4, 5, 6}, signature="(k),(k),(),()->(k),(k)")
+def _arc(
+    start: Array, end: Array, duration: Array, mu: Array, turns: int, retrograde: bool, long: bool
+) -> tuple[Array, Array]:
+    root = functools.partial(_root, turns=turns, long_period=long)
+    return arc_velocities(start, end, duration, mu, turns, retrograde, root)
 
 
 def lambert(

@@ -62,6 +62,10 @@ class Dynamics(eqx.Module):
         one = jnp.ones(())
         return Survey(0.3 * one, one, one, one, one)
 
+    def sun(self, epoch: Array) -> Array:
+        """Its position, in the user's units."""
+        return jnp.full(3, jnp.nan)
+
     @property
     def canonical(self) -> bool:
         """Whether numbers are in the model's own units instead of SI."""

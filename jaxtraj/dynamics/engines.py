@@ -5,35 +5,17 @@ the costates near one. The primer is the direction in which thrust lowers H fast
 """
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..astro.vectors import norm
-from ..errors import InputError
+from ..astro.vectors import norm, unit
 from .base import Scales
-from .charts import Chart
-from .spacecraft import Spacecraft
+from .supply import Output, Situation, Supply
 
 OBJECTIVES = ("fuel", "time", "energy")
-
-
-class Situation(NamedTuple):
-    """Where and when an engine runs."""
-
-    epoch: Array
-    x: Array  # The chart's six coordinates, and the mass.
-    chart: Chart
-
-    @property
-    def mass(self) -> Array:
-        return self.x[6]
-
-    @property
-    def position(self) -> Array:
-        return self.chart.to_cartesian(self.x[:6])[:3]
 
 
 class Drive(NamedTuple):
@@ -42,7 +24,10 @@ class Drive(NamedTuple):
     primer: Array
     at: Situation
     mass_costate: Array
-    smoothing: Array
+
+    @property
+    def smoothing(self) -> Array:
+        return self.at.smoothing
 
 
 class Effect(NamedTuple):
@@ -52,6 +37,10 @@ class Effect(NamedTuple):
 
 
 class Engine(eqx.Module):
+    supply: Supply | None = eqx.field(default=None, kw_only=True)
+    # Whether a lower final mass can buy a lower cost, so that a floor on the mass may bind.
+    trades_mass: ClassVar[bool] = False
+
     @abc.abstractmethod
     def control(self, drive: Drive, on: Array) -> tuple[Array, Array]:
         """The optimal control, as a vector and a throttle."""
@@ -78,7 +67,22 @@ class Engine(eqx.Module):
 
         Their flags follow those of `switches` in `on`, and the costates jump at each.
         """
-        return None
+        return None if self.supply is None else self.supply.gates(at)
+
+    def output(self, at: Situation) -> Output:
+        return Output() if self.supply is None else self.supply.output(at)
+
+    @property
+    def needs_sun(self) -> bool:
+        return self.supply is not None
+
+    @property
+    def mass_price(self) -> Array | float:
+        """The cost of a unit of mass, where the cost is a mass."""
+        return 0.0
+
+    def burn_time(self, delta_v: Array) -> Array | float:
+        return 0.0
 
     def barrier(self, throttle: Array, smoothing: Array) -> Array:
         """The running cost that smoothing adds."""
@@ -96,6 +100,8 @@ class Engine(eqx.Module):
 
 
 class ConstantIsp(Engine):
+    """A throttle from 0 to 1. With a `supply`, its thrust and exhaust velocity are nominal."""
+
     thrust: Array
     exhaust_velocity: Array
 
@@ -103,19 +109,29 @@ class ConstantIsp(Engine):
     def throttle(self, drive: Drive, on: Array) -> Array: ...
 
     @abc.abstractmethod
-    def relative_cost(self, throttle: Array) -> Array: ...
+    def relative_cost(self, throttle: Array, flow: Array) -> Array:
+        """`flow` is the share of the nominal mass flow."""
+
+    def uninterrupted(self, at: Situation) -> Output:
+        return Output() if self.supply is None else self.supply.uninterrupted(at)
 
     def gain(self, drive: Drive) -> Array:
         """How much a unit of thrust lowers the Hamiltonian, before its own cost."""
-        return norm(drive.primer) / drive.at.mass + drive.mass_costate / self.exhaust_velocity
+        spent = self.uninterrupted(drive.at).consumption * drive.mass_costate
+        return norm(drive.primer) / drive.at.mass + spent / self.exhaust_velocity
 
     def control(self, drive: Drive, on: Array) -> tuple[Array, Array]:
         return drive.primer / norm(drive.primer), self.throttle(drive, on)
 
     def effect(self, vector: Array, throttle: Array, at: Situation) -> Effect:
-        force = self.thrust * throttle
-        cost_rate = self.thrust * self.relative_cost(throttle)
-        return Effect(force / at.mass * vector, -force / self.exhaust_velocity, cost_rate)
+        output = self.output(at)
+        share = throttle * output.thrust
+        flow = share * output.consumption
+        return Effect(
+            self.thrust * share / at.mass * vector,
+            -self.thrust * flow / self.exhaust_velocity,
+            self.thrust * self.relative_cost(throttle, flow),
+        )
 
     @property
     def typical_acceleration(self) -> Array:
@@ -123,6 +139,9 @@ class ConstantIsp(Engine):
 
     def impulse(self, delta_v: Array) -> Array:
         return -self.exhaust_velocity * jnp.expm1(-delta_v / self.exhaust_velocity)
+
+    def burn_time(self, delta_v: Array) -> Array:
+        return self.impulse(delta_v) / self.thrust
 
     def burning_share(self, delta_v: Array, duration: Array) -> Array:
         """The share of the flight spent burning."""
@@ -136,18 +155,23 @@ class MinimumFuel(ConstantIsp):
     """Bang-bang, or smoothed by a logarithmic barrier on the throttle."""
 
     def switching_function(self, drive: Drive) -> Array:
-        return 1 - self.gain(drive)
+        return self.uninterrupted(drive.at).consumption - self.gain(drive)
 
     def switches(self, drive: Drive) -> Array:
         return jnp.where(drive.smoothing > 0, 1.0, self.switching_function(drive))[None]
 
     def throttle(self, drive: Drive, on: Array) -> Array:
-        value, width = self.switching_function(drive), 2 * drive.smoothing
+        value = self.switching_function(drive) * self.output(drive.at).thrust
+        width = 2 * drive.smoothing
         smooth = 0.5 - 0.5 * value / (width + jnp.sqrt(value * value + (width * width + 1e-60)))
         return jnp.where(drive.smoothing > 0, smooth, on[0])
 
-    def relative_cost(self, throttle: Array) -> Array:
-        return throttle
+    def relative_cost(self, throttle: Array, flow: Array) -> Array:
+        return flow
+
+    @property
+    def mass_price(self) -> Array | float:
+        return self.exhaust_velocity
 
     def barrier(self, throttle: Array, smoothing: Array) -> Array:
         inside = jnp.where(smoothing > 0, throttle * (1 - throttle), 1.0)
@@ -171,28 +195,52 @@ class MinimumTime(ConstantIsp):
     def switching_function(self, drive: Drive) -> Array:
         return -self.gain(drive)
 
-    def relative_cost(self, throttle: Array) -> Array:
+    def relative_cost(self, throttle: Array, flow: Array) -> Array:
         return jnp.ones(())
 
     def cost_unit(self, scales: Scales) -> Array:
         return scales.time / self.thrust
 
 
+class MinimumTimeWithCoasts(MinimumFuel):
+    """For a tank that may be too small to burn all the way, or a thrust that needs smoothing."""
+
+    trades_mass: ClassVar[bool] = True
+
+    def switching_function(self, drive: Drive) -> Array:
+        return -self.gain(drive)
+
+    def relative_cost(self, throttle: Array, flow: Array) -> Array:
+        return jnp.ones(())
+
+    @property
+    def mass_price(self) -> float:
+        return 0.0
+
+    def cost_unit(self, scales: Scales) -> Array:
+        return scales.time / self.thrust
+
+    def propellant_per_cost(self, final_mass: Array) -> Array:
+        return jnp.asarray(jnp.nan)
+
+
 class MinimumEnergy(ConstantIsp):
     """Half the integral of the squared throttle. It switches where the throttle meets a bound."""
 
+    trades_mass: ClassVar[bool] = True
     duty: Array  # The expected throttle, which weights the cost.
 
     def switching_function(self, drive: Drive) -> Array:
-        return 1 - self.duty * self.gain(drive)
+        return 1 - self.duty * self.gain(drive) * self.uninterrupted(drive.at).thrust
 
     def switches(self, drive: Drive) -> Array:
         return self.switching_function(drive)[None]
 
     def throttle(self, drive: Drive, on: Array) -> Array:
-        return jnp.where(on[0] > 0, 1.0, jnp.maximum(self.duty * self.gain(drive), 0.0))
+        free = jnp.maximum(self.duty * self.gain(drive) * self.output(drive.at).thrust, 0.0)
+        return jnp.where(on[0] > 0, 1.0 if self.supply is None else jnp.minimum(free, 1.0), free)
 
-    def relative_cost(self, throttle: Array) -> Array:
+    def relative_cost(self, throttle: Array, flow: Array) -> Array:
         return 0.5 * throttle**2 / self.duty
 
     def cost_unit(self, scales: Scales) -> Array:
@@ -210,8 +258,10 @@ class PowerLimited(Engine):
         return drive.primer / price, jnp.asarray(jnp.nan)
 
     def effect(self, vector: Array, throttle: Array, at: Situation) -> Effect:
-        energy_rate = 0.5 * vector @ vector
-        return Effect(vector, -energy_rate * at.mass**2 / self.power, energy_rate / self.reference)
+        lit = self.output(at).thrust
+        energy_rate = 0.5 * lit * vector @ vector
+        mass_rate = -energy_rate * at.mass**2 / self.power
+        return Effect(lit * vector, mass_rate, energy_rate / self.reference)
 
     @property
     def typical_acceleration(self) -> Array:
@@ -224,20 +274,38 @@ class PowerLimited(Engine):
         return self.reference * final_mass**2 / self.power
 
 
-def check_objective(spacecraft: Spacecraft, minimize: str) -> None:
-    if spacecraft.power is not None and minimize == "time":
-        raise InputError(
-            "minimize", "a power-limited engine has no least time; give thrust and isp, or use fuel"
-        )
+class Sailing(Engine):
+    """An ideal sail, for the least time. Its control is its normal."""
 
+    at_unit_distance: Array  # Its acceleration, face on.
+    reference: Array  # The expected acceleration, which weights the cost.
 
-def scaled_engine(spacecraft: Spacecraft, minimize: str, scales: Scales, expected: Array) -> Engine:
-    """`expected` is the scaled mean acceleration that the flight is likely to need."""
-    force = scales.mass * scales.acceleration
-    if spacecraft.power is not None:
-        return PowerLimited(spacecraft.power / (force * scales.speed), expected)
-    assert spacecraft.thrust is not None and spacecraft.exhaust_velocity is not None
-    thrust, exhaust_velocity = spacecraft.thrust / force, spacecraft.exhaust_velocity / scales.speed
-    if minimize == "energy":
-        return MinimumEnergy(thrust, exhaust_velocity, jnp.minimum(expected / thrust, 1.0))
-    return {"fuel": MinimumFuel, "time": MinimumTime}[minimize](thrust, exhaust_velocity)
+    @property
+    def needs_sun(self) -> bool:
+        return True
+
+    def control(self, drive: Drive, on: Array) -> tuple[Array, Array]:
+        """The best cone angle, in a form with no singularity where the primer is sunward."""
+        light = drive.at.chart.axes(drive.at.x[:6]) @ unit(drive.at.sunlight)
+        along = drive.primer @ light
+        across = drive.primer - along * light
+        root = jnp.sqrt(9 * along**2 + 8 * (across @ across) + 1e-60)
+        wide = root + 3 * jnp.abs(along)
+        outward = jnp.where(along > 0, wide, 8 * (across @ across) / wide)
+        return unit(outward * light + 2 * across), jnp.ones(())
+
+    def effect(self, vector: Array, throttle: Array, at: Situation) -> Effect:
+        light = at.chart.axes(at.x[:6]) @ at.sunlight
+        size = self.at_unit_distance * (vector @ light / (light @ light)) ** 2
+        push = throttle * self.output(at).thrust * size
+        return Effect(push * vector, jnp.zeros(()), self.reference)
+
+    @property
+    def typical_acceleration(self) -> Array:
+        return self.reference
+
+    def burn_time(self, delta_v: Array) -> Array:
+        return delta_v / self.reference
+
+    def cost_unit(self, scales: Scales) -> Array:
+        return scales.time / self.reference

@@ -10,9 +10,11 @@ from jax import Array
 from ..boundary_value import Trajectory
 from .base import Dynamics, Scales
 from .charts import Chart
-from .engines import Drive, Effect, Engine, Situation
+from .engines import Drive, Effect, Engine
+from .supply import Situation
 
 EMPTY_FRACTION = 1e-3
+_MASS_MARGIN = 1e-8  # A flight may end on its floor, to within rounding.
 _EPHEMERIS_MARGIN = 3600.0  # Seconds. A flight must stop while its planets are still known.
 
 
@@ -31,19 +33,27 @@ class ExtremalFlow(eqx.Module):
     scales: Scales
     epoch: Array
     smoothing: Array
+    # The share of the work that an ideal engine does: it spends no mass, and has no bound and a
+    # quadratic cost. With it alone the problem is nearly linear, so a search can start there.
+    relaxation: Array | None = None
 
     def epoch_at(self, t: Array) -> Array:
         return self.epoch + t * self.scales.time
 
-    def situation(self, t: Array, x: Array) -> Situation:
-        return Situation(self.epoch_at(t), x, self.chart)
+    def situation(self, t: Array, x: Array, on: Array | None = None) -> Situation:
+        epoch = self.epoch_at(t)
+        sun = self.dynamics.sun(epoch) / self.scales.length if self.engine.needs_sun else None
+        return Situation(epoch, x, self.chart, self.smoothing, sun, on)
 
-    def drive(self, phase: Phase) -> Drive:
+    def drive(self, phase: Phase, on: Array | None = None) -> Drive:
         def coupling(acceleration: Array) -> Array:
             return phase.costate[:6] @ self.chart.response(phase.x[:6], acceleration)
 
         primer = -jax.grad(coupling)(jnp.zeros(3))
-        return Drive(primer, self.situation(phase.t, phase.x), phase.costate[6], self.smoothing)
+        return Drive(primer, self.situation(phase.t, phase.x, on), phase.costate[6])
+
+    def flags(self, phase: Phase) -> Array:
+        return (self.switches(phase) < 0).astype(float)
 
     def switches(self, phase: Phase) -> Array:
         drive = self.drive(phase)
@@ -68,46 +78,63 @@ class ExtremalFlow(eqx.Module):
         change = self.hamiltonian(phase, before) - self.hamiltonian(phase, after)
         return phase.costate + normal * change / jnp.where(speed == 0, 1.0, speed)
 
-    def motion(self, t: Array, x: Array, control: tuple[Array, Array]) -> tuple[Array, Effect]:
+    def motion(
+        self, t: Array, x: Array, control: tuple[Array, Array], on: Array | None = None
+    ) -> tuple[Array, Effect]:
         """The rates of the six coordinates under any control, and the engine's part in them."""
-        effect = self.engine.effect(*control, self.situation(t, x))
+        effect = self.engine.effect(*control, self.situation(t, x, on))
+        if self.relaxation is not None:
+            effect = Effect(*((1 - self.relaxation) * part for part in effect))
         rates = self.chart.drift(x[:6], x[6], self.epoch_at(t), self.dynamics, self.scales)
         return rates + self.chart.response(x[:6], effect.acceleration), effect
 
-    def _hamiltonian(self, phase: Phase, control: tuple[Array, Array]) -> tuple[Array, Array]:
+    def _hamiltonian(
+        self, phase: Phase, control: tuple[Array, Array], on: Array
+    ) -> tuple[Array, Array]:
         """H for a given control, without the barrier, and the running cost."""
-        rates, effect = self.motion(phase.t, phase.x, control)
-        value = phase.costate[:6] @ rates + phase.costate[6] * effect.mass_rate
-        return value + effect.cost_rate, effect.cost_rate
+        rates, effect = self.motion(phase.t, phase.x, control, on)
+        value = phase.costate[:6] @ rates + phase.costate[6] * effect.mass_rate + effect.cost_rate
+        if self.relaxation is None:
+            return value, effect.cost_rate
+        primer = self.drive(phase).primer
+        ideal = 0.5 * self.relaxation * self.engine.typical_acceleration * (primer @ primer)
+        return value - ideal, effect.cost_rate + ideal
 
     def hamiltonian(self, phase: Phase, on: Array) -> Array:
-        control = self.engine.control(self.drive(phase), on)
-        return self._hamiltonian(phase, control)[0] + self.engine.barrier(
-            control[1], self.smoothing
-        )
+        control = self.engine.control(self.drive(phase, on), on)
+        barrier = self.engine.barrier(control[1], self.smoothing)
+        share = 1.0 if self.relaxation is None else 1 - self.relaxation
+        return self._hamiltonian(phase, control, on)[0] + share * barrier
 
     def rates(self, phase: Phase, on: Array) -> tuple[Phase, Array]:
         """(dH/dt, dx/dt, dcostate/dt) and the running cost.
 
         The control is held fixed while H is differentiated, since H is stationary in it.
         """
-        control = self.engine.control(self.drive(phase), on)
-        gradient, cost_rate = jax.grad(self._hamiltonian, has_aux=True)(phase, control)
+        control = self.engine.control(self.drive(phase, on), on)
+        gradient, cost_rate = jax.grad(self._hamiltonian, has_aux=True)(phase, control, on)
         return Phase(gradient.t, gradient.costate, -gradient.x), cost_rate
 
     def law_violation(self, phase: Phase, on: Array) -> Array:
         """How much lower H would be with the engine off or at full throttle, per unit of thrust."""
-        vector, throttle = self.engine.control(self.drive(phase), on)
-        used = self._hamiltonian(phase, (vector, throttle))[0]
-        others = [self._hamiltonian(phase, (vector, jnp.asarray(u)))[0] for u in (0.0, 1.0)]
+        vector, throttle = self.engine.control(self.drive(phase, on), on)
+        used, *others = (
+            self._hamiltonian(phase, (vector, jnp.asarray(u)), on)[0] for u in (throttle, 0.0, 1.0)
+        )
         gain = (used - jnp.minimum(*others)) / self.engine.typical_acceleration
         return jnp.where(self.smoothing > 0, 0.0, jnp.maximum(gain, 0.0))
 
-    def limits(self, x: Array, fraction: Array) -> Array:
-        """The mass left, then the clearance from each body."""
+    def limits(self, x: Array, fraction: Array, floor: Array | None = None) -> Array:
+        """The mass left, then the clearance from each body.
+
+        Like the whole radius, a floor on the mass counts only in an answer.
+        """
+        least = EMPTY_FRACTION
+        if floor is not None:
+            least = jnp.where(fraction > 0.99, floor - _MASS_MARGIN, least)  # type: ignore[assignment]
         position = self.chart.to_cartesian(x[:6])[:3]
         clearance = self.dynamics.clearance(position, self.scales, fraction)
-        return jnp.concatenate([x[6:] - EMPTY_FRACTION, clearance])
+        return jnp.concatenate([x[6:] - least, clearance])
 
     def time_left(self, t: Array) -> Array:
         """Scaled, until the ephemerides end. Empty if there are none."""
@@ -126,7 +153,7 @@ class ExtremalFlow(eqx.Module):
         return jnp.append(pull_back(phase.costate[:6])[0], phase.costate[6]) * self.costate_units
 
     def sample(self, phase: Phase, on: Array) -> Trajectory:
-        scales, drive = self.scales, self.drive(phase)
+        scales, drive = self.scales, self.drive(phase, on)
         vector, throttle = self.engine.control(drive, on)
         mass = phase.x[6] * scales.mass
         acceleration = self.engine.effect(vector, throttle, drive.at).acceleration
@@ -136,7 +163,7 @@ class ExtremalFlow(eqx.Module):
             mass=mass,
             costates=self.cartesian_costates(phase),
             control=mass * scales.acceleration * acceleration @ self.chart.axes(phase.x[:6]),
-            throttle=throttle,
+            throttle=throttle * (self.engine.output(drive.at).thrust > 0),
             switching_function=self.engine.switching_function(drive),
             hamiltonian=self.hamiltonian(phase, on) * self.engine.cost_unit(scales) / scales.time,
         )

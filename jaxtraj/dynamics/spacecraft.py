@@ -1,24 +1,55 @@
 """The vehicle, in the user's units."""
 
-from typing import Self
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
-from ..errors import InputError
+from ..copies import with_fields
+from ..errors import InputError, require
 from ..units import STANDARD_GRAVITY, Quantity, quantity
+from .hardware import SOLAR_KINDS, Launcher, Sail, SolarElectric
 
-SPACECRAFT_KINDS = {
+_OWN_KINDS = {
     "mass": "mass",
     "thrust": "force",
     "isp": "specific impulse",
     "exhaust_velocity": "speed",
     "power": "power",
+    "duty_cycle": "number",
+    "dry_mass": "mass",
 }
+_PARTS = {"solar_electric": SolarElectric, "sail": Sail, "launcher": Launcher}
+_OF_PARTS = {"solar_electric": SOLAR_KINDS, "sail": {"characteristic_acceleration": "acceleration"}}
+# The numbers that `replace` takes, with the kind of each.
+SPACECRAFT_KINDS = _OWN_KINDS | _OF_PARTS["solar_electric"] | _OF_PARTS["sail"]
+SPACECRAFT_ARGUMENTS = (*SPACECRAFT_KINDS, *_PARTS)
+
+
+def _check_engine(given: dict[str, Any]) -> None:
+    kinds = [name for name in ("power", "sail", "solar_electric", "thrust") if name in given]
+    speeds = [name for name in ("isp", "exhaust_velocity") if name in given]
+    if "power" in given and (speeds or len(kinds) > 1):
+        raise InputError("power", "means a variable Isp; omit it, or omit thrust and isp")
+    if not kinds:
+        raise InputError("thrust", "is missing; give thrust with isp, or power alone")
+    if len(kinds) > 1:
+        raise InputError(kinds[1], f"is a second engine beside {kinds[0]}; give one")
+    unused = {
+        "power": ["duty_cycle", "launcher"],
+        "sail": [*speeds, "dry_mass", "launcher"],
+        "solar_electric": speeds * (getattr(given[kinds[0]], "thrust", None) is not None),
+    }
+    for name in (name for name in unused.get(kinds[0], ()) if name in given):
+        raise InputError(name, f"does not go with this {kinds[0]}; omit it")
+    if "thrust" in given or getattr(given[kinds[0]], "efficiency", None) is not None:
+        require(len(speeds) == 1, "isp", "give exactly one of isp and exhaust_velocity")
 
 
 class Spacecraft(eqx.Module):
-    """A mass and an engine: either `thrust` with `isp` or `exhaust_velocity`, or `power` alone.
+    """A mass and one engine: `thrust`, `power`, `solar_electric` or `sail`.
 
     Args:
         mass: At departure.
@@ -26,46 +57,96 @@ class Spacecraft(eqx.Module):
         isp: The specific impulse.
         exhaust_velocity: In place of `isp`.
         power: The jet power of an engine with a variable Isp and no bound on its thrust.
+        duty_cycle: A factor on the thrust and the mass flow.
+        dry_mass: The least mass that is allowed.
+        solar_electric: A `SolarElectric`.
+        sail: A `Sail`.
+        launcher: A `Launcher`, whose curve sets the mass from the excess speed of the departure.
     """
 
     mass: Array
     thrust: Array | None
     exhaust_velocity: Array | None
     power: Array | None
+    duty_cycle: Array | None
+    dry_mass: Array | None
+    solar_electric: SolarElectric | None
+    sail: Sail | None
+    launcher: Launcher | None
 
     def __init__(
         self,
         *,
-        mass: Quantity,
+        mass: Quantity = None,
         thrust: Quantity = None,
         isp: Quantity = None,
         exhaust_velocity: Quantity = None,
         power: Quantity = None,
+        duty_cycle: Quantity = None,
+        dry_mass: Quantity = None,
+        solar_electric: SolarElectric | None = None,
+        sail: Sail | None = None,
+        launcher: Launcher | None = None,
     ) -> None:
-        values = zip(SPACECRAFT_KINDS, (mass, thrust, isp, exhaust_velocity, power), strict=True)
+        values = (mass, thrust, isp, exhaust_velocity, power, duty_cycle, dry_mass)
         given = {
-            name: quantity(value, SPACECRAFT_KINDS[name], name, shape=None, positive=True)
-            for name, value in values
-            if value is not None or name == "mass"
+            name: quantity(value, kind, name, shape=None, positive=True)
+            for (name, kind), value in zip(_OWN_KINDS.items(), values, strict=True)
+            if value is not None
         }
-        if "power" in given:
-            if len(given) > 2:
-                raise InputError("power", "means a variable Isp; omit it, or omit thrust and isp")
-        elif "thrust" not in given:
-            raise InputError("thrust", "is missing; give thrust with isp, or power alone")
-        elif ("isp" in given) == ("exhaust_velocity" in given):
-            raise InputError("isp", "give exactly one of isp and exhaust_velocity")
+        parts = (solar_electric, sail, launcher)
+        for (name, kind), part in zip(_PARTS.items(), parts, strict=True):
+            if not isinstance(part, kind | None):
+                raise InputError(name, f"got {type(part).__name__}; give a {kind.__name__}")
+            given |= {} if part is None else {name: part}
+        if launcher is not None:
+            require(mass is None, "mass", "is set by the launcher's curve; omit it")
+            given["mass"] = launcher.mass[0]
+        require("mass" in given, "mass", "is missing; give it, or a launcher")
+        _check_engine(given)
         if "isp" in given:
             given["exhaust_velocity"] = given["isp"] * STANDARD_GRAVITY
-        self.mass, self.thrust = given["mass"], given.get("thrust")
-        self.exhaust_velocity, self.power = given.get("exhaust_velocity"), given.get("power")
+        if solar_electric is not None or sail is not None:
+            given.setdefault("duty_cycle", np.ones(()))
+        if duty_cycle is not None:
+            require((given["duty_cycle"] <= 1).all(), "duty_cycle", "give a share, such as 0.9")
+        if dry_mass is not None:
+            lighter = (given["dry_mass"] < given["mass"]).all()
+            require(lighter, "dry_mass", "leaves no propellant; give one under the mass")
+        for field in dataclasses.fields(self):
+            setattr(self, field.name, given.get(field.name))
 
     @property
     def isp(self) -> Array | None:
         return None if self.exhaust_velocity is None else self.exhaust_velocity / STANDARD_GRAVITY
 
-    def replace(self, **changes: object) -> Self:
-        kept = {name: getattr(self, name) for name in SPACECRAFT_KINDS if name != "isp"}
+    def replace(self, **changes: Any) -> Self:
+        """A copy with changes to its arguments, or to the numbers of its arrays or its sail."""
+        kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if "isp" in changes:
             del kept["exhaust_velocity"]
+        if changes.get("launcher", self.launcher) is not None:
+            del kept["mass"]
+        for part, names in _OF_PARTS.items():
+            if own := {name: changes.pop(name) for name in names if name in changes}:
+                old = changes.get(part, kept[part])
+                require(old is not None, next(iter(own)), f"belongs to a {part}; add one")
+                changes[part] = dataclasses.replace(old, **own)
         return type(self)(**(kept | changes))
+
+
+def needs_sun(craft: Spacecraft) -> bool:
+    return craft.solar_electric is not None or craft.sail is not None
+
+
+def stronger(craft: Spacecraft, factor: float) -> Spacecraft:
+    """With more thrust, and the same layout. It is for a search, which may pass a duty of 1."""
+    name = "duty_cycle" if craft.thrust is None else "thrust"
+    return with_fields(craft, **{name: getattr(craft, name) * factor})
+
+
+def require_steady(craft: Spacecraft, method: str) -> None:
+    """For methods that know only a constant thrust or a constant power."""
+    for name in (*_PARTS, "duty_cycle", "dry_mass"):
+        if getattr(craft, name) is not None:
+            raise InputError(name, f"is not supported by {method}; omit it, or use search")

@@ -24,6 +24,7 @@ from .base import WINDOW_BLOCK, Dynamics, Scales, Survey
 from .forces import J2, Force
 
 _POINT_MASS_RADIUS = 1e-3
+_SHADOWS = ("cylindrical", "conical")
 
 
 class TwoBody(Dynamics):
@@ -37,6 +38,7 @@ class TwoBody(Dynamics):
         forces: Perturbations, each a `Force`.
         frame: The axes in which planets are placed.
         ephemeris: The path of an SPK file to use in place of ERFA.
+        eclipses: "cylindrical" or "conical": the engine is off in the central body's shadow.
     """
 
     mu: Array
@@ -49,6 +51,7 @@ class TwoBody(Dynamics):
     _window: tuple[float, float] | None = eqx.field(static=True)
     _frame_stated: bool = eqx.field(static=True, default=False)
     _pole: tuple[float, float, float] | None = eqx.field(static=True, default=None)  # None is z.
+    eclipses: str | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -60,6 +63,7 @@ class TwoBody(Dynamics):
         forces: Sequence[Force] = (),
         frame: str | None = None,
         ephemeris: Any = None,
+        eclipses: str | None = None,
     ) -> None:
         self.body = None if body is None else choice(body, BODIES, "body")
         if canonical and (mu is not None or body is not None):
@@ -80,6 +84,9 @@ class TwoBody(Dynamics):
         self.frame, self._frame_stated = read_frame(frame or default_frame), bool(frame)
         self.ephemeris = None if ephemeris is None else str(ephemeris)
         self._canonical, self._window = canonical, None
+        self.eclipses = None if eclipses is None else choice(eclipses, _SHADOWS, "eclipses")
+        if eclipses is not None and self.body in (None, "sun"):
+            raise InputError("eclipses", 'need a planet as the centre; add body = "earth"')
         self._pole = self._real_pole() if self.axes_are_fixed else None
 
     @property
@@ -121,7 +128,21 @@ class TwoBody(Dynamics):
 
     @property
     def needs_epoch(self) -> bool:
-        return any(force.bodies for force in self.forces)
+        return self.eclipses is not None or any(force.bodies for force in self.forces)
+
+    @property
+    def places_sun(self) -> bool:
+        """Whether the Sun is the centre, or is known from it."""
+        unchecked = self.canonical or is_traced(self.mu) or np.ndim(self.mu) > 0
+        return self.body is not None or unchecked or self.known_body == "sun"
+
+    @property
+    def sun_bodies(self) -> tuple[str, ...]:
+        """Those whose ephemerides `sun` needs."""
+        return () if self.body in (None, "sun") else ("sun",)
+
+    def sun(self, epoch: Array) -> Array:
+        return self.ephemeris_of("sun").position(epoch) if self.sun_bodies else jnp.zeros(3)
 
     @property
     def needs_mass(self) -> bool:
@@ -129,6 +150,7 @@ class TwoBody(Dynamics):
 
     def during(self, first: float, last: float, bodies: tuple[str, ...], *, needed: bool) -> Self:
         bodies = (*bodies, *(name for force in self.forces for name in force.bodies))
+        bodies += self.sun_bodies * (self.eclipses is not None)
         if not bodies:
             return self
         if self.body is None:

@@ -1,6 +1,7 @@
 """What to tell a user whose search found nothing, or lost something. It rests on this run alone."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,14 @@ _CURES = {
 def _past_the_ephemeris(problem: Transfer) -> str:
     date = format_epoch(problem.dynamics.last_epoch)[:10]
     return f"Many guesses flew past the end of the ephemeris, on {date}."
+
+
+def _about_leg(problem: Any, leg: int) -> str:
+    named = enumerate(problem.waypoints, start=1)
+    stops = ["the departure", *(one.name or f"waypoint {n}" for n, one in named), "the arrival"]
+    where = f"Leg {leg + 1}, from {stops[leg]} to {stops[leg + 1]},"
+    cure = "Give that leg more time or other dates, or add thrust."
+    return f"{where} needs more thrust than the engine has, in the likeliest tour found. {cure}"
 
 
 def _about_lost(lost: Solution, best: Solution | None) -> str:
@@ -66,6 +75,12 @@ def advice_for(
         return advice
     if case.solutions:
         return ""
+    if (best := case.overdrawn) is not None:
+        left = f"{best.final_mass:.8g}{'' if problem.canonical else ' kg'}"
+        cause = f"The tank is too small: the best transfer found ends with {left}, under dry_mass."
+        return f"{cause} Lower that, or allow more time."
+    if case.hardest_leg is not None and not case.rejected and not case.unsharpened:
+        return _about_leg(problem, case.hardest_leg)
     if case.infeasible:
         assert case.least_duration is not None
         least = problem.format_time(case.least_duration)

@@ -133,10 +133,10 @@ def _searched(
 
 def _cause(case: Case, search: Search) -> Status:
     if case.rejected:
-        return Status(case.rejected[0].status)
-    if search.late and not case.infeasible:
-        return Status.OUT_OF_TIME
-    return Status.NOT_SHARPENED if case.unsharpened else Status.STALLED
+        return Status((case.overdrawn or case.rejected[0]).status)
+    if case.unsharpened:
+        return Status.NOT_SHARPENED
+    return Status.OUT_OF_TIME if search.late and not case.infeasible else Status.STALLED
 
 
 def _formulated(table: ProblemTable, described: np.ndarray) -> ProblemTable:

@@ -14,8 +14,9 @@ from ..astro.vectors import unit
 from ..boundary_value import BoundaryValueProblem
 from ..problems.custom.conditions import ControlConditions
 from ..problems.custom.two_point import TwoPointConditions
+from ..problems.mission_conditions import MissionConditions
 from ..problems.transfer_conditions import TransferConditions
-from . import transfer_guesses
+from . import mission_guesses, transfer_guesses
 
 
 def _scattered(problem: BoundaryValueProblem, unknowns: Array, uniform: Array) -> Array:
@@ -39,6 +40,12 @@ def guesser_for(problem: BoundaryValueProblem) -> Guesser:
 @guesser_for.register
 def _of_transfer(problem: TransferConditions) -> Guesser:
     own = transfer_guesses
+    return Guesser(own.dimension(problem), own.samplers(problem), own.neighbour)
+
+
+@guesser_for.register
+def _of_mission(problem: MissionConditions) -> Guesser:
+    own = mission_guesses
     return Guesser(own.dimension(problem), own.samplers(problem), own.neighbour)
 
 

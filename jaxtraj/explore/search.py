@@ -62,6 +62,7 @@ class Case:
     stated: Problem | None = None  # If `problem` only stands in for it.
     guesses: int = 0  # Drawn so far.
     smoothed: Solution | None = None  # The best of the roots that could not be sharpened.
+    hardest_leg: int | None = None  # That which kept the likeliest tour from being flown.
     pools: dict[Pool, int] = dataclasses.field(default_factory=dict)  # With its member in each.
 
     @property
@@ -84,14 +85,16 @@ class Case:
         return np.maximum(hits, 1)
 
     @property
+    def overdrawn(self) -> Solution | None:
+        """The best extremal, if there is no solution and it breaks only the floor on the mass."""
+        dry = (one for one in self.rejected if one.status == Status.EMPTY_TANK and one.cost > 0)
+        return None if self.solutions else min(dry, key=_rank, default=None)
+
+    @property
     def infeasible(self) -> bool:
-        duration, least = self.problem.fixed_duration(), self.least_duration
-        return (
-            not (self.solutions or self.smoothed)
-            and least is not None
-            and duration is not None
-            and bool(duration < least)
-        )
+        duration, least = self.problem.longest_duration(), self.least_duration
+        short = least is not None and duration is not None and bool(duration < least)
+        return self.overdrawn is not None or (short and not (self.solutions or self.smoothed))
 
     def keep(self, solution: Solution) -> None:
         if not solution.converged:
@@ -172,7 +175,7 @@ class Search:
                 batch = dataclasses.replace(batch, cycles=float(cycles), in_lanes=True)
                 yield Group(Pool(batch), [whole.cases[member] for member in own.tolist()])
 
-    def _uniform(self, group: Group, members: np.ndarray, count: int) -> np.ndarray:
+    def uniform(self, group: Group, members: np.ndarray, count: int) -> np.ndarray:
         """Each case has its own streams, so that its guesses do not depend on the other cases."""
 
         @functools.cache
@@ -191,7 +194,7 @@ class Search:
         batch = group.batch
         count = count or self.effort or max(batch.usual_guesses // 2, 64)
         rows = np.repeat(members, count)
-        guesses = batch.draw(batch.samplers[sampler], self._uniform(group, members, count), rows)
+        guesses = batch.draw(batch.samplers[sampler], self.uniform(group, members, count), rows)
         return rows, batch.run(guesses, self.deadline, batch.blind_solver, rows)
 
     def hop(self, group: Group, members: np.ndarray, settings: Hopping | None = None) -> None:
@@ -215,7 +218,7 @@ class Search:
             parents = ranked[(firsts[:, None] + shares * sizes[:, None]).astype(int).ravel()]
             rows, record = pool.members[parents], pool.signatures[ranked[firsts], 0]
             guesses = batch.neighbours(
-                pool.x[parents], self._uniform(group, live, shares.size), rows
+                pool.x[parents], self.uniform(group, live, shares.size), rows
             )
             pool.add(batch.run(guesses, self.deadline, members=rows), rows)
             improved = pool.signatures[pool.best(live, 1), 0] < record - 1e-6
@@ -289,6 +292,7 @@ class Strategy(NamedTuple):
     first_guesses: int  # For each of many problems of under half a cycle.
     # Problems with another pattern of arcs that a solution points to, each with guesses.
     restructured: Callable[[Solution], Iterator[tuple[Problem, np.ndarray]]] | None = None
+    patience: float = 1.0  # A factor on the time that a search allows itself.
 
 
 def describe(batch: ProblemBatch, sampler: str) -> str:

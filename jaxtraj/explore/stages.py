@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..copies import with_fields
+from ..dynamics.spacecraft import stronger
 from ..flow.parameters import flatten
 from ..solvers import presets
 from ..solvers.continuation import ARCLENGTH, StepControl, arclength, natural
@@ -136,7 +138,7 @@ class MinimumTimeCheck(Stage):
         pairs = [
             (case, (case.stated or case.problem).fastest())
             for case in cases
-            if case.problem.fixed_duration() is not None
+            if case.problem.longest_duration() is not None
         ]
         quick = {case: Case(fastest) for case, fastest in pairs if fastest is not None}
         for index in range(2):
@@ -161,7 +163,10 @@ class ThrustHomotopy(Stage):
         search.options.progress(what, 0, 1)
         problems: list[Any] = [batch.problem(member) for member in members]
         first = np.array(
-            [flatten(one.replace(thrust=one.spacecraft.thrust * self.factor)) for one in problems]
+            [
+                flatten(with_fields(one, spacecraft=stronger(one.spacecraft, self.factor)))
+                for one in problems
+            ]
         )
         start = Group(
             Pool(batch.at(first).smoothed(batch.smoothing[members])), search.cases(members)

@@ -14,13 +14,13 @@ from ..astro.vectors import unit, wrapped
 from ..problems.boundaries import draw_free_numbers
 from ..problems.transfer_conditions import TransferConditions
 
-_SPREAD, _SPAN, _SPAN_KIND, _FREE = 8, 9, 10, 11
+_SPREAD, _SPAN, _SPAN_KIND, FREE = 8, 9, 10, 11
 
 _Costates = Callable[[TransferConditions, Array, Array], Array]
 
 
 def dimension(problem: TransferConditions) -> int:
-    return _FREE + problem.departure.free_count + problem.arrival.arrival_free_count
+    return FREE + problem.departure.free_count + problem.arrival.arrival_free_count
 
 
 def _normal(uniform: Array) -> Array:
@@ -128,7 +128,7 @@ def reaching_target(problem: TransferConditions, unknowns: Array) -> Array:
 
 
 def _free_numbers(problem: TransferConditions, uniform: Array) -> Array:
-    return draw_free_numbers(problem.departure, problem.arrival, uniform[_FREE:])
+    return draw_free_numbers(problem.departure, problem.arrival, uniform[FREE:])
 
 
 def _guess(costates: _Costates, problem: TransferConditions, uniform: Array) -> Array:

@@ -109,7 +109,12 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
     size = request.chunk_size or default_chunk_size(work, options.runner)
     tally = run_pass(work, size, deadline, options.runner, options.progress)
     if request.time_budget is None:
-        deadline = time.monotonic() + ESCALATION_SECONDS * options.backend.slowness()
+        deadline = (
+            time.monotonic()
+            + options.backend.slowness()
+            * options.strategy_for(problem).patience
+            * ESCALATION_SECONDS
+        )
 
     case, pool = Case(problem, nearest=tally.nearest), tally.pool
     search = Search(

@@ -16,8 +16,9 @@ from ..flow.parameters import flatten
 from ..multiburn.arcs import Arcs, Role, roles_of
 from ..multiburn.chain import EXACT, Chain, Walk, chain_for
 from ..multiburn.problem import Multiburn, arcs_of
-from ..problems.boundaries import Orbit, State
+from ..problems.boundaries import State
 from ..problems.leg import MASS, NODE, TIME
+from ..problems.orbit import Orbit
 from ..problems.transfer import Transfer
 from ..solvers.newton import NewtonSettings
 from ..solvers.solution import Solution
@@ -58,6 +59,7 @@ def _require_burns(solution: Any) -> None:
     if np.ndim(solution.status) or not solution.converged:
         raise InputError("solution", "has not converged, or is a batch; give one that has")
     problem = solution.problem
+    problem.require_plain("guidance")
     if problem.minimize == "energy" or problem.spacecraft.thrust is None or solution.smoothing > 0:
         advice = "has a throttle between off and full; give an exact solution for fuel or time"
         raise InputError("solution", advice)

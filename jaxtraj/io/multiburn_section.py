@@ -8,7 +8,8 @@ from ..dynamics.spacecraft import SPACECRAFT_KINDS
 from ..errors import InputError, choice, suggestion
 from ..multiburn import Multiburn, OrbitFamily, Rendezvous, Stage
 from ..problem import Problem
-from ..problems.boundaries import Boundary, Orbit
+from ..problems.boundaries import Boundary
+from ..problems.orbit import Orbit
 from ..problems.transfer import Transfer
 from .values import Reader, Table, within
 

@@ -6,8 +6,6 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..errors import InputError, suggestion
 from ..problem import Problem, warn_of_input
 from .examples import example_names, example_text
@@ -24,7 +22,7 @@ _QUOTED_OR_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S\n\t ]""")
 
 class ProblemFile(NamedTuple):
     problem: Problem
-    sweep: dict[str, np.ndarray]
+    sweep: dict[str, Any]
     text: str
     reader: Reader
 
@@ -52,9 +50,9 @@ def _tables(text: str) -> dict[str, Any]:
 def parse(text: str, folder: Path | None = None) -> ProblemFile:
     """`folder` is where the file's own relative paths start."""
     document = validated(_tables(text))
-    problem, reader = read_problem(document, folder or Path())
+    problem, reader, places = read_problem(document, folder or Path())
     warn_of_input(problem)
-    return ProblemFile(problem, read_sweep(document.sweep, reader), text, reader)
+    return ProblemFile(problem, read_sweep(document, places), text, reader)
 
 
 def read(source: str | os.PathLike[str]) -> ProblemFile:

@@ -15,7 +15,9 @@ FORMAT = 1
 
 
 def _plain_apse(key: str) -> str:
-    found = re.fullmatch(r"(peri|apo?)(?:gee|helion|lune|cent(?:er|re))(_radius|_altitude)", key)
+    found = re.fullmatch(
+        r"(peri|apo?)(?:gee|helion|lune|cent(?:er|re))(_radius|_altitude|_time)", key
+    )
     return f"{'peri' if found[1] == 'peri' else 'apo'}apsis{found[2]}" if found else key
 
 
@@ -52,6 +54,7 @@ class DynamicsTable(CR3BPKeys):
     j2: J2Table | None = None
     drag: DragTable | None = None
     third_bodies: list[str] | None = None
+    eclipses: str | None = None
 
     @pydantic.field_validator("j2", mode="before")
     @classmethod
@@ -61,12 +64,36 @@ class DynamicsTable(CR3BPKeys):
         return value if isinstance(value, dict) else {"coefficient": value}
 
 
-class SpacecraftTable(Table):
+class SolarElectricTable(Table):
+    array_power: Quantity
+    bus_power: Quantity = None
+    max_power: Quantity = None
+    min_power: Quantity = None
+    efficiency: Quantity = None
+    thrust: Quantity = None
+    mass_flow: Quantity = None
+
+
+class SailTable(Table):
+    characteristic_acceleration: Quantity
+
+
+class LauncherTable(Table):
+    c3: Quantity
     mass: Quantity
+
+
+class SpacecraftTable(Table):
+    mass: Quantity = None
     thrust: Quantity = None
     isp: Quantity = None
     exhaust_velocity: Quantity = None
     power: Quantity = None
+    duty_cycle: Quantity = None
+    dry_mass: Quantity = None
+    solar_electric: SolarElectricTable | None = None
+    sail: SailTable | None = None
+    launcher: LauncherTable | None = None
 
 
 class PeriodicKeys(Table):
@@ -85,7 +112,7 @@ class PeriodicKeys(Table):
     coast: Any = None
 
 
-class BoundaryTable(PeriodicKeys):
+class PlaceTable(Table):
     position: Quantity = None
     velocity: Quantity = None
     semimajor_axis: Quantity = None
@@ -107,10 +134,12 @@ class BoundaryTable(PeriodicKeys):
     h: Quantity = None
     k: Quantity = None
     true_longitude: Quantity = None
-    body: str | None = None
-    escape: pydantic.StrictBool | None = None
-    excess_speed: Quantity = None
-    c3: Quantity = None
+    period: Quantity = None
+    elements_epoch: Quantity = None
+    periapsis_time: Quantity = None
+    frame: str | None = None
+    body: str | pydantic.StrictInt | None = None
+    catalog: str | None = None
     epoch: Quantity = None
 
     @pydantic.model_validator(mode="before")
@@ -123,6 +152,33 @@ class BoundaryTable(PeriodicKeys):
         if len(renamed) < len(table):
             raise ValueError("holds a key twice, under two names; remove one")
         return renamed
+
+
+class BoundaryTable(PlaceTable, PeriodicKeys):
+    escape: pydantic.StrictBool | None = None
+    excess_speed: Quantity = None
+    c3: Quantity = None
+
+
+class ArrivalTable(BoundaryTable):
+    type: str | None = None
+
+
+class WaypointTable(PlaceTable):
+    type: str
+    name: str | None = None
+    stay: Quantity = None
+    mass_change: Quantity = None
+    mu: Quantity = None
+    radius: Quantity = None
+    min_radius: Quantity = None
+    min_altitude: Quantity = None
+
+
+class AssistsTable(Table):
+    bodies: list[str]
+    most: Quantity = None
+    min_altitude: Quantity = None
 
 
 class TransferTable(BurnKeys):
@@ -139,6 +195,10 @@ class SweepTable(Table):
     isp: Quantity = None
     mass: Quantity = None
     power: Quantity = None
+    duty_cycle: Quantity = None
+    array_power: Quantity = None
+    characteristic_acceleration: Quantity = None
+    arrival: Any = None
 
 
 class Document(Table):
@@ -147,14 +207,16 @@ class Document(Table):
     dynamics: DynamicsTable
     spacecraft: SpacecraftTable
     departure: BoundaryTable
-    arrival: BoundaryTable
+    waypoint: list[WaypointTable] = []
+    assists: AssistsTable | None = None
+    arrival: ArrivalTable
     transfer: TransferTable = TransferTable()
     sweep: SweepTable = SweepTable()
 
 
 def _keys_at(location: tuple[Any, ...]) -> list[str]:
     table: Any = Document
-    for key in location:
+    for key in (key for key in location if not isinstance(key, int)):
         annotation = table.model_fields[key].annotation
         table = (typing.get_args(annotation) or (annotation,))[0]
     return list(table.model_fields)
@@ -186,4 +248,7 @@ def validated(tables: dict[str, Any]) -> Document:
     else:
         wanted = "a table of keys" if kind == "model_type" else error["msg"].split("should be ")[-1]
         advice = f"got {error['input']!r:.60}; give {wanted}"
-    raise InputError(".".join(map(str, location))[:80] or "file", advice)
+    if location == ("waypoint",) and kind == "list_type":
+        advice = "needs double brackets; write [[waypoint]]"
+    field = "".join(f"[{key + 1}]" if isinstance(key, int) else f".{key}" for key in location)
+    raise InputError(field[1:81] or "file", advice)

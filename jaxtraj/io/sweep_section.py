@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import InputError, whole_number
 from ..explore.grid import AXIS_KINDS, MOST_POINTS, require_few_points
-from .schema import SweepTable
+from .places import Places
+from .schema import Document
 from .values import Reader, read_epoch, within
 
 
@@ -34,10 +35,30 @@ def _axis(entry: Any, key: str, reader: Reader) -> np.ndarray:
     return np.linspace(start[0], stop[0], count)
 
 
-def read_sweep(table: SweepTable, reader: Reader) -> dict[str, np.ndarray]:
+def _targets(entry: object, path: str | None, places: Places) -> Any:
+    """A catalogue, or the names of planets."""
+    everything = isinstance(entry, str) and entry.strip().lower() == "all"
+    if not (everything or isinstance(entry, list)):
+        raise InputError("arrival", 'give "all", or a list of names')
+    if path is None and everything:
+        raise InputError("arrival", "needs a catalogue; name one as catalog in [arrival]")
+    if path is None:
+        return entry
+    try:
+        return places.catalog(path) if everything else places.catalog(path).select(entry)
+    except InputError as error:
+        raise InputError("arrival", error.advice) from None
+
+
+def read_sweep(document: Document, places: Places) -> dict[str, Any]:
     with within("sweep"):
-        axes = {key: _axis(entry, key, reader) for key, entry in table.given().items()}
-        for key in (key for key, axis in axes.items() if not axis.size):
+        axes = {
+            key: _targets(entry, document.arrival.catalog, places)
+            if key == "arrival"
+            else _axis(entry, key, places.reader)
+            for key, entry in document.sweep.given().items()
+        }
+        for key in (key for key, axis in axes.items() if not len(axis)):
             raise InputError(key, "is empty; give at least one value")
     require_few_points(math.prod(map(len, axes.values())), "sweep")
     return axes

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,12 @@ import pydantic
 
 from ..astro.epochs import Parsed, parse_epoch
 from ..errors import InputError
+from ..problems import conics
+from ..problems.partial_orbit import ANGLES, is_free
 from ..units import quantity
+
+_BOUNDED = ("duration", "excess_speed", "c3")
+_FREED = (*conics.KINDS, *ANGLES, "p", "true_longitude")
 
 
 class Table(pydantic.BaseModel):
@@ -37,9 +43,9 @@ def within(table: str, moved: Mapping[str, str] | None = None) -> Iterator[None]
     try:
         yield
     except InputError as error:
-        if error.field == "arrival_epoch":
-            raise InputError("arrival.epoch", error.advice) from None
-        home = (moved or {}).get(error.field.split(".")[0], table)
+        if error.field.startswith("arrival_epoch"):
+            raise InputError(error.field.replace("_", ".", 1), error.advice) from None
+        home = (moved or {}).get(re.split(r"[.\[]", error.field)[0], table)
         raise InputError(f"{home}.{error.field}" if home else error.field, error.advice) from None
 
 
@@ -69,14 +75,21 @@ class Reader:
     def table(self, values: Mapping[str, Any], kinds: Mapping[str, str]) -> dict[str, Any]:
         """`values` with those named in `kinds` read as quantities."""
         return {
-            key: self(value, kinds[key], key).tolist() if key in kinds else value
+            key: self._entry(value, kinds[key], key) if key in kinds else value
             for key, value in values.items()
         }
+
+    def _entry(self, value: Any, kind: str, key: str) -> Any:
+        if isinstance(value, dict) and key in _BOUNDED:
+            return {
+                side: self(one, kind, f"{key}.{side:.40}").tolist() for side, one in value.items()
+            }
+        return value if key in _FREED and is_free(value) else self(value, kind, key).tolist()
 
 
 _DIMENSIONAL = frozenset(
     {"length", "speed", "time", "mass", "force", "power", "area", "density"}
-    | {"specific impulse", "specific energy"}
+    | {"specific impulse", "specific energy", "acceleration", "mass flow"}
 )
 PHYSICAL = Reader()
 CANONICAL = Reader(bare=_DIMENSIONAL, refused=_DIMENSIONAL)
@@ -88,3 +101,10 @@ def read_epoch(value: Any, field: str) -> Parsed:
             field, f'got {value!r:.60}; write a date like "2028-11-01" or "JD 2462076.5"'
         )
     return Parsed(parse_epoch(value, field))
+
+
+def read_dates(value: Any, field: str) -> Parsed | dict[str, Parsed]:
+    """One date, or bounds on it."""
+    if not isinstance(value, dict):
+        return read_epoch(value, field)
+    return {side: read_epoch(one, f"{field}.{side:.40}") for side, one in value.items()}

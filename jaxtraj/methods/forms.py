@@ -11,7 +11,7 @@ from ..problems.custom.conditions import ControlConditions
 from ..problems.transfer_conditions import TransferConditions
 from ..solvers.multiple_shooting import Segmented
 from .custom_form import CustomForm
-from .transfer_form import TransferForm
+from .transfer_form import TransferForm, has_plain_form
 
 
 def active(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
@@ -79,7 +79,7 @@ def form_of(problem: BoundaryValueProblem) -> ControlForm:
     if isinstance(problem, Segmented):
         return form_of(problem.whole)
     # A subclass may have changed the equations, so only the very type counts.
-    if type(problem) is TransferConditions:
+    if type(problem) is TransferConditions and has_plain_form(problem):
         return TransferForm(problem)
     if type(problem) is ControlConditions and not isinstance(problem.problem.control, Minimizer):
         return CustomForm(problem)

@@ -21,6 +21,13 @@ _LEAST = 1e-3  # Of the span and the semilatus rectum, in their units.
 _LONGEST = 20.0
 
 
+def has_plain_form(problem: TransferConditions) -> bool:
+    """Bounds, gates and a sail's cone have no place in it."""
+    bounded = problem.departure.is_bounded or problem.arrival.is_bounded
+    steady = problem.floor is None and problem.launcher is None
+    return steady and not (bounded or problem.flow.engine.needs_sun)
+
+
 class TransferForm(ControlForm):
     conditions: TransferConditions
 

@@ -103,6 +103,7 @@ class BurnConditions(BoundaryValueProblem):
             final_mass=final[MASS] * scales.mass,
             costates=arcs.flow.cartesian_costates(phase_of(arcs.depart(head))),
             mass_slope=-arcs.imbalance(head, end[-2], final) / speed * scales.mass / scales.time,
+            departure_epoch=arcs.departure_epoch,
         )
 
     def signature(self, unknowns: Array, end: Array) -> Array:

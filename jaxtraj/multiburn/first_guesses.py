@@ -11,7 +11,7 @@ from ..astro.elements import classical_to_cartesian
 from ..errors import InputError, whole_number
 from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..problems.boundaries import Orbit
+from ..problems.orbit import Orbit
 from ..problems.transfer import Transfer
 from .arcs import Arcs
 from .chain import chain_for

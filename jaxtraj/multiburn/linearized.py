@@ -9,7 +9,7 @@ from jax import Array
 
 from ..astro.kepler import propagate_kepler
 from ..astro.vectors import unit
-from ..dynamics.spacecraft import Spacecraft
+from ..dynamics.spacecraft import Spacecraft, require_steady
 from ..errors import InputError, whole_number
 from ..units import Quantity, quantity
 from .coasts import kepler_coast
@@ -63,6 +63,7 @@ def linearized_burn(
     """
     if not isinstance(spacecraft, Spacecraft) or spacecraft.thrust is None:
         raise InputError("spacecraft", "give a Spacecraft with thrust and isp")
+    require_steady(spacecraft, "a linearised burn")
     return _burn(
         quantity(state, "state", "state", shape=(6,)),
         quantity(costate, "number", "costate", shape=(6,)),

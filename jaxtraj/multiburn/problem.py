@@ -18,7 +18,9 @@ from ..dynamics.spacecraft import Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, whole_number
 from ..explore.guesses import guesser_for
-from ..problems.boundaries import Body, Constrained, Orbit
+from ..problems.boundaries import Constrained
+from ..problems.orbit import Orbit
+from ..problems.relative import Relative
 from ..problems.transfer import Transfer
 from ..problems.transfer_setting import Setting, leg_fields, setting_of
 from ..solvers.family import reduced
@@ -111,6 +113,7 @@ class Multiburn(Transfer):
         **transfer: Any,
     ) -> None:
         super().__init__(**transfer)
+        self.require_plain("a pattern of burns")
         self.burns = whole_number(burns, "burns", 1, MOST_BURNS)
         self.coast_first = _flag(coast_first, "coast_first")
         self.coast_last = _flag(coast_last, "coast_last")
@@ -172,7 +175,7 @@ def require_multiburn(problem: Any, *, staged: bool = True) -> None:
 
 def _arguments(transfer: Transfer, kind: type[Transfer]) -> dict[str, Any]:
     given = {field.name: getattr(transfer, field.name) for field in dataclasses.fields(kind)}
-    return given | {"epoch": None if transfer.epoch is None else Parsed(transfer.epoch)}
+    return given | {name: Parsed(given[name]) for name in ("epoch", "arrival_epoch")}
 
 
 def _scaled_stages(problem: Multiburn, scales: Scales) -> Stages:
@@ -207,11 +210,11 @@ def _end_coasts(problem: Multiburn, setting: Setting, keplerian: bool) -> tuple[
     A coast that would change nothing is left out, since its length would be undetermined.
     """
     departure, arrival, free_time = problem.departure, problem.arrival, problem.duration is None
-    moves = bool(arrival.bodies) or isinstance(getattr(arrival, "boundary", arrival), Rendezvous)
+    moves = arrival.needs_epoch or isinstance(getattr(arrival, "boundary", arrival), Rendezvous)
     leaves_anywhere = keplerian and isinstance(departure, Orbit) and departure.has_free_longitude
     ends_anywhere = isinstance(arrival, Orbit | Constrained) and not arrival.fixes_longitude
     ends_anywhere &= keplerian
-    rides = ends_anywhere or (keplerian and isinstance(arrival, Rendezvous | Body))
+    rides = ends_anywhere or (keplerian and moves and not isinstance(arrival, Relative))
     periodic = keplerian and free_time and not moves
     symmetric = _is_symmetric(problem, setting)
     no_first = (leaves_anywhere and (ends_anywhere or periodic)) or bool(problem.stages)

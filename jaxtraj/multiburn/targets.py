@@ -12,7 +12,8 @@ from ..astro.kepler import propagate_kepler
 from ..astro.vectors import norm, unit
 from ..dynamics.extremal import ExtremalFlow
 from ..errors import InputError
-from ..problems.boundaries import Boundary, Constrained, Orbit, State
+from ..problems.boundaries import Boundary, Constrained, State
+from ..problems.orbit import Orbit
 from ..tracers import is_traced
 from ..units import Quantity, quantity
 
@@ -52,7 +53,7 @@ class Rendezvous(Boundary):
     def landmark(self, epoch: Array, dynamics: Any) -> Array | None:
         return self.place.landmark(epoch, dynamics)
 
-    def locate(self, free: Array, t: Array, flow: ExtremalFlow) -> Array:
+    def placed(self, free: Array, t: Array, flow: ExtremalFlow) -> Array:
         state = self.point(free, t * flow.scales.time, flow.dynamics)
         return flow.chart.from_cartesian(state / flow.scales.state)
 

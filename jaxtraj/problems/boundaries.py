@@ -5,6 +5,7 @@ costate must be orthogonal to every direction in which the end is free to move.
 """
 
 import abc
+import functools
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,15 +15,13 @@ import numpy as np
 from jax import Array
 
 from ..astro.bodies import BODIES, MEAN_DISTANCES
-from ..astro.elements import classical_to_cartesian
 from ..astro.ephemeris import derivatives_at
-from ..astro.vectors import norm, tangential, unit
+from ..astro.vectors import norm, tangential
 from ..dynamics.extremal import ExtremalFlow, Phase
-from ..dynamics.two_body import TwoBody, surface_of
+from ..dynamics.two_body import TwoBody
 from ..errors import InputError, choice
-from ..tracers import Floats, is_traced
+from ..tracers import Floats
 from ..units import Quantity, quantity
-from . import conics
 
 
 class Conditions(NamedTuple):
@@ -57,8 +56,26 @@ class Boundary(eqx.Module):
         return False
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether `admissible` changes any numbers."""
+        return False
+
+    @property
+    def matches_velocity(self) -> bool:
+        return True
+
+    @property
     def bodies(self) -> tuple[str, ...]:
         return ()
+
+    @property
+    def needs_epoch(self) -> bool:
+        return bool(self.bodies)
+
+    @property
+    def covered(self) -> tuple[float, float] | None:
+        """The first and last epochs of an ephemeris of its own."""
+        return None
 
     @property
     def needs_two_body(self) -> bool:
@@ -69,8 +86,12 @@ class Boundary(eqx.Module):
         """Whether it rests on a position and velocity, whose axes only the user knows."""
         return False
 
-    def about(self, dynamics: Any) -> Self:
+    def about(self, dynamics: Any) -> "Boundary":
         """The boundary completed from these dynamics. Raises if it has no meaning in them."""
+        return self
+
+    def beside(self, other: "Boundary") -> Self:
+        """With anything that it leaves free guessed from the other end."""
         return self
 
     def as_at(self, epoch: Floats, dynamics: TwoBody) -> "Boundary":
@@ -89,23 +110,43 @@ class Boundary(eqx.Module):
         """Added to transversality, to pin any direction in `free` that does not move the point."""
         return jnp.zeros_like(free)
 
+    def admissible(self, free: Array) -> Array:
+        """The nearest numbers within the bounds, which are those that `point` takes."""
+        return free
+
+    def stationarity(self, free: Array, slopes: Array, side: int, flow: ExtremalFlow) -> Array:
+        """Zero where the numbers are optimal. The cost's gradient in them is `side * slopes`."""
+        return slopes + self.gauge(free)
+
     def landmark(self, epoch: Array, dynamics: Any) -> Array | None:
         """A typical state of the set, for scaling and estimates."""
         return self.point(self.draw(jnp.full(self.free_count, 0.5)), epoch, dynamics)
 
-    def locate(self, free: Array, t: Array, flow: ExtremalFlow) -> Array:
+    def placed(self, numbers: Array, t: Array, flow: ExtremalFlow) -> Array:
         """`point`, scaled and in the flow's coordinates."""
-        state = self.point(free, flow.epoch_at(t), flow.dynamics)
+        state = self.point(numbers, flow.epoch_at(t), flow.dynamics)
         return flow.chart.from_cartesian(state / flow.scales.state)
 
-    def conditions(self, free: Array, phase: Phase, flow: ExtremalFlow) -> Conditions:
-        target, pull_back = jax.vjp(lambda free, t: self.locate(free, t, flow), free, phase.t)
-        along_free, motion = pull_back(phase.costate[:6])
+    def locate(self, free: Array, t: Array, flow: ExtremalFlow) -> Array:
+        return self.placed(self.admissible(free), t, flow)
+
+    def conditions(
+        self,
+        free: Array,
+        phase: Phase,
+        flow: ExtremalFlow,
+        side: int = 1,
+        more: Array | float = 0.0,
+    ) -> Conditions:
+        """`side` is 1 at a departure and -1 at an arrival. `more` adds to the slopes."""
+        place = functools.partial(self.placed, flow=flow)
+        target, pull_back = jax.vjp(place, self.admissible(free), phase.t)
+        slopes, motion = pull_back(phase.costate[:6])
         miss = flow.chart.difference(phase.x[:6], target)
-        return Conditions(miss, along_free + self.gauge(free), motion)
+        return Conditions(miss, self.stationarity(free, slopes + more, side, flow), motion)
 
     def arrive(self, free: Array, phase: Phase, flow: ExtremalFlow) -> Conditions:
-        return self.conditions(free, phase, flow)
+        return self.conditions(free, phase, flow, -1)
 
     def aimed_at(self, free: Array, phase: Phase, flow: ExtremalFlow) -> Array:
         """The member of the set that an arrival is measured against, in the flow's coordinates."""
@@ -144,186 +185,6 @@ class State(Boundary):
 
     def rough_distance(self) -> float:
         return float(np.linalg.norm(self.position))
-
-
-class Orbit(Boundary):
-    """A conic. Without an anomaly, the point on it is free and is optimised.
-
-    Give its size and shape in one way: a size with `eccentricity`, both apses, one apse with a
-    size, or an `altitude`.
-
-    Args:
-        semimajor_axis: Negative for a hyperbola.
-        semilatus_rectum: The size of any conic, a parabola too.
-        eccentricity: 0 if neither it nor the apses give the shape.
-        inclination: From the z axis of the dynamics' frame.
-        raan: The longitude of the ascending node.
-        argument_of_periapsis: From the ascending node.
-        true_anomaly: Fixes the point.
-        mean_anomaly: Fixes the point, in place of `true_anomaly`.
-        altitude: Of a circle, above the central body's radius.
-        period: In place of `semimajor_axis`.
-        periapsis_radius: From the centre.
-        periapsis_altitude: Above the central body's radius.
-        apoapsis_radius: From the centre.
-        apoapsis_altitude: Above the central body's radius.
-        body: Supplies the radius and `mu` that an altitude or a period needs. By default they
-            come from the `Transfer` that the orbit is given to.
-    """
-
-    semilatus_rectum: Array
-    eccentricity: Array
-    inclination: Array
-    raan: Array
-    argument_of_periapsis: Array
-    true_anomaly: Array | None
-    _stated: dict[str, Array] | None = None  # The size and shape, while they await a body.
-
-    def __init__(
-        self,
-        *,
-        semimajor_axis: Quantity | None = None,
-        semilatus_rectum: Quantity | None = None,
-        eccentricity: Quantity | None = None,
-        inclination: Quantity = 0.0,
-        raan: Quantity = 0.0,
-        argument_of_periapsis: Quantity = 0.0,
-        true_anomaly: Quantity | None = None,
-        mean_anomaly: Quantity | None = None,
-        altitude: Quantity | None = None,
-        period: Quantity | None = None,
-        periapsis_radius: Quantity | None = None,
-        periapsis_altitude: Quantity | None = None,
-        apoapsis_radius: Quantity | None = None,
-        apoapsis_altitude: Quantity | None = None,
-        body: str | None = None,
-    ) -> None:
-        self.inclination = quantity(inclination, "angle", "inclination")
-        self.raan = quantity(raan, "angle", "raan")
-        self.argument_of_periapsis = quantity(
-            argument_of_periapsis, "angle", "argument_of_periapsis"
-        )
-        stated = conics.read(
-            semimajor_axis=semimajor_axis,
-            semilatus_rectum=semilatus_rectum,
-            period=period,
-            altitude=altitude,
-            periapsis_radius=periapsis_radius,
-            periapsis_altitude=periapsis_altitude,
-            apoapsis_radius=apoapsis_radius,
-            apoapsis_altitude=apoapsis_altitude,
-            eccentricity=eccentricity,
-            true_anomaly=true_anomaly,
-            mean_anomaly=mean_anomaly,
-        )
-        known = None if body is None else BODIES[choice(body, BODIES, "body")]
-        self._stated = stated if known is None and conics.needs_body(stated) else None
-        conic: Any = (np.array(np.nan), np.array(np.nan), None)
-        if self._stated is None:
-            conic = conics.resolved(stated, *((known.mu, known.radius) if known else (None, None)))
-        self.semilatus_rectum, self.eccentricity, self.true_anomaly = conic
-
-    def about(self, dynamics: Any) -> Self:
-        if self._stated is None:
-            return self
-        surface = dynamics.radius if is_traced(dynamics.radius) else surface_of(dynamics)
-        size, eccentricity, anomaly = conics.resolved(self._stated, dynamics.mu, surface)
-        return type(self)(
-            semilatus_rectum=size,
-            eccentricity=eccentricity,
-            inclination=self.inclination,
-            raan=self.raan,
-            argument_of_periapsis=self.argument_of_periapsis,
-            true_anomaly=anomaly,
-        )
-
-    def require_complete(self, field: str) -> None:
-        if self._stated is not None:
-            advice = 'an altitude or a period needs a centre here; add one, as in body="earth"'
-            raise InputError(field, advice)
-
-    def rough_distance(self) -> float:
-        return float(self.semilatus_rectum) / max(abs(1 - float(self.eccentricity) ** 2), 0.05)
-
-    @classmethod
-    def from_equinoctial(
-        cls,
-        *,
-        p: Quantity,
-        f: float = 0,
-        g: float = 0,
-        h: float = 0,
-        k: float = 0,
-        true_longitude: Quantity = None,
-    ) -> Self:
-        f, g, h, k = (quantity(v, "number", n) for v, n in zip((f, g, h, k), "fghk", strict=True))
-        xp: Any = jnp if is_traced(f, g, h, k) else np
-        periapsis, raan = xp.arctan2(g, f), xp.arctan2(k, h)
-        if true_longitude is not None:
-            true_longitude = quantity(true_longitude, "angle", "true_longitude")
-        return cls(
-            semilatus_rectum=quantity(p, "length", "p", positive=True),
-            eccentricity=xp.hypot(f, g),
-            inclination=2 * xp.arctan(xp.hypot(h, k)),
-            raan=raan,
-            argument_of_periapsis=periapsis - raan,
-            true_anomaly=None if true_longitude is None else true_longitude - periapsis,
-        )
-
-    @property
-    def free_count(self) -> int:
-        return int(self.true_anomaly is None)
-
-    @property
-    def arrival_free_count(self) -> int:
-        return 0
-
-    @property
-    def fixes_longitude(self) -> bool:
-        stated = any(key.endswith("anomaly") for key in self._stated or ())
-        return self.true_anomaly is not None or stated
-
-    @property
-    def has_free_longitude(self) -> bool:
-        return self.true_anomaly is None
-
-    @property
-    def needs_two_body(self) -> bool:
-        return True
-
-    def draw(self, uniform: Array) -> Array:
-        open_orbit = self.eccentricity >= 1
-        asymptote = jnp.arccos(-1 / jnp.where(open_orbit, self.eccentricity + 1e-9, 2.0))
-        return (2 * uniform - 1) * jnp.where(open_orbit, 0.97 * asymptote, jnp.pi)
-
-    def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
-        anomaly = free[0] if self.true_anomaly is None else self.true_anomaly
-        shape = (self.semilatus_rectum, self.eccentricity)
-        angles = (self.inclination, self.raan, self.argument_of_periapsis, anomaly)
-        exists = jnp.where(1 + self.eccentricity * jnp.cos(anomaly) > 0, 1.0, jnp.nan)
-        return exists * classical_to_cartesian(jnp.stack([*shape, *angles]), dynamics.mu)
-
-    def _elements_beside(self, x: Array, flow: ExtremalFlow) -> Array:
-        """The orbit's equinoctial elements at the longitude of `x`."""
-        periapsis = self.point(jnp.zeros(1), flow.epoch, flow.dynamics) / flow.scales.state
-        return jnp.append(flow.chart.elements_of(periapsis)[:5], flow.chart.to_elements(x)[5])
-
-    def arrive(self, free: Array, phase: Phase, flow: ExtremalFlow) -> Conditions:
-        if self.fixes_longitude:
-            return self.conditions(free, phase, flow)
-        elements, target = (
-            flow.chart.to_elements(phase.x[:6]),
-            self._elements_beside(phase.x[:6], flow),
-        )
-        gap = elements - target
-        miss = jnp.stack([jnp.log(elements[0] / target[0]), *gap[1:5]])
-        along_orbit = jax.jvp(flow.chart.from_elements, (elements,), (jnp.eye(6)[5],))[1]
-        return Conditions(miss, (phase.costate[:6] @ along_orbit)[None], jnp.zeros(()))
-
-    def aimed_at(self, free: Array, phase: Phase, flow: ExtremalFlow) -> Array:
-        if self.fixes_longitude:
-            return self.locate(free, phase.t, flow)
-        return flow.chart.from_elements(self._elements_beside(phase.x[:6], flow))
 
 
 class Body(Boundary):
@@ -366,79 +227,21 @@ class _Passing(Boundary):
         return (epoch - self.epoch) * self.rate + self.state
 
 
-def _excess_speed(speed: Quantity | None, c3: Quantity | None, **bound: Any) -> Array:
+class Point(Boundary):
+    """A state that was computed, and so needs no check."""
+
+    state: Array
+
+    def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
+        return self.state
+
+
+def read_excess_speed(speed: Quantity | None, c3: Quantity | None, **bound: Any) -> Array:
     if c3 is None:
         return quantity(speed, "speed", "excess_speed", **bound)
     if speed is not None:
         raise InputError("c3", "is the square of the excess speed; give only one of them")
     return quantity(quantity(c3, "specific energy", "c3", **bound) ** 0.5, "speed", "c3")
-
-
-class ExcessSpeed(Boundary):
-    """Another boundary with a speed added to its velocity, in a direction that is optimised.
-
-    Args:
-        boundary: A state, an orbit or a body.
-        speed: The hyperbolic excess speed.
-        c3: Its square, in place of `speed`.
-    """
-
-    boundary: Boundary
-    speed: Array
-
-    def __init__(
-        self, boundary: Boundary, *, speed: Quantity | None = None, c3: Quantity | None = None
-    ) -> None:
-        if not isinstance(boundary, Boundary) or isinstance(boundary, Constrained):
-            raise InputError("excess_speed", "needs a state, an orbit or a body to add to")
-        self.boundary = boundary
-        self.speed = _excess_speed(speed, c3, positive=True)
-
-    @property
-    def free_count(self) -> int:
-        return self.boundary.free_count + 3  # A vector, because two angles have poles.
-
-    @property
-    def fixes_longitude(self) -> bool:
-        return self.boundary.fixes_longitude
-
-    @property
-    def has_free_longitude(self) -> bool:
-        return self.boundary.has_free_longitude
-
-    @property
-    def bodies(self) -> tuple[str, ...]:
-        return self.boundary.bodies
-
-    @property
-    def needs_two_body(self) -> bool:
-        return self.boundary.needs_two_body
-
-    def draw(self, uniform: Array) -> Array:
-        return jnp.concatenate([self.boundary.draw(uniform[:-3]), unit(2 * uniform[-3:] - 1)])
-
-    @property
-    def is_bare_state(self) -> bool:
-        return self.boundary.is_bare_state
-
-    def about(self, dynamics: Any) -> Self:
-        return type(self)(self.boundary.about(dynamics), speed=self.speed)
-
-    def as_at(self, epoch: Floats, dynamics: TwoBody) -> Boundary:
-        return type(self)(self.boundary.as_at(epoch, dynamics), speed=self.speed)
-
-    def rough_distance(self) -> float:
-        return self.boundary.rough_distance()
-
-    def gauge(self, free: Array) -> Array:
-        return jnp.concatenate([self.boundary.gauge(free[:-3]), free[-3:] - unit(free[-3:])])
-
-    def landmark(self, epoch: Array, dynamics: Any) -> Array | None:
-        return self.boundary.landmark(epoch, dynamics)
-
-    def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
-        kick = jnp.concatenate([jnp.zeros(3), self.speed * unit(free[-3:])])
-        return self.boundary.point(free[:-3], epoch, dynamics) + kick
 
 
 class Constrained(Boundary):
@@ -489,7 +292,7 @@ class Escape(Constrained):
         c3: Quantity | None = None,
     ) -> None:
         speed = 0.0 if excess_speed is None and c3 is None else excess_speed
-        self.excess_speed = _excess_speed(speed, c3, non_negative=True)
+        self.excess_speed = read_excess_speed(speed, c3, non_negative=True)
         if semilatus_rectum is not None:
             semilatus_rectum = quantity(
                 semilatus_rectum, "length", "semilatus_rectum", positive=True

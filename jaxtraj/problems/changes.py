@@ -9,7 +9,9 @@ from ..dynamics.spacecraft import SPACECRAFT_KINDS
 from ..errors import InputError
 from ..problem import Problem
 from . import conics
-from .boundaries import Body, Boundary, Escape, ExcessSpeed, Orbit, State
+from .boundaries import Body, Boundary, Escape, State
+from .orbit import Orbit
+from .relative import ExcessSpeed
 from .transfer import Transfer
 
 ENDS = ("departure", "arrival")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..errors import InputError
+from ..errors import InputError, require
 from ..tracers import is_traced
 from ..units import Quantity, quantity
 
@@ -53,13 +53,8 @@ def needs_body(stated: dict[str, Array]) -> bool:
     return any(key.endswith(("altitude", "period")) for key in stated)
 
 
-def _require(holds: Any, field: str, advice: str) -> None:
-    if not is_traced(holds) and not holds:
-        raise InputError(field, advice)
-
-
 def _true_anomaly(mean: np.ndarray, eccentricity: np.ndarray) -> float:
-    _require(eccentricity != 1, "mean_anomaly", "is not defined on a parabola; give true_anomaly")
+    require(eccentricity != 1, "mean_anomaly", "is not defined on a parabola; give true_anomaly")
     xp: Any = jnp if is_traced(mean, eccentricity) else np
     closed = eccentricity < 1
     turns = xp.where(closed, 2 * np.pi * xp.round(mean / (2 * np.pi)), 0.0)
@@ -73,17 +68,33 @@ def _true_anomaly(mean: np.ndarray, eccentricity: np.ndarray) -> float:
     return 2 * xp.arctan2(across, along)
 
 
+def from_centre(stated: dict[str, Array], mu: Any, surface: Any) -> dict[str, Any]:
+    """With lengths from the centre in place of altitudes and a period."""
+    known: dict[str, Any] = dict(stated)
+    for key in [key for key in stated if key.endswith("altitude")]:
+        require(surface > 0, key, "needs the central body's radius; give it, or name the body")
+        name = "semimajor_axis" if key == "altitude" else key.replace("altitude", "radius")
+        known[name] = known.pop(key) + surface
+        require(known[name] > 0, key, "is below the centre; check its sign")
+    if "period" in stated:
+        known["semimajor_axis"] = (mu * (known.pop("period") / (2 * np.pi)) ** 2) ** (1 / 3)
+    return known
+
+
+def size_of(known: dict[str, Any], eccentricity: Any) -> Any:
+    """The semilatus rectum."""
+    if "semilatus_rectum" in known:
+        return known["semilatus_rectum"]
+    if "periapsis_radius" in known:
+        return known["periapsis_radius"] * (1 + eccentricity)
+    if "apoapsis_radius" in known:
+        return known["apoapsis_radius"] * (1 - eccentricity)
+    return known["semimajor_axis"] * (1 - eccentricity**2)
+
+
 def resolved(stated: dict[str, Array], mu: Any, surface: Any) -> tuple[Array, Array, Array | None]:
     """The semilatus rectum, the eccentricity and any true anomaly."""
-    known: dict[str, Any] = dict(stated)
-    first = next(iter(stated))
-    for key in [key for key in stated if key.endswith("altitude")]:
-        _require(surface > 0, key, "needs the central body's radius; give it, or name the body")
-        name = "semimajor_axis" if key == "altitude" else key.replace("altitude", "radius")
-        known[name] = stated[key] + surface
-        _require(known[name] > 0, key, "is below the centre; check its sign")
-    if "period" in stated:
-        known["semimajor_axis"] = (mu * (stated["period"] / (2 * np.pi)) ** 2) ** (1 / 3)
+    known, first = from_centre(stated, mu, surface), next(iter(stated))
     axis, size = known.get("semimajor_axis"), known.get("semilatus_rectum")
     low, high = known.get("periapsis_radius"), known.get("apoapsis_radius")
     apse, sense = (high, -1) if low is None else (low, 1)
@@ -93,16 +104,15 @@ def resolved(stated: dict[str, Array], mu: Any, surface: Any) -> tuple[Array, Ar
         eccentricity = (high - low) / (high + low)
     else:
         eccentricity = sense * (size / apse - 1 if axis is None else 1 - apse / axis)
-    _require(eccentricity >= 0, first, "puts the periapsis above the apoapsis; check both")
-    if size is None:
-        size = axis * (1 - eccentricity**2) if apse is None else apse * (1 + sense * eccentricity)
+    require(eccentricity >= 0, first, "puts the periapsis above the apoapsis; check both")
+    size = size_of(known, eccentricity)
     advice = "must be positive for an eccentricity below 1 and negative above; "
     advice += "for a parabola give semilatus_rectum"
-    _require(size > 0, first, advice if first == "semimajor_axis" else "needs a closed orbit")
+    require(size > 0, first, advice if first == "semimajor_axis" else "needs a closed orbit")
     anomaly = known.get("true_anomaly")
     if "mean_anomaly" in known:
         anomaly = quantity(_true_anomaly(known["mean_anomaly"], eccentricity), "angle", "anomaly")
     if anomaly is not None and not is_traced(anomaly):
         holds = 1 + eccentricity * np.cos(anomaly) > 0
-        _require(holds, "true_anomaly", "is beyond the asymptote; give a smaller angle")
+        require(holds, "true_anomaly", "is beyond the asymptote; give a smaller angle")
     return quantity(size, "length", first), quantity(eccentricity, "number", first), anomaly

@@ -10,7 +10,9 @@ from ..astro.bodies import BODIES
 from ..dynamics.spacecraft import Spacecraft
 from ..dynamics.two_body import TwoBody, surface_of
 from ..units import STANDARD_GRAVITY
-from .boundaries import Boundary, ExcessSpeed, Orbit, State
+from .boundaries import Boundary, State
+from .orbit import Orbit
+from .relative import ExcessSpeed
 
 if TYPE_CHECKING:
     from .transfer import Transfer

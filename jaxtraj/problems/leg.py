@@ -15,8 +15,10 @@ from ..astro.vectors import norm
 from ..dynamics.base import Survey
 from ..dynamics.charts import Equinoctial
 from ..dynamics.extremal import ExtremalFlow, Phase
+from ..dynamics.hardware import Launcher
 from ..status import Status
 from .boundaries import Boundary, Conditions
+from .relative import ExcessSpeed
 
 MASS, TIME, NODE = 6, 14, 15
 
@@ -36,6 +38,9 @@ class Leg(eqx.Module):
     radius_fraction: Array  # Of a body, within which a flight is abandoned.
     start_time: Array
     start_mass: Array
+    dated: Array  # 1 if the flow's epoch is a real date.
+    floor: Array | None  # On the final mass.
+    launcher: Launcher | None  # It sets the mass, in place of `start_mass`.
 
     @property
     def by_longitude(self) -> bool:
@@ -49,9 +54,29 @@ class Leg(eqx.Module):
         middle = 7 + self.departure.free_count
         return head[7:middle], head[middle : self.head_count]
 
+    def _mass_at(self, numbers: Array) -> Array:
+        if self.launcher is None:
+            return self.start_mass
+        assert isinstance(self.departure, ExcessSpeed)
+        excess = self.departure.excess(numbers)
+        return self.launcher.mass_at(excess @ excess) / self.flow.scales.mass
+
     def depart(self, head: Array) -> Array:
-        x = self.departure.locate(self.free_numbers(head)[0], self.start_time, self.flow)
-        return jnp.concatenate([x, self.start_mass[None], head[:7], self.start_time[None]])
+        free = self.free_numbers(head)[0]
+        x = self.departure.locate(free, self.start_time, self.flow)
+        mass = self._mass_at(self.departure.admissible(free))
+        return jnp.concatenate([x, mass[None], head[:7], self.start_time[None]])
+
+    def leave(self, head: Array) -> Conditions:
+        free, start, more = self.free_numbers(head)[0], phase_of(self.depart(head)), 0.0
+        if self.launcher is not None:
+            slopes = jax.grad(self._mass_at)(self.departure.admissible(free))
+            more = slopes * (head[6] - self.flow.engine.mass_price)
+        return self.departure.conditions(free, start, self.flow, 1, more)
+
+    @property
+    def departure_epoch(self) -> Array:
+        return jnp.where(self.dated > 0, self.flow.epoch_at(self.start_time), jnp.nan)
 
     def arrive(self, head: Array, node: Array) -> Conditions:
         return self.arrival.arrive(self.free_numbers(head)[1], phase_of(node), self.flow)
@@ -67,11 +92,14 @@ class Leg(eqx.Module):
         def weighted(boundary: Boundary, rows: Array) -> Array:
             return rows.at[0].set(rows[0] / longitude_unit) if boundary.has_free_longitude else rows
 
-        rows = [weighted(self.arrival, arrival.transversality), node[13:14]]
+        price = -node[13]  # Of the final mass.
+        if self.floor is not None and self.flow.engine.trades_mass:
+            # Fischer and Burmeister's function: the tank is not empty, or mass is worth saving.
+            spare = (node[MASS] - self.floor) / (1 - self.floor)
+            price += spare - norm(jnp.stack([price, spare]))
+        rows = [weighted(self.arrival, arrival.transversality), -price[None]]
         if self.departure.free_count:
-            free, start = self.free_numbers(head)[0], phase_of(self.depart(head))
-            found = self.departure.conditions(free, start, self.flow)
-            rows.append(weighted(self.departure, found.transversality))
+            rows.append(weighted(self.departure, self.leave(head).transversality))
         return jnp.concatenate(rows)
 
     @property

@@ -1,7 +1,7 @@
 """A transfer between two boundaries, in the user's units."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,23 +10,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..astro.epochs import Parsed, parse_epoch
+from ..astro.epochs import Parsed
 from ..boundary_value import MOST_CYCLES, BoundaryValueProblem
 from ..copies import with_fields
-from ..dynamics.base import LEAST_REACH, WINDOW_BLOCK, Dynamics
-from ..dynamics.engines import OBJECTIVES, check_objective
-from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
+from ..dynamics.base import Dynamics
+from ..dynamics.engine_choice import check_engine
+from ..dynamics.engines import OBJECTIVES
+from ..dynamics.spacecraft import (
+    SPACECRAFT_ARGUMENTS,
+    SPACECRAFT_KINDS,
+    Spacecraft,
+    needs_sun,
+    require_steady,
+)
 from ..dynamics.two_body import TwoBody
-from ..errors import InputError, choice, suggestion, whole_number
+from ..errors import InputError, choice, require, suggestion, whole_number
 from ..flow.backends import NATIVE, row_functions
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, renamed
 from ..tracers import Floats, is_traced
 from ..units import quantity, require_bare
-from .boundaries import Boundary, Constrained, Orbit
+from .boundaries import Boundary, Constrained
+from .bounds import OPEN, Bounds, ends_of, is_fixed, read_bounded, read_date
+from .dates import check_order, is_open, ranges_of
+from .ephemeris_window import with_ephemerides
 from .input_warnings import warnings_for
+from .mission_checks import launched, placed_waypoints
+from .mission_conditions import mission_of
+from .orbit import Orbit
 from .transfer_conditions import TransferConditions
 from .transfer_setting import leg_fields, setting_of
+from .waypoints import Assists, Encounter, Waypoint
 
 COORDINATES = ("auto", "cartesian", "equinoctial")
 MOST_REVOLUTIONS = MOST_CYCLES - 1  # Whole turns; a part of one more may follow.
@@ -46,26 +60,31 @@ class Transfer(Problem):
         dynamics: The motion without thrust, such as `TwoBody`.
         spacecraft: Its mass and engine.
         departure: A `State`, an `Orbit`, a `Body` or another boundary.
-        arrival: The same, or an `Escape`.
-        duration: Optimised if omitted.
-        epoch: The date of departure, which planets and third bodies need.
+        arrival: The same, a `Flyby` or an `Escape`.
+        duration: Optimised if it is omitted, or is `Bounds`.
+        epoch: The date of departure, or `Bounds` on it. Planets and third bodies need it.
         minimize: "fuel", "time" or "energy".
         revolutions: The whole turns of true longitude. Searched if omitted.
         coordinates: "cartesian" or "equinoctial", in which to shoot; or "auto".
         name: A title for reports and files.
-        arrival_epoch: The date of arrival, which sets the `duration`.
+        arrival_epoch: The date of arrival, or `Bounds` on it.
+        waypoints: Each a `Waypoint`, in order.
+        assists: An `Assists`, from which `search` chooses the waypoints.
     """
 
     dynamics: Dynamics
     spacecraft: Spacecraft
     departure: Boundary
     arrival: Boundary
-    duration: Array | None
-    epoch: Array | None
+    duration: Any  # A number, `Bounds` or None, as both epochs are.
+    epoch: Any
     minimize: str = eqx.field(static=True)
     revolutions: int | None = eqx.field(static=True)
     coordinates: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    arrival_epoch: Any  # None once it has set the duration.
+    waypoints: tuple[Waypoint, ...]
+    assists: Assists | None
 
     def __init__(
         self,
@@ -81,6 +100,8 @@ class Transfer(Problem):
         coordinates: str = "auto",
         name: str = "",
         arrival_epoch: object = None,
+        waypoints: Sequence[Waypoint] = (),
+        assists: Assists | None = None,
     ) -> None:
         for field, value, kind, example in (
             ("dynamics", dynamics, Dynamics, "TwoBody"),
@@ -90,73 +111,102 @@ class Transfer(Problem):
         ):
             if not isinstance(value, kind):
                 raise InputError(field, f"got {type(value).__name__}; give a {example}")
-        if any(map(np.ndim, jax.tree.leaves(spacecraft))):
+        plain = with_fields(spacecraft, solar_electric=None, launcher=None)
+        if any(map(np.ndim, jax.tree.leaves(plain))):
             raise InputError("spacecraft", "holds arrays; give single values, and sweep or vmap")
         self.spacecraft, self.minimize = spacecraft, choice(minimize, OBJECTIVES, "minimize")
-        self.departure = _completed(departure, dynamics, "departure")
-        self.arrival = _completed(arrival, dynamics, "arrival")
-        self.epoch = None if epoch is None else parse_epoch(epoch)
-        if dynamics.canonical:
-            require_bare(duration, "duration")
-        if arrival_epoch is not None:
-            duration = self._time_until(arrival_epoch, duration)
-        if duration is not None:
-            duration = quantity(duration, "time", "duration", positive=True)
-        self.duration = duration
+        departure = launched(_completed(departure, dynamics, "departure"), spacecraft.launcher)
+        arrival = _completed(arrival, dynamics, "arrival")
+        self.departure, self.arrival = departure.beside(arrival), arrival.beside(departure)
+        self.waypoints, self.assists = placed_waypoints(waypoints, assists, dynamics)
+        self._read_dates(epoch, duration, arrival_epoch, dynamics.canonical)
         if revolutions is not None:
             revolutions = whole_number(revolutions, "revolutions", 0, MOST_REVOLUTIONS)
         self.revolutions, self.name = revolutions, str(name)
         self.coordinates = choice(coordinates, COORDINATES, "coordinates")
-        self.dynamics = self._dated(dynamics)
+        check_order(self)
+        self.dynamics = with_ephemerides(self, dynamics)
         self._check_objective()
         self._check_geometry()
 
-    def _dated(self, dynamics: Dynamics) -> Dynamics:
-        bodies = (*self.departure.bodies, *self.arrival.bodies)
-        if self.epoch is None:
-            if bodies or dynamics.needs_epoch:
-                raise InputError(
-                    "epoch", 'is needed to place the planets; add epoch = "2030-01-01"'
-                )
-            return dynamics
-        if is_traced(self.epoch, self.duration):
-            return dynamics  # It keeps the window of the problem that it came from.
-        first, fixed = float(self.epoch), self.duration is not None
-        reach = self._reach(dynamics, first) if self.duration is None else float(self.duration)
-        return dynamics.during(first, first + reach, bodies, needed=fixed)
+    def _read_dates(self, epoch: object, duration: object, arrival: object, bare: bool) -> None:
+        def read_time(value: object, field: str) -> Array:
+            if bare:
+                require_bare(value, field)
+            least = field.endswith("min")
+            return quantity(value, "time", field, positive=not least, non_negative=least)
 
-    def _reach(self, dynamics: Dynamics, first: float) -> float:
-        """A generous bound on a free duration: the whole tank burnt, and some turns of coasting."""
-        craft, ends = self.spacecraft, (self.departure, self.arrival)
-        if not isinstance(dynamics, TwoBody) or is_traced(craft, ends, dynamics.mu):
-            known = (dynamics.last_epoch or 0.0) - first - 1.5 * WINDOW_BLOCK
-            return max(LEAST_REACH, known)
-        # About a planet, another planet's distance from the Sun says nothing of a turn.
-        sizes = [end.rough_distance() for end in ends if dynamics.body == "sun" or not end.bodies]
-        reach = 4 * np.pi * np.sqrt(max(sizes, default=0.0) ** 3 / np.min(dynamics.mu))
-        if craft.thrust is not None and craft.exhaust_velocity is not None:
-            burn = float(craft.mass * craft.exhaust_velocity / craft.thrust)
-            reach = burn if self.minimize == "time" else burn + reach
-        # In few steps, so that like problems share compiled code.
-        return LEAST_REACH * 2 ** np.clip(np.ceil(np.log2(reach / LEAST_REACH + 1e-9)), 0, 5)
-
-    def _time_until(self, date: object, duration: object) -> Array:
-        if duration is not None:
-            advice = "is the date of arrival, not of the elements, and so sets the duration"
-            raise InputError("arrival_epoch", f"{advice}; omit one of the two")
-        if self.epoch is None or self.minimize == "time":
+        self.epoch = read_date(epoch, "epoch")
+        self.duration = read_bounded(duration, read_time, "duration")
+        self.arrival_epoch = read_date(arrival, "arrival_epoch")
+        if self.arrival_epoch is None:
+            return
+        if is_fixed(self.duration) and is_fixed(self.arrival_epoch):
+            advice = "is the date of arrival, and so sets the duration; omit one of the two"
+            raise InputError("arrival_epoch", f"{advice}, or for the elements use elements_epoch")
+        settled = is_fixed(self.epoch) and is_fixed(self.arrival_epoch)
+        if self.epoch is None or (settled and self.minimize == "time"):
             raise InputError("arrival_epoch", "needs a departure epoch and a cost other than time")
-        left = parse_epoch(date, "arrival_epoch") - self.epoch
-        if not is_traced(left) and left <= 0:
-            raise InputError("arrival_epoch", "is not after the departure; give a later date")
-        return left
+        if settled:
+            left, (least, most) = self.arrival_epoch - self.epoch, ends_of(self.duration)
+            require(left > 0, "arrival_epoch", "is not after the departure; give a later date")
+            inside = (least <= left) & (left <= most)
+            require(inside, "arrival_epoch", "gives a duration outside its bounds; omit those")
+            self.duration, self.arrival_epoch = (
+                np.asarray(left) if np.isscalar(left) else left,
+                None,
+            )
+
+    @property
+    def has_free_dates(self) -> bool:
+        """Whether it has a calendar to optimise, beyond a duration with no bounds."""
+        dates = (self.epoch, self.duration, self.arrival_epoch)
+        return bool(self.waypoints) or any(isinstance(date, Bounds) for date in dates)
+
+    def require_plain(self, method: str) -> None:
+        """For methods that know one leg, at fixed dates, with a steady engine."""
+        require_steady(self.spacecraft, method)
+        unsupported = {
+            "waypoints": bool(self.waypoints or self.assists),
+            "epoch" if isinstance(self.epoch, Bounds) else "duration": self.has_free_dates,
+            "departure": self.departure.is_bounded,
+            "arrival": self.arrival.is_bounded,
+            "dynamics.eclipses": getattr(self.dynamics, "eclipses", None) is not None,
+        }
+        for field in (field for field, found in unsupported.items() if found):
+            what = (
+                "is not"
+                if field in ("waypoints", "dynamics.eclipses")
+                else "has bounds, which are not"
+            )
+            raise InputError(field, f"{what} supported by {method}; omit that, or use search")
+
+    def encounters(self, unknowns: Floats, end: Floats) -> tuple[Encounter, ...]:
+        if not self.waypoints:
+            return ()
+        plain = self._unnamed()
+        if is_traced(self, unknowns, end):
+            rows = _encounters(plain, unknowns, end)
+        else:
+            apply = row_functions(Layout.of(plain), NATIVE)
+            rows = apply(_encounters, flatten(plain), unknowns[None], end[None])[0]
+        pairs = enumerate(zip(self.waypoints, rows, strict=True), start=1)
+        return tuple(
+            Encounter(one.name or f"waypoint {n}", one.type, *row) for n, (one, row) in pairs
+        )
+
+    def _unnamed(self) -> Self:
+        if not any(one.name for one in self.waypoints):
+            return renamed(self, "")
+        waypoints = tuple(with_fields(one, name="") for one in self.waypoints)
+        return with_fields(self, name="", waypoints=waypoints)
 
     def joined(self, other: Self) -> Self:
         dynamics = self.dynamics.joined(other.dynamics)
         return eqx.tree_at(lambda transfer: transfer.dynamics, self, dynamics)
 
     def generic(self) -> Problem:
-        plain = renamed(self, "")
+        plain = self._unnamed()
         if self.revolutions is None:
             return plain
         plain = with_fields(plain, revolutions=0)
@@ -166,6 +216,8 @@ class Transfer(Problem):
         dynamics, epoch, duration = self.dynamics, self.epoch, self.duration
         # A burn pattern may end before the duration is up.
         if type(self) is not Transfer or epoch is None or duration is None:
+            return self
+        if self.has_free_dates or self.assists or needs_sun(self.spacecraft):
             return self
         if not isinstance(dynamics, TwoBody) or dynamics.needs_epoch or not dynamics.last_epoch:
             return self
@@ -178,17 +230,19 @@ class Transfer(Problem):
         return warnings_for(self)
 
     def _check_objective(self) -> None:
-        check_objective(self.spacecraft, self.minimize)
-        if self.minimize == "time" and self.duration is not None:
+        check_engine(self.spacecraft, self.minimize, self.dynamics)
+        if self.minimize == "time" and is_fixed(self.duration):
             raise InputError("duration", 'cannot be fixed when minimize = "time"; omit it')
 
     def _check_geometry(self) -> None:
-        if isinstance(self.departure, Constrained):
+        if isinstance(self.departure, Constrained) or not self.departure.matches_velocity:
             raise InputError("departure", "this can only end a transfer; give a state or an orbit")
         two_body = isinstance(self.dynamics, TwoBody)
         for field, boundary in (("departure", self.departure), ("arrival", self.arrival)):
             if isinstance(self.dynamics, TwoBody) and self.dynamics.body in boundary.bodies:
                 raise InputError(f"{field}.body", "is the central body; name one that orbits it")
+        if self.revolutions is not None and (self.waypoints or self.assists):
+            raise InputError("revolutions", "are searched for each leg of a tour; omit them")
         if self.coordinates == "equinoctial" and not two_body:
             raise InputError("coordinates", "elements need two-body dynamics; use cartesian")
         if self.revolutions is not None and (self.coordinates == "cartesian" or not two_body):
@@ -198,29 +252,31 @@ class Transfer(Problem):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with changes to the transfer's own arguments or to the spacecraft's."""
-        known = [field.name for field in dataclasses.fields(self)] + [
-            *SPACECRAFT_KINDS,
-            "arrival_epoch",
-        ]
+        known = [*(field.name for field in dataclasses.fields(self)), *SPACECRAFT_ARGUMENTS]
         for name in changes.keys() - set(known):
             raise InputError(name, f"is not a parameter; {suggestion(name, known)}")
-        vehicle = {name: changes.pop(name) for name in SPACECRAFT_KINDS if name in changes}
+        vehicle = {name: changes.pop(name) for name in SPACECRAFT_ARGUMENTS if name in changes}
         for name in vehicle if self.canonical and "dynamics" not in changes else ():
-            require_bare(vehicle[name], name)
-        if "arrival_epoch" in changes:
+            require_bare(vehicle[name] if name in SPACECRAFT_KINDS else None, name)
+        if changes.get("arrival_epoch") is not None and is_fixed(self.duration):
             changes.setdefault("duration", None)
-        if self.epoch is not None:
-            changes.setdefault("epoch", Parsed(self.epoch))
+        if is_fixed(self.arrival_epoch) and changes.get("duration") is not None:
+            changes.setdefault("arrival_epoch", None)
+        changes = {
+            name: Parsed(getattr(self, name)) for name in ("epoch", "arrival_epoch")
+        } | changes
         if vehicle:
             changes["spacecraft"] = changes.get("spacecraft", self.spacecraft).replace(**vehicle)
         return dataclasses.replace(self, **changes)
 
     def formulations(self) -> tuple[Self, ...]:
+        if self.assists is not None:
+            return with_fields(self, assists=None).formulations()
         if self.coordinates != "auto":
             return (self,)
         if not isinstance(self.dynamics, TwoBody):
             order = ["cartesian"]
-        elif self.revolutions is not None:
+        elif self.revolutions is not None or self.waypoints:
             order = ["equinoctial"]
         elif is_traced(self):
             raise InputError(
@@ -235,7 +291,7 @@ class Transfer(Problem):
         return tuple(self.replace(coordinates=name) for name in order)
 
     def _expected_turns(self) -> float:
-        plain = renamed(self, "")
+        plain = self._unnamed()
         return float(row_functions(Layout.of(plain), NATIVE)(_turns, flatten(plain)[None])[0])
 
     @property
@@ -246,6 +302,8 @@ class Transfer(Problem):
         return bool(closed) and self.spacecraft.power is not None
 
     def formulated_like(self, other: Self) -> Self:
+        if self.assists is not None:
+            return with_fields(self, assists=None, waypoints=other.waypoints).formulated_like(other)
         return self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
 
     def describe(self) -> str:
@@ -254,10 +312,11 @@ class Transfer(Problem):
     def reduce(self) -> BoundaryValueProblem:
         if self.coordinates == "auto":
             return self.formulations()[0].reduce()
-        if self.duration is None and (
-            self.minimize == "energy" or self.spacecraft.power is not None
-        ):
+        endless = all(ends_of(one)[1] is OPEN for one in (self.duration, self.arrival_epoch))
+        if endless and (self.minimize == "energy" or self.spacecraft.power is not None):
             raise InputError("duration", "is missing, and this cost falls without end; give one")
+        if self.has_free_dates:
+            return mission_of(self)
         fields = leg_fields(self, setting_of(self))
         return TransferConditions(
             **fields, coarse_angle=jnp.zeros(()), free_time=self.duration is None
@@ -268,12 +327,22 @@ class Transfer(Problem):
         return self.dynamics.canonical
 
     def fixed_duration(self) -> Array | None:
-        return self.duration
+        return self.duration if is_fixed(self.duration) else None
+
+    def longest_duration(self) -> Array | None:
+        most = ranges_of(self).duration[1]
+        return None if is_open(most) else most
 
     def fastest(self) -> Self | None:
-        if self.spacecraft.thrust is None or self.minimize == "time":
+        """A tour has too many local minima of time for one to bound the rest."""
+        limited = self.spacecraft.power is not None or self.minimize == "time"
+        if limited or self.waypoints or self.assists:
             return None
-        return self.replace(minimize="time", duration=None)
+        return self.replace(minimize="time", duration=None, arrival_epoch=None)
+
+
+def _encounters(transfer: Transfer, unknowns: Floats, end: Floats) -> Array:
+    return mission_of(transfer).encounters(unknowns, end)  # type: ignore[arg-type]
 
 
 def _turns(transfer: Transfer) -> Array:
@@ -289,4 +358,7 @@ class _Counted(Problem):
     name: str = eqx.field(static=True)
 
     def reduce(self) -> BoundaryValueProblem:
-        return eqx.tree_at(lambda leg: leg.revolutions, self.transfer.reduce(), self.revolutions)
+        def count(conditions: Any) -> Array:
+            return getattr(conditions, "whole", conditions).revolutions
+
+        return eqx.tree_at(count, self.transfer.reduce(), self.revolutions)

@@ -61,12 +61,15 @@ class TransferConditions(Leg, BoundaryValueProblem):
         longitude = jnp.minimum(1 / self.angle, 1.0) if self.by_longitude else 1.0
         return jnp.stack([1.0, 1.0, 1.0, 1.0, 1.0, longitude, 1.0])
 
-    def _head(self, unknowns: Array) -> Array:
+    def head(self, unknowns: Array) -> Array:
         return jnp.append(unknowns[:7] * self.costate_unit, unknowns[7 : self.head_count])
 
     def start(self, unknowns: Array) -> Array:
         span = unknowns[-1:] * self.span_unit if self.has_span else jnp.zeros(0)
-        return jnp.concatenate([self.depart(self._head(unknowns)), jnp.zeros(1), span])
+        node, cost = self.depart(self.head(unknowns)), jnp.zeros(1)
+        if self.launcher is not None:  # Mass that is not launched is lost too.
+            cost += self.flow.engine.mass_price * (1 - node[6])
+        return jnp.concatenate([node, cost, span])
 
     def unknowns_for(self, costates: Array, free: Array, duration: Array, turns: Array) -> Array:
         """Near those of an extremal that was found in other coordinates, from its summary."""
@@ -103,7 +106,7 @@ class TransferConditions(Leg, BoundaryValueProblem):
         return None if costate is None else z.at[7:14].set(costate)
 
     def limits(self, s: Array, z: Array) -> Array:
-        physical = self.flow.limits(z[:7], self.radius_fraction)
+        physical = self.flow.limits(z[:7], self.radius_fraction, self.floor)
         if not self.has_span:
             return physical
         bounds = jnp.stack([z[SPAN], _LONGEST - self.elapsed(z) / self.duration])
@@ -116,15 +119,15 @@ class TransferConditions(Leg, BoundaryValueProblem):
 
     def _final_hamiltonian(self, end: Array) -> Array:
         phase = phase_of(end)
-        return self.flow.hamiltonian(phase, (self.flow.switches(phase) < 0).astype(float))
+        return self.flow.hamiltonian(phase, self.flow.flags(phase))
 
     def residual(self, unknowns: Array, end: Array) -> Array:
-        flow, head, weight = self.flow, self._head(unknowns), self.weight
+        flow, head, weight = self.flow, self.head(unknowns), self.weight
         arrival = self.arrive(head, end)
         on_costates = self.transversality(head, end, arrival, self.costate_unit[5])
         size = jnp.sqrt(1 + unknowns[:7] @ unknowns[:7] / 7)
         miss = arrival.miss
-        if self.by_longitude and self.arrival.fixes_longitude:
+        if self.by_longitude and self.arrival.fixes_longitude and self.arrival.matches_velocity:
             free_end = end[12] / (size * self.costate_unit[5])
             miss = miss.at[5].set(jnp.where(self.coarse_angle > 0, free_end, miss[5]))
         rows = [weight * miss, weight / size * on_costates]
@@ -148,6 +151,7 @@ class TransferConditions(Leg, BoundaryValueProblem):
             final_mass=end[6] * scales.mass,
             costates=flow.cartesian_costates(phase_of(self.start(unknowns))),
             mass_slope=slope * scales.mass / scales.time,
+            departure_epoch=self.departure_epoch,
         )
 
     def signature(self, unknowns: Array, end: Array) -> Array:
@@ -168,10 +172,15 @@ class TransferConditions(Leg, BoundaryValueProblem):
         hamiltonian = self.flow.hamiltonian(phase_of(z), on)
         return Invariants(hamiltonian, rates.t * pace, turning / (2 * jnp.pi))
 
+    @property
+    def has_second_variation(self) -> bool:
+        return self.flow.engine.supply is None and self.launcher is None
+
     def law_violation(self, s: Array, z: Array, on: Array) -> Array:
         return self.flow.law_violation(phase_of(z), on)
 
     def hints(self) -> Hints:
         smoothing = self.flow.engine.first_smoothing(self.survey.delta_v, self.duration)
-        coarse = jnp.where(self.by_longitude & (self.revolutions < 0), _COARSEST_TURNS, 0.0)
+        spirals = self.by_longitude and self.arrival.matches_velocity
+        coarse = jnp.where(spirals & (self.revolutions < 0), _COARSEST_TURNS, 0.0)
         return Hints(self.angle / (2 * jnp.pi), smoothing, coarse, self.survey.burden)

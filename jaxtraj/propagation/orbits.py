@@ -10,9 +10,9 @@ from jax import Array
 from ..astro.epochs import parse_epochs
 from ..dynamics.base import LEAST_REACH, Dynamics, Scales
 from ..dynamics.charts import Cartesian
-from ..dynamics.engines import check_objective, scaled_engine
+from ..dynamics.engine_choice import check_engine, scaled_engine
 from ..dynamics.extremal import ExtremalFlow, Phase
-from ..dynamics.spacecraft import Spacecraft
+from ..dynamics.spacecraft import Spacecraft, needs_sun
 from ..errors import InputError
 from ..status import Status
 from ..tracers import Floats, is_traced
@@ -39,6 +39,7 @@ class _Coast(Model):
 
 class _Powered(Model):
     flow: ExtremalFlow
+    floor: Array | None
 
     def field(self, t: Array, y: Array, on: Array) -> Array:
         rates, _ = self.flow.rates(Phase(t, y[:7], y[7:]), on)
@@ -52,7 +53,7 @@ class _Powered(Model):
         return None if costate is None else y.at[7:].set(costate)
 
     def limits(self, t: Array, y: Array) -> Array:
-        return self.flow.limits(y[:7], jnp.ones(()))
+        return self.flow.limits(y[:7], jnp.ones(()), self.floor)
 
     def in_user_units(self, t: Array, y: Array) -> tuple[Array, Array]:
         return t * self.flow.scales.time, y[:6] * self.flow.scales.state
@@ -77,11 +78,12 @@ class OrbitalSetup(Setup):
         if self.minimize is None or self.spacecraft is None:
             return _Coast(self.dynamics, scales, self.epoch), scales.state, scales.time
         expected = jnp.asarray(_TYPICAL_ACCELERATION)
-        engine = scaled_engine(self.spacecraft, self.minimize, scales, expected)
+        engine = scaled_engine(self.spacecraft, self.minimize, self.dynamics, scales, expected)
         chart = Cartesian(jnp.zeros(()))
         flow = ExtremalFlow(self.dynamics, engine, chart, scales, self.epoch, self.smoothing)
         units = jnp.concatenate([scales.state, mass[None], flow.costate_units])
-        return _Powered(flow), units, scales.time
+        dry = self.spacecraft.dry_mass
+        return _Powered(flow, None if dry is None else dry / mass), units, scales.time
 
     def statuses(self, count: int) -> tuple[Status, ...]:
         tank = () if self.minimize is None else (Status.EMPTY_TANK,)
@@ -102,14 +104,17 @@ def orbital_setup(
         spacecraft is not None or minimize or dynamics.needs_mass
     ):
         raise InputError("spacecraft", "is needed for thrust or drag; give a Spacecraft")
+    bodies: tuple[str, ...] = ()
     if minimize and spacecraft is not None:
-        check_objective(spacecraft, minimize)
-    if dynamics.needs_epoch and epoch is None:
+        check_engine(spacecraft, minimize, dynamics)
+        bodies = getattr(dynamics, "sun_bodies", ()) * needs_sun(spacecraft)
+    dated = dynamics.needs_epoch or bool(bodies)
+    if dated and epoch is None:
         raise InputError("epoch", 'is needed to place the planets; add epoch="2030-01-01"')
     epoch = parse_epochs(0.0 if epoch is None else epoch)
-    if dynamics.needs_epoch and not is_traced(epoch):
+    if dated and not is_traced(epoch):
         reach = np.array([0.0] if is_traced(times) else [0.0, np.min(times), np.max(times)])
         last = float(np.max(epoch) + (LEAST_REACH if is_traced(times) else reach.max()))
         first = float(np.min(epoch) + reach.min())
-        dynamics = dynamics.during(first, last, (), needed=not is_traced(times))
+        dynamics = dynamics.during(first, last, bodies, needed=not is_traced(times))
     return OrbitalSetup(dynamics, spacecraft, epoch, smoothing, minimize)

@@ -82,7 +82,7 @@ class BatchResult(Saveable):
         pairs = zip(self._columns["status"].tolist(), self._columns["infeasible"], strict=True)
         return [
             "is shorter than the fastest transfer found"
-            if short
+            if short and code != Status.EMPTY_TANK
             else Status(code).explanation * bool(code)
             for code, short in pairs
         ]

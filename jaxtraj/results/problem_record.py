@@ -22,6 +22,7 @@ from ..astro.spk import fingerprint, relocated
 from ..errors import InputError
 from ..flow.parameters import Layout, flatten
 from ..problems.custom.survey import Sizes
+from ..problems.partial_orbit import PartialOrbit
 
 # Each tag, which is a name under `jaxtraj`, with the module that format 1 recorded in its place.
 _TAGS = {
@@ -59,6 +60,12 @@ _TAGS = {
     "multiburn.Rendezvous": "multiburn.targets",
     "multiburn.Stage": "multiburn.problem",
 }
+# These came later, and so have no old path. The private ones are given with their classes.
+_PRIVATE: dict[str, Any] = {"Sizes": Sizes, "PartialOrbit": PartialOrbit}
+_TAGS |= dict.fromkeys(
+    ("Assists", "Bounds", "Flyby", "Launcher", "PartialOrbit", "Sail", "SolarElectric", "Waypoint"),
+    "",
+)
 _BY_NAME = {tag.rpartition(".")[2]: tag for tag in _TAGS}
 _BY_OLD_PATH = {f"jaxtraj.{_TAGS[tag]}.{name}": tag for name, tag in _BY_NAME.items()}
 
@@ -85,7 +92,7 @@ class Absent(eqx.Module):
 def _class_of(tag: str) -> Any:
     if tag not in _TAGS:
         raise InputError("file", f"holds a {tag!r:.80}, which this jaxtraj lacks; upgrade jaxtraj")
-    return Sizes if tag == "Sizes" else functools.reduce(getattr, tag.split("."), jaxtraj)
+    return _PRIVATE.get(tag) or functools.reduce(getattr, tag.split("."), jaxtraj)
 
 
 def _attributes(kind: Any) -> dict[str, str]:

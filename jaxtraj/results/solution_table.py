@@ -91,6 +91,7 @@ _SI_UNITS = {
     "duration": "s",
     "mass_slope": "kg/s",
     "switch_times": "s",
+    "departure_epoch": "s",
     "verification_position_miss": "m",
     "verification_velocity_miss": "m/s",
 }
@@ -147,4 +148,10 @@ def read_table(dataset: "xr.Dataset", source: Problem | None, folder: Path) -> T
         blocks.append(numbers(stored[rows[-1]]))
         examples.append(layout.build(blocks[-1][0]))
     leaves = padded(blocks)[np.concatenate(rows).argsort()] if blocks else stored
-    return columns, ProblemTable(examples, kinds, leaves, ())
+    table = ProblemTable(examples, kinds, leaves, ())
+    if "departure_epoch" not in columns:  # In format 1 no date was free.
+        dates = (
+            getattr(table.unnamed(row), "__dict__", {}).get("epoch") for row in range(len(table))
+        )
+        columns["departure_epoch"] = np.array(list(dates), float)
+    return columns, table

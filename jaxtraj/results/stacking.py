@@ -9,6 +9,7 @@ from ..copies import with_fields
 from ..errors import InputError
 from ..flow.parameters import Layout
 from ..problem import Problem
+from ..problems.mission_conditions import MissionConditions
 from ..problems.transfer import Transfer
 from ..problems.transfer_conditions import TransferConditions
 from ..solvers import presets
@@ -38,7 +39,9 @@ def _common(table: ProblemTable, solved: np.ndarray) -> Problem:
     raise InputError("guess", advice)
 
 
-def _converted(problem: TransferConditions, unknowns: Array, *summary: Array) -> Array:
+def _converted(
+    problem: TransferConditions | MissionConditions, unknowns: Array, *summary: Array
+) -> Array:
     return problem.unknowns_for(summary[0], unknowns[7 : problem.head_count], *summary[1:])
 
 
@@ -48,7 +51,10 @@ def _restated(common: Problem, leaves: np.ndarray, columns: Columns) -> Columns:
     shooter = family.shooter("auto")
     parameters, hints = family.reduce_rows(shooter, np.column_stack([leaves, columns["smoothing"]]))
     guesses = columns["unknowns"][:, : shooter.unknown_count]
-    if isinstance(shooter.example, TransferConditions):
+    if (
+        isinstance(shooter.example, TransferConditions | MissionConditions)
+        and shooter.segments == 1
+    ):
         summary = columns["costates"][:, :7], columns["duration"], columns["revolutions"]
         guesses = shooter.apply(_converted, parameters, guesses, *summary)
     cycles = float(np.max(hints.cycles))

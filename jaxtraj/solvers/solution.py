@@ -45,6 +45,7 @@ class Solution(eqx.Module):
         unknowns: Scaled; they restart a solve.
         end: The scaled state and costate at arrival.
         segments: The nodes of multiple shooting, if it needed them.
+        departure_epoch: In seconds of TDB since J2000; NaN if the problem has no date.
     """
 
     problem: Problem
@@ -62,10 +63,18 @@ class Solution(eqx.Module):
     unknowns: Any
     end: Any
     segments: int = eqx.field(static=True, default=1)  # Of multiple shooting.
+    departure_epoch: Any = np.nan
 
     @property
     def converged(self) -> Any:
         return self.status == Status.SUCCESS.value
+
+    @property
+    def waypoints(self) -> tuple[Any, ...]:
+        """An `Encounter` for each: its date, mass, excess speed, altitude and turn angle."""
+        if np.ndim(self.duration):
+            raise InputError("solution", "is a batch; use jax.vmap, or pick one with jax.tree.map")
+        return self.problem.encounters(self.unknowns, self.end)
 
     def trajectory(
         self, times: Quantity = None, *, samples: int | None = None, backend: BackendChoice = "auto"

@@ -24,6 +24,7 @@ from .traced import differentiable_solve
 MOST_SEGMENTS = 64
 _LEAST_SWITCH_ROOM = 16
 _RESULTS = ("cost", "final_mass", "duration", "costates", "mass_slope", "revolutions", "end")
+_RESULTS += ("departure_epoch",)
 
 
 def _floats(value: Quantity) -> Floats:
@@ -141,6 +142,8 @@ def solve(
     segments = (
         own if segments is None else whole_number(segments, "segments", 1, max(own, MOST_SEGMENTS))
     )
+    if segments > 1 and Family(Layout.of(problem), 1).example().segments > 1:
+        raise InputError("segments", "are already set by this problem's legs or burns; omit them")
     family = Family(Layout.of(problem), segments)
     unknowns, given = _unknowns(guess, family)
     if smoothing is None:

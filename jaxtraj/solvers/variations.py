@@ -114,6 +114,10 @@ class Variations:
         unknowns, ends = np.asarray(solution.unknowns), np.reshape(solution.end, (-1, size))
         if not np.size(solution.costates) or not np.all(np.isfinite(solution.costates)):
             raise NotApplicableError("the problem has no costates")
+        if not problem.has_second_variation:
+            raise NotApplicableError(
+                "it has bounded dates, waypoints, a launcher or a varying engine"
+            )
         self.parameters, self.free_time = (
             flatten(problem),
             solution.problem.fixed_duration() is None,

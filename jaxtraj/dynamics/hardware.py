@@ -1,0 +1,155 @@
+"""Solar-electric engines, sails and launchers, in the user's units."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..errors import InputError, require
+from ..tracers import is_traced
+from ..units import Quantity, quantity
+
+KILOWATT = 1e3  # Data sheets give their polynomials in this unit.
+SOLAR_KINDS = {
+    **dict.fromkeys(("array_power", "bus_power", "max_power", "min_power"), "power"),
+    "efficiency": "number",
+}
+_MOST_TERMS, _MOST_POINTS = 8, 64
+
+
+def _polynomial(value: Quantity, kind: str, field: str) -> Array:
+    terms = quantity(value, kind, field, shape=None)
+    if terms.ndim != 1 or not 0 < terms.size <= _MOST_TERMS:
+        raise InputError(field, f"give a list of 1 to {_MOST_TERMS} coefficients, constant first")
+    return terms
+
+
+class SolarElectric(eqx.Module):
+    """An engine that runs on what the arrays give beyond the bus's needs.
+
+    Give `efficiency`, beside the spacecraft's `isp`; or `thrust` and `mass_flow`.
+
+    Args:
+        array_power: At 1 au. It falls with the square of the distance from the Sun.
+        bus_power: What the rest of the spacecraft takes.
+        max_power: The most that the engine accepts.
+        min_power: Below this the engine is off.
+        efficiency: The jet's share of the engine's power.
+        thrust: The coefficients of a polynomial in the power in kW, constant first.
+        mass_flow: The same, for the mass flow.
+    """
+
+    scalar_fields: ClassVar[bool] = False  # Its arrays are coefficients, and not a batch.
+    array_power: Array
+    bus_power: Array
+    max_power: Array | None
+    min_power: Array | None
+    efficiency: Array | None
+    thrust: Array | None
+    mass_flow: Array | None
+
+    def __init__(
+        self,
+        *,
+        array_power: Quantity,
+        bus_power: Quantity = 0.0,
+        max_power: Quantity = None,
+        min_power: Quantity = None,
+        efficiency: Quantity = None,
+        thrust: Quantity = None,
+        mass_flow: Quantity = None,
+    ) -> None:
+        self.array_power = quantity(array_power, "power", "array_power", positive=True)
+        self.bus_power = quantity(bus_power, "power", "bus_power", non_negative=True)
+        self.max_power = self.min_power = self.efficiency = self.thrust = self.mass_flow = None
+        if max_power is not None:
+            self.max_power = quantity(max_power, "power", "max_power", positive=True)
+        if min_power is not None:
+            self.min_power = quantity(min_power, "power", "min_power", non_negative=True)
+        if self.min_power is not None and self.max_power is not None:
+            require(self.min_power < self.max_power, "min_power", "give one under max_power")
+        if thrust is None and mass_flow is None:
+            if efficiency is None:
+                raise InputError("efficiency", "is missing; give it, or thrust and mass_flow")
+            self.efficiency = quantity(efficiency, "number", "efficiency", positive=True)
+            require(self.efficiency <= 1, "efficiency", "is over 1; give a share, such as 0.6")
+            return
+        if efficiency is not None:
+            raise InputError("efficiency", "follows from thrust and mass_flow; omit it")
+        needed = {"thrust": thrust, "mass_flow": mass_flow}
+        for field, value in (needed | {"min_power": min_power, "max_power": max_power}).items():
+            if value is None:
+                raise InputError(field, "is missing; give both polynomials, and their range")
+        self.thrust = _polynomial(thrust, "force", "thrust")
+        self.mass_flow = _polynomial(mass_flow, "mass flow", "mass_flow")
+        if not is_traced(self.min_power, self.max_power, self.thrust, self.mass_flow):
+            self._check_polynomials()
+
+    def _check_polynomials(self) -> None:
+        power = np.linspace(self.min_power, self.max_power, 200)  # type: ignore[arg-type]
+        thrust, flow = (
+            np.polynomial.polynomial.polyval(power / KILOWATT, np.asarray(terms))
+            for terms in (self.thrust, self.mass_flow)
+        )
+        order = "give the constant first, for a power in kW"
+        for field, values in (("thrust", thrust), ("mass_flow", flow)):
+            require(np.all(values > 0), field, f"is not positive at every power in range; {order}")
+        impossible = f"and mass_flow give a jet of more power than it takes; {order}"
+        require(np.all(thrust**2 <= 2 * flow * power), "thrust", impossible)
+
+
+class Sail(eqx.Module):
+    """A flat, perfect mirror. Its push falls with the squares of the distance and of the cosine.
+
+    Args:
+        characteristic_acceleration: Face on, at 1 au.
+    """
+
+    characteristic_acceleration: Array
+
+    def __init__(self, *, characteristic_acceleration: Quantity) -> None:
+        self.characteristic_acceleration = quantity(
+            characteristic_acceleration,
+            "acceleration",
+            "characteristic_acceleration",
+            positive=True,
+        )
+
+
+class Launcher(eqx.Module):
+    """The mass that a launcher lifts against C3, as points that a monotone cubic joins.
+
+    Args:
+        c3: Rising, and at least two.
+        mass: One for each.
+    """
+
+    scalar_fields: ClassVar[bool] = False
+    c3: Array
+    mass: Array
+
+    def __init__(self, *, c3: Quantity, mass: Quantity) -> None:
+        self.c3 = quantity(c3, "specific energy", "c3", shape=None, non_negative=True)
+        if self.c3.ndim != 1 or not 2 <= self.c3.size <= _MOST_POINTS:
+            raise InputError("c3", f"give a list of 2 to {_MOST_POINTS} values")
+        self.mass = quantity(mass, "mass", "mass", shape=self.c3.shape, positive=True)
+        require((self.c3[1:] > self.c3[:-1]).all(), "c3", "does not rise; sort the points")
+        falls = (self.mass[1:] < self.mass[:-1]).all()
+        require(falls, "mass", "does not fall as c3 rises; check the order of the points")
+
+    def mass_at(self, c3: Array) -> Array:
+        """Fritsch and Butland's harmonic mean of the chords gives the slope at each point."""
+        widths = jnp.diff(self.c3)
+        chords = jnp.diff(self.mass) / widths
+        left, right = 2 * widths[1:] + widths[:-1], widths[1:] + 2 * widths[:-1]
+        inner = (left + right) / (left / chords[:-1] + right / chords[1:])
+        slopes = jnp.concatenate([chords[:1], inner, chords[-1:]])
+        x = (c3 - self.c3[:-1]) / widths
+        bend = (1 - x) * (slopes[:-1] - chords) - x * (slopes[1:] - chords)
+        pieces = self.mass[:-1] + widths * x * (chords + (1 - x) * bend)
+        mass = pieces[0]
+        for index in range(1, widths.size):
+            mass = jnp.where(c3 > self.c3[index], pieces[index], mass)
+        return mass

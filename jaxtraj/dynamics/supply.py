@@ -1,0 +1,139 @@
+"""What an engine can give at a place and time: the arrays' power, and the shadow. All is scaled."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..astro.vectors import norm, unit
+from .charts import Chart
+
+_EDGE_WIDTH = 1.0  # Of a softened edge, in the units of its gate, for a smoothing of 1.
+
+
+class Situation(NamedTuple):
+    """Where and when an engine runs."""
+
+    epoch: Array
+    x: Array  # The chart's six coordinates, and the mass.
+    chart: Chart
+    smoothing: Array
+    sun: Array | None  # Its position, if the engine needs that.
+    flags: Array | None  # Of all the switches, gates last. Without them the gates' signs count.
+
+    @property
+    def mass(self) -> Array:
+        return self.x[6]
+
+    @property
+    def position(self) -> Array:
+        return self.chart.to_cartesian(self.x[:6])[:3]
+
+    @property
+    def sunlight(self) -> Array:
+        """The position from the Sun."""
+        assert self.sun is not None
+        return self.position - self.sun
+
+
+class Output(NamedTuple):
+    """As shares of an engine's nominal values."""
+
+    thrust: Array | float = 1.0
+    consumption: Array | float = 1.0  # Mass flow for each unit of thrust.
+
+
+def _passed(gate: Array, shut: Array, smoothing: Array) -> Array:
+    """An edge that is grazed has an infinite slope, so smoothing softens it."""
+    width = _EDGE_WIDTH * jnp.where(smoothing > 0, smoothing, 1.0)
+    return jnp.where(smoothing > 0, jax.nn.sigmoid(jnp.minimum(gate / width, 40.0)), 1 - shut)
+
+
+class Arrays(eqx.Module):
+    """Powers are in units of the nominal one."""
+
+    at_unit_distance: Array
+    bus: Array
+    least: Array | None
+    most: Array | None
+    thrust: Array | None  # Polynomials, highest power first. Without them thrust follows power.
+    mass_flow: Array | None
+
+    def _power(self, at: Situation) -> Array:
+        return self.at_unit_distance / (at.sunlight @ at.sunlight) - self.bus
+
+    def gates(self, at: Situation) -> Array:
+        power = self._power(at)
+        starved = power if self.least is None else power - self.least
+        return jnp.stack([starved] if self.most is None else [starved, self.most - power])
+
+    def output(self, at: Situation, shut: Array) -> Output:
+        """Under the least power, that at the least."""
+        power = jnp.where(shut[0], 0.0 if self.least is None else self.least, self._power(at))
+        power = power if self.most is None else jnp.where(shut[1], self.most, power)
+        if self.thrust is None or self.mass_flow is None:
+            return Output(power)
+        thrust = _horner(self.thrust, power)
+        return Output(thrust, _horner(self.mass_flow, power) / thrust)
+
+
+def _horner(terms: Array, x: Array) -> Array:
+    total = terms[0]
+    for term in terms[1:]:
+        total = total * x + term
+    return total
+
+
+class Shadow(eqx.Module):
+    """Of the central body. With a Sun of some size, it is the penumbra too."""
+
+    radius: Array
+    sun_radius: Array | None
+
+    def depth(self, at: Situation) -> Array:
+        """-1 on the axis, 0 at the edge, and positive in sunlight."""
+        assert at.sun is not None
+        position = at.position
+        # Iterates may pass through the top of the planet.
+        sine = jnp.minimum(self.radius / norm(position), 1 - 1e-9)
+        edge, towards_sun = jnp.sqrt(1 - sine**2), at.sun
+        if self.sun_radius is not None:
+            towards_sun = at.sun - position
+            of_sun = self.sun_radius / norm(towards_sun)
+            edge = edge * jnp.sqrt(1 - of_sun**2) - sine * of_sun
+        return (edge + unit(position) @ unit(towards_sun)) / (1 - edge)
+
+
+class Supply(eqx.Module):
+    arrays: Arrays | None
+    shadow: Shadow | None
+
+    @property
+    def cuts_off(self) -> bool:
+        """Whether the thrust stops at once at some gate."""
+        return self.shadow is not None or getattr(self.arrays, "least", None) is not None
+
+    def gates(self, at: Situation) -> Array:
+        """Those of the arrays, then the shadow's, which smoothing removes."""
+        gates = [] if self.arrays is None else [self.arrays.gates(at)]
+        if self.shadow is not None:
+            gates.append(jnp.where(at.smoothing > 0, 1.0, self.shadow.depth(at))[None])
+        return jnp.concatenate(gates)
+
+    def output(self, at: Situation) -> Output:
+        gates = self.gates(at)
+        shut = gates < 0 if at.flags is None else at.flags[-gates.size :] > 0.5
+        thrust, consumption = Output() if self.arrays is None else self.arrays.output(at, shut)
+        if self.arrays is not None and self.arrays.least is not None:
+            thrust *= _passed(gates[0], shut[0], at.smoothing)
+        if self.shadow is not None:
+            thrust *= _passed(self.shadow.depth(at), shut[-1], at.smoothing)
+        return Output(thrust, consumption)
+
+    def uninterrupted(self, at: Situation) -> Output:
+        """A switching function must be continuous, so it sees neither shadow nor cut-off."""
+        return (
+            Output() if self.arrays is None else self.arrays.output(at, self.arrays.gates(at) < 0)
+        )

@@ -1,0 +1,188 @@
+"""Stages for bounded dates, for tours, and for the choice of a tour's assists."""
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..copies import with_fields
+from ..problems.mission_conditions import MissionConditions
+from ..problems.transfer import Transfer
+from ..problems.waypoints import OneOf, Waypoint
+from ..solvers import presets
+from ..solvers.continuation import StepControl, natural
+from ..solvers.leg_shooting import LegShooter
+from ..solvers.sharpening import ranks_within
+from ..solvers.shooting import Shooter, shooter_type
+from .dates import Dates, Rows
+from .mission_guesses import lambert_guess
+from .search import Case, Group, Search, Stage
+
+shooter_type.register(MissionConditions, lambda one: LegShooter if one.waypoints else Shooter)
+
+
+def _harvest(search: Search, group: Group, rows: Rows, what: str) -> None:
+    trials = group.batch.run(rows.x, search.deadline, members=rows.members, near=True)
+    search.harvest(group, rows.members, trials, what)
+
+
+@dataclass(frozen=True)
+class DateDescent(Stage):
+    """Guesses at fixed dates converge more often, and show the whole range. The best go downhill."""
+
+    guesses: int = 256
+    kept: int = 12
+
+    def wants(self, case: Case) -> bool:
+        return True
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        main, what = search.main, "descents from fixed dates"
+        search.options.progress(what, 0, 1)
+        batch, dates = main.batch, Dates(main.batch, search.deadline)
+        count = min(self.guesses // (8 if search.effort else 1), batch.usual_guesses)
+        owners = np.repeat(members, count)
+        guesses = batch.draw(batch.samplers[0], search.uniform(main, members, count), owners)
+        rows = dates.pinned(guesses, batch.rows[owners], owners)
+        rows = dates.best(rows, self.kept // (4 if search.effort else 1), apart=0.1)
+        _harvest(search, main, dates.best(dates.downhill(rows), self.kept), what)
+
+
+@dataclass(frozen=True)
+class LambertSeeds(Stage):
+    """From Lambert arcs to legs flown by an ideal engine, and from that to the real one."""
+
+    always: bool = True
+    arcs: int = 8192  # Sets of dates that are drawn.
+    flown: int = 256
+    descended: int = 32
+    carried: int = 16
+    mutations: int = 24
+
+    def wants(self, case: Case) -> bool:
+        return self.always or super().wants(case)
+
+    def _seeds(self, search: Search, member: int, share: float) -> np.ndarray:
+        """Half are improved by random steps. The rest keep the variety that low thrust needs."""
+        batch, count = search.main.batch, max(round(share * self.flown), 2)
+        uniform = search.uniform(search.main, np.array([member]), round(share * self.arcs))
+        random = np.random.default_rng([search.options.seed, search.main.cases[member].stream])
+
+        def tried(uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            guesses, energy = batch.shooter.apply(lambert_guess, batch.rows[member], uniform)
+            return guesses, np.where(np.isfinite(energy + guesses.sum(axis=1)), energy, np.inf)
+
+        guesses, energy = tried(uniform)
+        best = np.argsort(energy)[: 2 * count]
+        uniform, guesses, energy = uniform[best], guesses[best], energy[best]
+        plain = guesses[::4].copy()
+        for _ in range(self.mutations * len(batch.reduction.waypoints)):
+            size = 0.3 * 0.03 ** random.random((len(best), 1))
+            step = size * random.normal(size=uniform.shape) * (random.random(uniform.shape) < 0.5)
+            moved = np.clip(uniform + step, 1e-9, 1 - 1e-9)
+            new, less = tried(moved)
+            gain = less < energy
+            uniform[gain], guesses[gain], energy[gain] = moved[gain], new[gain], less[gain]
+        return np.vstack([guesses[np.argsort(energy)[:count:2]], plain])
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        main, progress = search.main, search.options.progress
+        batch, dates = main.batch, Dates(main.batch, search.deadline)
+        share = max(members.size**-0.5, 0.25)
+        progress("Lambert arcs", 0, members.size)
+        seeds = [self._seeds(search, member, share) for member in members]
+        owners = np.repeat(members, list(map(len, seeds)))
+        ideal, place = batch.rows[owners], dates.places.flow.relaxation
+        ideal[:, place] = 1.0
+        progress("legs with an ideal engine", 0, owners.size)
+        rows = dates.pinned(np.vstack(seeds), ideal, owners)
+        rows = dates.downhill(dates.best(rows, round(share * self.descended), apart=0.04))
+        rows = dates.best(rows, round(share * self.carried))
+        boxed = dates.boxed(rows, 0.15)
+
+        def path(at: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+            parameters = boxed[at]
+            parameters[:, place] = (1 - fractions) ** 2
+            return parameters
+
+        progress("continuation to the real engine", 0, len(boxed))
+        settings = presets.corrector(batch.cycles)._replace(
+            target=1e-5, acceptable=1e-4, tolerance=1e-8, damping=1e-3
+        )
+        start = dates.solved(rows.x, boxed, rows.members, near=True).x
+        control = StepControl(first=0.15, least=5e-3, most=40)
+        track = natural(batch.shooter, start, path, settings, control, search.deadline)
+        self._note_hardest_legs(main, rows.members, track.x, track.fraction)
+        own = np.flatnonzero(track.arrived)
+        rows = dates.solved(
+            track.x[own], path(own, np.ones(own.size)), rows.members[own], near=True
+        )
+        for member in members:
+            counts = (np.sum(owners == member), np.sum(rows.members == member))
+            line = "{} Lambert seeds led to {} tour(s) that the engine can fly".format(*counts)
+            main.cases[member].log.append(line)
+        rows = dates.best(dates.downhill(dates.best(rows, self.carried)), self.carried)
+        _harvest(search, main, rows, "descents in their dates")
+
+    def _note_hardest_legs(
+        self, group: Group, members: np.ndarray, x: np.ndarray, fractions: np.ndarray
+    ) -> None:
+        """As the ideal engine fades, the costates of a leg that cannot do without it grow."""
+        order = np.argsort(-fractions, kind="stable")
+        for row in order[(ranks_within(members[order]) == 0) & (fractions[order] < 1)]:
+            parts = group.batch.reduction.parts(x[row])
+            sizes = [np.linalg.norm(one[:6]) for one in (parts.head, *parts.costates)]
+            group.cases[members[row]].hardest_leg = int(np.argmax(sizes))
+
+
+def _stand_in(
+    transfer: Transfer, bodies: tuple[Waypoint, ...], chosen: tuple[int, ...]
+) -> Transfer:
+    places = tuple(one.place for one in bodies)
+    waypoints = tuple(
+        with_fields(bodies[at], place=OneOf(places, np.array(float(at))), radius=None, name="")
+        for at in chosen
+    )
+    return with_fields(transfer, waypoints=waypoints)
+
+
+@dataclass(frozen=True)
+class AssistSequences(Stage):
+    """Every sequence of the candidate bodies. Those of one length are one batch."""
+
+    def wants(self, case: Case) -> bool:
+        return True
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        for case in search.cases(members):
+            problem: Any = case.problem
+            direct = case.solutions[0].cost if case.solutions else None
+            case.log.append(
+                f"no assist: {'no solution' if direct is None else f'cost {direct:.8g}'}"
+            )
+            for length in range(1, problem.assists.most + 1):
+                if search.late:
+                    case.log.append(f"there was no time for sequences of {length} or more assists")
+                    break
+                self._search(search, case, problem, length)
+
+    def _search(self, search: Search, case: Case, problem: Any, length: int) -> None:
+        bodies = problem.assists.bodies
+        chosen = list(itertools.product(range(len(bodies)), repeat=length))
+        coordinates = "equinoctial" if problem.coordinates == "auto" else problem.coordinates
+        base = with_fields(problem, assists=None, coordinates=coordinates)
+        cases = [Case(_stand_in(base, bodies, one)) for one in chosen]
+        group = search.group(cases, [one.problem for one in cases], search.options.smoothing)
+        inner = dataclasses.replace(search, main=group, effort=64)
+        inner.run([LambertSeeds(), LambertSeeds(always=False)])
+        for sequence, found in zip(chosen, cases, strict=True):
+            stated = with_fields(base, waypoints=tuple(bodies[at] for at in sequence))
+            names = ", ".join(bodies[at].name or f"body {at + 1}" for at in sequence)
+            outcome = f"cost {found.least_cost:.8g}" if found.solutions else "no solution"
+            case.log.append(f"by way of {names}: {outcome}")
+            for solution in found.solutions[:1]:
+                case.keep(dataclasses.replace(solution, problem=stated))
+            if found.lost and not (case.smoothed and case.smoothed.cost < found.lost.cost):
+                case.smoothed = dataclasses.replace(found.lost, problem=stated)

@@ -1,0 +1,133 @@
+"""Reads the tables of a problem file that name a place: the two ends, and waypoints."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..dynamics.base import Dynamics
+from ..dynamics.two_body import TwoBody
+from ..errors import InputError, choice
+from ..problems import conics
+from ..problems.boundaries import Body, Boundary, Escape, State
+from ..problems.catalog import Catalog
+from ..problems.orbit import Orbit
+from ..problems.partial_orbit import ANGLES
+from ..problems.relative import ExcessSpeed, Flyby
+from ..problems.waypoints import Waypoint
+from .catalog_file import load_bodies
+from .cislunar_section import PERIODIC_KEYS, QUANTITY_KINDS, read_periodic
+from .schema import PlaceTable
+from .values import Reader, read_dates, read_epoch
+
+_DATES = ("elements_epoch", "periapsis_time")
+_FORMS = {
+    "state": ("position", "velocity"),
+    "classical": (*conics.KINDS, *ANGLES, *_DATES, "frame"),
+    "equinoctial": ("p", "f", "g", "h", "k", "true_longitude"),
+    "body": ("body", "catalog"),
+}
+PLACE_KINDS = {
+    **QUANTITY_KINDS,
+    **conics.KINDS,
+    **dict.fromkeys(("position", "p", "radius", "min_radius", "min_altitude"), "length"),
+    **dict.fromkeys(("velocity", "excess_speed"), "speed"),
+    **dict.fromkeys((*ANGLES, "true_longitude"), "angle"),
+    "c3": "specific energy",
+    "mu": "gravitational parameter",
+    "stay": "time",
+    "mass_change": "mass",
+}
+
+
+def _require(values: dict[str, Any], *keys: str) -> None:
+    for key in keys:
+        if key not in values:
+            raise InputError(key, f"is missing; add it beside {next(iter(values))}")
+
+
+@dataclass
+class Places:
+    dynamics: Dynamics
+    reader: Reader
+    folder: Path
+    _catalogs: dict[str, Catalog] = field(default_factory=dict)
+
+    def catalog(self, path: str) -> Catalog:
+        if path not in self._catalogs:
+            try:
+                self._catalogs[path] = load_bodies((self.folder / path).absolute())
+            except InputError as error:
+                own = "" if error.field in ("file", "path", "catalog") else f"{error.field}: "
+                raise InputError("catalog", own + error.advice) from None
+        return self._catalogs[path]
+
+    def _body(self, values: dict[str, Any], screened: bool) -> Boundary:
+        if "catalog" not in values:
+            return Body(values["body"])
+        catalog = self.catalog(values["catalog"])
+        if screened and "body" not in values:
+            return next(iter(catalog.items()))[1]
+        _require(values, "body")
+        try:
+            return catalog[values["body"]]
+        except InputError as error:
+            raise InputError("body", error.advice) from None
+
+    def _place(self, values: dict[str, Any], screened: bool = False) -> Boundary:
+        two_body = isinstance(self.dynamics, TwoBody)
+        if two_body and "periapsis" in values and "family" not in values:
+            advice = "write periapsis_radius or periapsis_altitude"
+            raise InputError("periapsis", f"could be from the centre or the surface; {advice}")
+        if (values.keys() - ({"period"} if two_body else set())) & set(PERIODIC_KEYS):
+            return read_periodic(values, self.dynamics)
+        used = {form: [key for key in keys if key in values] for form, keys in _FORMS.items()}
+        used = {form: keys for form, keys in used.items() if keys}
+        if not used:
+            raise InputError("position", "is missing; give a state, elements, a body or a family")
+        if len(used) > 1:
+            first, second, *_ = (keys[0] for keys in used.values())
+            raise InputError(second, f"cannot be given with {first}; describe the place in one way")
+        if "state" in used:
+            _require(values, "position", "velocity")
+            return State(**values)
+        if "equinoctial" in used:
+            _require(values, "p")
+            return Orbit.from_equinoctial(**values)
+        if "body" in used:
+            return self._body(values, screened)
+        orbit = Orbit(
+            **values | {key: read_epoch(values[key], key) for key in _DATES if key in values}
+        )
+        return orbit.about(self.dynamics) if two_body else orbit
+
+    def boundary(self, given: dict[str, Any], *, screened: bool = False) -> Boundary:
+        """If it is `screened`, a catalogue needs no body."""
+        values = self.reader.table(given, PLACE_KINDS)
+        flyby = choice(values.pop("type", "rendezvous"), ("rendezvous", "flyby"), "type") == "flyby"
+        if values.pop("escape", False):
+            for key in [
+                *(values.keys() - {"excess_speed", "c3", "semilatus_rectum"}),
+                *["type"] * flyby,
+            ]:
+                raise InputError(key, "cannot be given with escape; omit it")
+            return Escape(**values)
+        speed, c3 = values.pop("excess_speed", None), values.pop("c3", None)
+        place = self._place(values, screened)
+        place = (
+            ExcessSpeed(place, speed=speed, c3=c3) if speed or c3 or {} in (speed, c3) else place
+        )
+        return Flyby(place) if flyby else place
+
+    def waypoint(self, given: dict[str, Any]) -> Waypoint:
+        values = self.reader.table(given, PLACE_KINDS)
+        if "epoch" in values:
+            values["epoch"] = read_dates(values["epoch"], "epoch")
+        where = {
+            key: values.pop(key)
+            for key in PlaceTable.model_fields
+            if key in values and key != "epoch"
+        }
+        place = self._place(where)
+        if "catalog" in where:
+            values.setdefault("name", self.catalog(where["catalog"]).name_of(where["body"]))
+        return Waypoint(place, **values)

@@ -1,0 +1,60 @@
+"""Fits a launcher and waypoints to the rest of a transfer, or says why they do not fit."""
+
+from collections.abc import Sequence
+
+from ..copies import with_fields
+from ..dynamics.base import Dynamics
+from ..dynamics.hardware import Launcher
+from ..dynamics.two_body import TwoBody
+from ..errors import InputError, require
+from ..tracers import is_traced
+from .boundaries import Boundary
+from .bounds import Bounds, ends_of
+from .relative import ExcessSpeed
+from .waypoints import MOST_WAYPOINTS, Assists, Waypoint
+
+
+def launched(departure: Boundary, launcher: Launcher | None) -> Boundary:
+    """The departure, with the ends of the launcher's curve as any bounds that it lacks."""
+    if launcher is None:
+        return departure
+    least, most = launcher.c3[0] ** 0.5, launcher.c3[-1] ** 0.5
+    if not isinstance(departure, ExcessSpeed):
+        return ExcessSpeed(departure, speed=Bounds(min=least, max=most))
+    speed = departure.speed
+    if isinstance(speed, Bounds):
+        # Under a transformation the layout is already settled.
+        lacks = speed.min is None and not is_traced(least)
+        low, high = least if lacks else speed.min, most if speed.max is None else speed.max
+        departure = ExcessSpeed(departure.boundary, speed=Bounds(min=low, max=high))
+    low, high = ends_of(departure.speed, 0.0)
+    inside = (low >= least * (1 - 1e-12)) & (high <= most * (1 + 1e-12))
+    require(inside, "departure.excess_speed", "goes beyond the launcher's curve; extend that")
+    return departure
+
+
+def _placed(waypoint: object, dynamics: Dynamics, field: str) -> Waypoint:
+    if not isinstance(waypoint, Waypoint):
+        raise InputError(field, f"got {type(waypoint).__name__}; give a Waypoint")
+    if not isinstance(dynamics, TwoBody):
+        raise InputError(field, "needs two-body dynamics; omit it, or change the model")
+    pulling = {dynamics.body, *(name for force in dynamics.forces for name in force.bodies)}
+    for name in pulling & set(waypoint.place.bodies):
+        advice = "is the centre or a third body, whose pull has no end there; name another"
+        raise InputError(f"{field}.body", f"{name} {advice}")
+    return waypoint.about(dynamics)
+
+
+def placed_waypoints(
+    waypoints: Sequence[Waypoint], assists: Assists | None, dynamics: Dynamics
+) -> tuple[tuple[Waypoint, ...], Assists | None]:
+    if not isinstance(waypoints, Sequence) or len(waypoints) > MOST_WAYPOINTS:
+        raise InputError("waypoints", f"give a list of at most {MOST_WAYPOINTS}")
+    placed = tuple(_placed(one, dynamics, f"waypoint[{n}]") for n, one in enumerate(waypoints, 1))
+    if assists is None:
+        return placed, None
+    if not isinstance(assists, Assists):
+        raise InputError("assists", f"got {type(assists).__name__}; give an Assists")
+    require(not placed, "assists", "choose the waypoints; omit them, or omit the waypoints")
+    bodies = tuple(_placed(one, dynamics, "assists") for one in assists.bodies)
+    return placed, with_fields(assists, bodies=bodies)

@@ -1,0 +1,232 @@
+"""Places between the two ends: gravity assists, flybys and rendezvous."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..astro.bodies import BODIES
+from ..astro.vectors import norm, unit
+from ..copies import with_fields
+from ..errors import InputError, choice, require, whole_number
+from ..units import Quantity, quantity
+from .boundaries import Body, Boundary, Constrained
+from .bounds import Bounds, read_date
+
+ASSIST, FLYBY, RENDEZVOUS = TYPES = ("gravity-assist", "flyby", "rendezvous")
+MOST_WAYPOINTS, MOST_SEQUENCES = 10, 200
+_KEYS = {ASSIST: ("mu", "radius", "min_radius", "min_altitude"), FLYBY: ("mass_change",)}
+_KEYS[RENDEZVOUS] = ("stay", "mass_change")
+
+
+class Encounter(NamedTuple):
+    """What happens at a waypoint. NaN marks what does not apply, or is not known."""
+
+    name: str
+    type: str
+    epoch: Any  # Of the arrival there.
+    time: Any  # Since departure.
+    mass: Any  # On arrival.
+    excess_speed: Any
+    periapsis_radius: Any
+    altitude: Any
+    turn_angle: Any
+
+
+class Waypoint(eqx.Module):
+    """A place that a transfer must pass.
+
+    Args:
+        place: A planet's name, a `Body`, a moving `Orbit` or another single point.
+        type: "gravity-assist" (unpowered), "flyby" (of a body with no mass) or "rendezvous".
+        epoch: The date of arrival there, or `Bounds` on it. Optimised if omitted.
+        stay: The time spent at a rendezvous.
+        mass_change: Added to the mass on leaving; negative for a drop.
+        mu: Of the body that gives an assist. A planet has its own.
+        radius: Of that body, from which altitudes count. A planet has its own.
+        min_radius: The least distance from its centre; by default its radius.
+        min_altitude: In place of `min_radius`.
+        name: For reports; by default a planet's own.
+    """
+
+    place: Boundary
+    epoch: Array | Bounds | None
+    stay: Array | None
+    mass_change: Array | None
+    mu: Array | None
+    radius: Array | None
+    min_radius: Array | None
+    type: str = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        place: Boundary | str,
+        *,
+        type: str = ASSIST,
+        epoch: object = None,
+        stay: Quantity = None,
+        mass_change: Quantity = None,
+        mu: Quantity = None,
+        radius: Quantity = None,
+        min_radius: Quantity = None,
+        min_altitude: Quantity = None,
+        name: str = "",
+    ) -> None:
+        place = Body(place) if isinstance(place, str) else place
+        if not isinstance(place, Boundary) or isinstance(place, Constrained) or place.free_count:
+            raise InputError("place", "must be one point; give a body, or elements with an anomaly")
+        require(place.matches_velocity, "place", 'is a Flyby; give its body, and type="flyby"')
+        self.place, self.epoch = place, read_date(epoch, "epoch")
+        self.type = choice(str(type).replace("_", "-").replace(" ", "-"), TYPES, "type")
+        planet = BODIES[place.name] if isinstance(place, Body) else None
+        self.name = str(name) or (place.name.capitalize() if isinstance(place, Body) else "")
+        given = {"stay": stay, "mass_change": mass_change, "mu": mu, "radius": radius}
+        for key, value in (
+            given | {"min_radius": min_radius, "min_altitude": min_altitude}
+        ).items():
+            require(
+                value is None or key in _KEYS[self.type], key, f"is not for a {self.type}; omit it"
+            )
+        self.stay = None if stay is None else quantity(stay, "time", "stay", non_negative=True)
+        self.mass_change = self.mu = self.radius = self.min_radius = None
+        if mass_change is not None:
+            self.mass_change = quantity(mass_change, "mass", "mass_change")
+        if self.type == ASSIST:
+            mu = planet.mu if mu is None and planet else mu
+            self._read_planet(mu, planet.radius if radius is None and planet else radius)
+            self._read_least(min_radius, min_altitude)
+
+    def _read_planet(self, mu: Quantity, radius: Quantity) -> None:
+        advice = 'a body with no mass gives no assist; give its mu, or use type = "flyby"'
+        require(mu is not None, "mu", f"is missing, and {advice}")
+        self.mu = quantity(mu, "gravitational parameter", "mu", non_negative=True)
+        require(self.mu > 0, "mu", f"is zero, and {advice}")  # type: ignore[operator]
+        if radius is not None:
+            self.radius = quantity(radius, "length", "radius", positive=True)
+
+    def _read_least(self, radius: Quantity, altitude: Quantity) -> None:
+        if radius is not None:
+            require(altitude is None, "min_altitude", "repeats min_radius; give one of them")
+            self.min_radius = quantity(radius, "length", "min_radius", positive=True)
+            above = self.radius is None or self.min_radius >= self.radius  # type: ignore[operator]
+            require(above, "min_radius", "is inside the body; for a height give min_altitude")
+            return
+        if self.radius is None:
+            raise InputError("min_radius", "is missing; give it, or radius with min_altitude")
+        height = 0.0 if altitude is None else altitude
+        self.min_radius = self.radius + quantity(
+            height, "length", "min_altitude", non_negative=True
+        )
+
+    @property
+    def free_count(self) -> int:
+        """The excess velocity on arrival, and then the turn of an assist."""
+        return {ASSIST: 6, FLYBY: 3, RENDEZVOUS: 0}[self.type]
+
+    def admissible(self, free: Array) -> Array:
+        """The turn is a vector in the unit ball, whose surface is the least altitude."""
+        if self.type != ASSIST:
+            return free
+        return jnp.append(free[:3], free[3:] / jnp.maximum(norm(free[3:]), 1.0))
+
+    def gauge(self, numbers: Array) -> Array:
+        """A cost on the part of the turn that lies along the velocity, and so does nothing."""
+        return (
+            0.5 * (numbers[3:] @ unit(numbers[:3])) ** 2 if self.type == ASSIST else jnp.zeros(())
+        )
+
+    def widest_turn(self, excess: Array) -> Array:
+        """The tangent of half the angle."""
+        assert self.min_radius is not None and self.mu is not None
+        tightness = self.min_radius * (excess @ excess) / self.mu  # The eccentricity, less 1.
+        return (tightness * (tightness + 2)) ** -0.5
+
+    def excesses(self, numbers: Array, speed_unit: Array) -> tuple[Array, Array]:
+        """The velocities relative to the body, on arrival and on leaving."""
+        before = numbers[:3] * speed_unit if self.free_count else jnp.zeros(3)
+        if self.type != ASSIST:
+            return before, before
+        along = unit(before)
+        half = (numbers[3:] - (numbers[3:] @ along) * along) * self.widest_turn(before)
+        return before, ((1 - half @ half) * before + 2 * norm(before) * half) / (1 + half @ half)
+
+    def states(
+        self, numbers: Array, epoch: Array, dynamics: Any, speed_unit: Array
+    ) -> tuple[Array, Array]:
+        """Those in which the spacecraft arrives and leaves."""
+        first = last = self.place.point(jnp.zeros(0), epoch, dynamics)
+        if self.stay is not None:
+            last = self.place.point(jnp.zeros(0), epoch + self.stay, dynamics)
+        before, after = self.excesses(numbers, speed_unit)
+        return first + jnp.append(jnp.zeros(3), before), last + jnp.append(jnp.zeros(3), after)
+
+    def geometry(self, numbers: Array, speed_unit: Array) -> Array:
+        """The excess speed, the periapsis radius, the altitude and the turn angle."""
+        before, after = self.excesses(numbers, speed_unit)
+        speed = norm(before) if self.free_count else jnp.zeros(())
+        if self.mu is None:
+            return jnp.append(speed, jnp.full(3, jnp.nan))
+        chord = norm(after - before)
+        periapsis = self.mu / speed**2 * (2 * speed / chord - 1)
+        altitude = periapsis - (jnp.nan if self.radius is None else self.radius)
+        return jnp.stack([speed, periapsis, altitude, 2 * jnp.arctan2(chord, norm(after + before))])
+
+    def about(self, dynamics: Any) -> Self:
+        return with_fields(self, place=self.place.about(dynamics))
+
+
+class Assists(eqx.Module):
+    """Bodies at which a search may put gravity assists, in any order and more than once.
+
+    Args:
+        bodies: Planets' names, or a `Waypoint` for each.
+        most: The greatest number of assists.
+        min_altitude: For those given by name.
+    """
+
+    bodies: tuple[Waypoint, ...]
+    most: int = eqx.field(static=True)
+
+    def __init__(
+        self, bodies: Sequence[str | Waypoint], *, most: int = 1, min_altitude: Quantity = None
+    ) -> None:
+        if isinstance(bodies, str) or not isinstance(bodies, Sequence) or not bodies:
+            raise InputError("bodies", 'give a list, such as ["venus", "earth"]')
+        self.bodies = tuple(
+            one if isinstance(one, Waypoint) else Waypoint(one, min_altitude=min_altitude)
+            for one in bodies
+        )
+        for one in self.bodies:
+            plain = one.type == ASSIST and one.epoch is None
+            require(plain, "bodies", "each must be a gravity assist with no date")
+        self.most = whole_number(most, "most", 1, MOST_WAYPOINTS)
+        count = sum(len(self.bodies) ** length for length in range(1, self.most + 1))
+        advice = f"gives {count} sequences, and the limit is {MOST_SEQUENCES}; use fewer"
+        require(count <= MOST_SEQUENCES, "most", advice)
+
+
+class OneOf(Boundary):
+    """One of several places, by a number, so that all sequences of them share compiled code."""
+
+    places: tuple[Boundary, ...]
+    index: Array
+
+    @property
+    def bodies(self) -> tuple[str, ...]:
+        return tuple(name for place in self.places for name in place.bodies)
+
+    @property
+    def needs_epoch(self) -> bool:
+        return any(place.needs_epoch for place in self.places)
+
+    def rough_distance(self) -> float:
+        return self.places[round(float(self.index))].rough_distance()
+
+    def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
+        states = jnp.stack([place.point(free, epoch, dynamics) for place in self.places])
+        chosen = jnp.abs(self.index - np.arange(len(self.places))) < 0.5
+        return jnp.sum(jnp.where(chosen[:, None], states, 0.0), axis=0)
