@@ -4,6 +4,8 @@ import datetime
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from ..units import DAY
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -83,3 +85,18 @@ def read_moment(text: str) -> Moment:
     if clock["sign"]:
         zone = float(clock["sign"] + "60") * (60 * int(clock["hours"]) + int(clock["minutes"] or 0))
     return Moment(_day(parts), seconds, zone, second == 60)
+
+
+def modified_julian_dates(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """NaN where there is no such date. Before 15 October 1582 the calendar is Julian, as at JPL."""
+
+    def month_start(month: np.ndarray) -> np.ndarray:
+        years, months = np.divmod(12 * year + month - 3, 12)  # From March, so a leap day is last.
+        skipped = np.where(gregorian, years // 100 - years // 400 - 2, 0)
+        return 365 * years + years // 4 - skipped + (153 * months + 2) // 5 - 678883
+
+    with np.errstate(invalid="ignore"):
+        gregorian = 10000 * year + 100 * month + day >= 15821015
+        start, end = month_start(month), month_start(month + 1)
+        exists = (month >= 1) & (month <= 12) & (day >= 1) & (start + day - 1 < end)
+        return np.where(exists, start + day - 1, np.nan)

@@ -1,4 +1,4 @@
-"""Positions of the planets as smooth JAX functions of time.
+"""Positions of planets and small bodies as smooth JAX functions of time.
 
 ERFA's series or a JPL SPK file are sampled once, and fitted by Chebyshev pieces that join.
 """
@@ -6,7 +6,7 @@ ERFA's series or a JPL SPK file are sampled once, and fitted by Chebyshev pieces
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,21 @@ from .epochs import J2000_JULIAN_DATE, Parsed, format_epoch, parse_epoch
 from .frames import read_frame, turned
 
 _DEGREE = 13
-_ERFA_SPAN = (-36525 * DAY, 36525 * DAY)  # To 2100-01-01 12:00, where epv00 ends.
+_NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)  # With both ends, so pieces join.
+_SMALL_BODY_PIECE = 32 * DAY
+SMALL_BODY_TOLERANCE = 10.0  # Metres. No small body's orbit is known better.
+_MOST_HALVINGS = 10  # To 45 minutes, which follows a pass that grazes the Earth.
+_MOST_ADDED_PIECES = 20_000  # A noisy file would be halved everywhere.
+
+_Source: TypeAlias = "Ephemeris | SmallBodyEphemeris"
+
+
+class _Fit(NamedTuple):
+    """The window is cut into equal spans, and each of those into equal pieces."""
+
+    coefficients: np.ndarray  # Of Chebyshev series, (pieces, degree + 1, 3).
+    counts: np.ndarray  # Of pieces in each span.
+    errors: np.ndarray | None = None  # The greatest in each span, in metres.
 
 
 def _erfa_position(body: str, days: np.ndarray) -> np.ndarray:
@@ -47,65 +61,111 @@ def _relative_position(body: str, center: str, path: str | None, times: np.ndarr
     return _erfa_position(body, times / DAY) - _erfa_position(center, times / DAY)
 
 
-@functools.lru_cache(maxsize=32)
-def _fit(ephemeris: "Ephemeris") -> np.ndarray:
-    """Chebyshev coefficients, (pieces, degree + 1, 3)."""
+def _times(source: _Source, spans: int, starts: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The epochs at `starts` plus `points`, which both count in spans."""
+    times = source.start + (source.end - source.start) / spans * (starts[:, None] + points)
+    return np.clip(times, source.start, source.end)
+
+
+def _series(positions: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(np.polynomial.chebyshev.chebvander(_NODES, _DEGREE), positions)
+
+
+def _planet_fit(ephemeris: "Ephemeris") -> _Fit:
     fast = {"moon", "mercury"} & {ephemeris.body, ephemeris.center}
-    length = ephemeris.end - ephemeris.start
-    pieces = math.ceil(length / ((4 if fast else 12) * DAY))
-    nodes = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)  # With both ends, so pieces join.
-    times = ephemeris.start + length / pieces * (np.arange(pieces)[:, None] + (nodes + 1) / 2)
-    times = np.clip(times, ephemeris.start, ephemeris.end)
+    spans = math.ceil((ephemeris.end - ephemeris.start) / ((4 if fast else 12) * DAY))
+    times = _times(ephemeris, spans, np.arange(spans), (_NODES + 1) / 2)
     positions = _relative_position(ephemeris.body, ephemeris.center, ephemeris.path, times)
     positions = turned(positions, "icrf", ephemeris.frame, ephemeris.center)
-    return np.linalg.solve(np.polynomial.chebyshev.chebvander(nodes, _DEGREE), positions)
+    return _Fit(_series(positions), np.ones(spans, int))
+
+
+def _small_body_fit(source: "SmallBodyEphemeris") -> _Fit:
+    """Pieces are halved where they miss the file between nodes: near a planet or the Sun."""
+    spans = math.ceil((source.end - source.start) / _SMALL_BODY_PIECE)
+    between = (_NODES[1:] + _NODES[:-1])[::2] / 2
+    points = (np.append(_NODES, between) + 1) / 2
+    tables, errors, rough = [np.empty(0)] * spans, np.zeros(spans), np.arange(spans)
+    for count in 2 ** np.arange(_MOST_HALVINGS + 1):
+        starts = (rough[:, None] + np.arange(count) / count).ravel()
+        times = _times(source, spans, starts, points / count)
+        positions = spk.heliocentric_positions(source.path, source.target, times)
+        positions = turned(positions, "icrf", source.frame, "sun")
+        series = _series(positions[:, : _NODES.size])
+        fitted = np.polynomial.chebyshev.chebvander(between, _DEGREE) @ series
+        misses = np.linalg.norm(fitted - positions[:, _NODES.size :], axis=-1)
+        errors[rough] = misses.reshape(rough.size, -1).max(axis=1)
+        for span, table in zip(rough, np.split(series, rough.size), strict=True):
+            tables[span] = table
+        rough = rough[errors[rough] > SMALL_BODY_TOLERANCE]
+        if not 0 < 2 * count * rough.size <= _MOST_ADDED_PIECES:
+            break
+    return _Fit(np.concatenate(tables), np.array([len(table) for table in tables]), errors)
+
+
+@functools.lru_cache(maxsize=32)
+def _fit(source: _Source) -> _Fit:
+    return _planet_fit(source) if isinstance(source, Ephemeris) else _small_body_fit(source)
 
 
 @functools.lru_cache(maxsize=128)
-def _powers(ephemeris: "Ephemeris", order: int) -> np.ndarray:
+def _powers(ephemeris: _Source, order: int) -> np.ndarray:
     """The coefficients of a derivative in time, as a power series. They fall fast enough for it."""
-    table, polynomial = _fit(ephemeris), np.polynomial
-    rate = 2 * len(table) / (ephemeris.end - ephemeris.start)
+    (table, counts, _), polynomial = _fit(ephemeris), np.polynomial
+    rate = 2 * len(counts) / (ephemeris.end - ephemeris.start)
     table = polynomial.chebyshev.chebder(table, order, rate, axis=1)
+    table = table * np.repeat(counts, counts)[:, None, None].astype(float) ** order
     count = table.shape[1]
     columns = [polynomial.chebyshev.cheb2poly(row) for row in np.eye(count)]
     return np.column_stack([np.pad(c, (0, count - c.size)) for c in columns]) @ table
 
 
+def _row(table: np.ndarray, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(jnp.asarray(table), index.astype(int), 0, False)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _derivative(ephemeris: "Ephemeris", order: int, epoch: Array) -> Array:
-    table = _powers(ephemeris, order)
-    place = (epoch - ephemeris.start) * (len(table) / (ephemeris.end - ephemeris.start))
-    piece = jnp.clip(jnp.floor(place), 0, len(table) - 1)
-    coefficients = jax.lax.dynamic_index_in_dim(jnp.asarray(table), piece.astype(int), 0, False)
-    x, total = 2 * (place - piece) - 1, coefficients[-1]
+def _derivative(ephemeris: _Source, order: int, epoch: Array) -> Array:
+    table, counts = _powers(ephemeris, order), _fit(ephemeris).counts
+    place = (epoch - ephemeris.start) * (len(counts) / (ephemeris.end - ephemeris.start))
+    piece = jnp.clip(jnp.floor(place), 0, len(counts) - 1)
+    share = place - piece
+    if len(table) > len(counts):
+        first, count = _row(np.column_stack([counts.cumsum() - counts, counts]) * 1.0, piece)
+        within = jnp.clip(jnp.floor(share * count), 0, count - 1)
+        piece, share = first + within, share * count - within
+    coefficients = _row(table, piece)
+    x, total = 2 * share - 1, coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
-    inside = (place >= -1e-9) & (place <= len(table) + 1e-9)
+    inside = (place >= -1e-9) & (place <= len(counts) + 1e-9)
     return jnp.where(inside, 1.0, jnp.nan) * total
 
 
 @_derivative.defjvp
-def _next_derivative(ephemeris: "Ephemeris", order: int, epochs: Any, changes: Any) -> Any:
+def _next_derivative(ephemeris: _Source, order: int, epochs: Any, changes: Any) -> Any:
     """Autodiff through the series would make programs that take minutes to compile."""
     value, rate = (_derivative(ephemeris, order + more, *epochs) for more in (0, 1))
     return value, rate * changes[0]
 
 
-def derivatives_at(ephemeris: "Ephemeris", epoch: float) -> np.ndarray:
+def derivatives_at(ephemeris: _Source, epoch: float) -> np.ndarray:
     """The position, velocity and acceleration, (3, 3), without JAX."""
-    tables = [_powers(ephemeris, order) for order in range(3)]
-    place = (epoch - ephemeris.start) * (len(tables[0]) / (ephemeris.end - ephemeris.start))
-    if not 0 <= place <= len(tables[0]):
+    tables, counts = [_powers(ephemeris, order) for order in range(3)], _fit(ephemeris).counts
+    place = (epoch - ephemeris.start) * (len(counts) / (ephemeris.end - ephemeris.start))
+    if not -1e-9 <= place <= len(counts) + 1e-9:
         return np.full((3, 3), np.nan)
-    piece = min(int(place), len(tables[0]) - 1)
-    powers = (2 * (place - piece) - 1) ** np.arange(_DEGREE + 1)
+    span = min(int(place), len(counts) - 1)
+    place = (place - span) * counts[span]
+    within = min(int(place), counts[span] - 1)
+    piece = counts[:span].sum() + within
+    powers = (2 * (place - within) - 1) ** np.arange(_DEGREE + 1)
     return np.array([powers[: table.shape[1]] @ table[piece] for table in tables])
 
 
 def covered_span(path: str | None, bodies: tuple[str, ...], epoch: float, field: str) -> spk.Span:
     """The unbroken stretch of time around `epoch` for which the source has all these bodies."""
-    spans = [_ERFA_SPAN] if path is None else spk.covered_spans(path, bodies)
+    spans = [spk.ERFA_SPAN] if path is None else spk.covered_spans(path, bodies)
     span = min(spans, key=lambda span: max(span[0] - epoch, epoch - span[1]))
     require_covered(epoch, span, field)
     return span
@@ -174,3 +234,26 @@ class Ephemeris:
         if isinstance(epoch, np.ndarray) and not self.start <= epoch <= self.end:
             raise InputError("epoch", "it is outside this ephemeris's window; widen start and end")
         return jnp.asarray(epoch, dtype=float)
+
+
+@dataclass(frozen=True)
+class SmallBodyEphemeris:
+    """Where a body of an SPK file is, from the Sun and in SI. Outside the window it is NaN."""
+
+    path: str
+    stamp: str | None  # The file's fingerprint, so that a new download is fitted anew.
+    target: int
+    start: float
+    end: float
+    frame: str
+
+    def state(self, epoch: Any) -> Array:
+        epoch = jnp.asarray(epoch, dtype=float)
+        return jnp.concatenate([_derivative(self, order, epoch) for order in (0, 1)])
+
+    def worst_error(self) -> tuple[float, float]:
+        """Of the fit, in metres, and the epoch near which it is."""
+        errors = _fit(self).errors
+        assert errors is not None
+        share = (errors.argmax() + 0.5) / errors.size
+        return float(errors.max()), float(self.start + share * (self.end - self.start))

@@ -1,9 +1,13 @@
-"""Positions from JPL's SPK files, through jplephem."""
+"""Positions from JPL's SPK files.
+
+jplephem reads the directory and the planets' Chebyshev series. SPICE evaluates every other type.
+"""
 
 import contextlib
 import functools
 import hashlib
 import os
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,14 +16,19 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, InputWarning
-from ..units import DAY
+from ..units import ASTRONOMICAL_UNIT, DAY
 from .bodies import BODIES
 from .epochs import J2000_JULIAN_DATE, format_epoch
 from .frames import turned
 
 Span = tuple[float, float]
 _FRAMES = {1: "icrf", 17: "ecliptic"}
-_TYPES = (2, 3)
+_CHEBYSHEV_TYPES = (2, 3)
+_SPICE_TYPES = (1, 5, 8, 9, 12, 13, 14, 15, 17, 18, 19, 20, 21)
+_SPICE_LOCK = threading.Lock()  # SPICE keeps its state in globals.
+_SUN = BODIES["sun"].naif_id
+_FIRST_SMALL_BODY = 1_000_000
+ERFA_SPAN = (-36525 * DAY, 36525 * DAY)  # To 2100-01-01 12:00, where epv00 ends.
 _LONGEST_CHAIN = 8
 _SAMPLED_BYTES = 1 << 16
 
@@ -58,12 +67,12 @@ def _common(spans: list[Span], others: list[Span]) -> list[Span]:
     return _merged([(max(a, c), min(b, d)) for a, b in spans for c, d in others])
 
 
-def _coverage(segments: list[Any], target: int, depth: int = 0) -> list[Span]:
-    """When a chain of segments leads from the solar system's barycentre to `target`."""
-    if target == 0:
+def _coverage(segments: list[Any], target: int, origin: int = 0, depth: int = 0) -> list[Span]:
+    """When a chain of segments leads to `target` from `origin`, by default the barycentre."""
+    if target == origin:
         return [(-np.inf, np.inf)]
     own = [one for one in segments if one.target == target and depth < _LONGEST_CHAIN]
-    below = {center: _coverage(segments, center, depth + 1) for center in {s.center for s in own}}
+    below = {c: _coverage(segments, c, origin, depth + 1) for c in {one.center for one in own}}
     return _merged(
         [
             span
@@ -92,22 +101,58 @@ def covered_spans(path: str, bodies: tuple[str, ...]) -> list[Span]:
     return _spans(path, fingerprint(path), bodies)
 
 
-def _barycentric(segments: list[Any], target: int, seconds: np.ndarray) -> np.ndarray:
+def _through_spice(path: str, segment: Any, seconds: np.ndarray) -> np.ndarray:
+    """The file is opened but not loaded, so kernels that the user has loaded are not affected."""
+    try:
+        import spiceypy
+        from spiceypy.cyice import spkpvn_v
+    except ImportError:
+        advice = f'SPK type {segment.data_type} needs spiceypy; pip install "jaxtraj[spk]"'
+        raise InputError("ephemeris", advice) from None
+    codes = [segment.target, segment.center, segment.frame, segment.data_type]
+    with _SPICE_LOCK:
+        try:
+            times, addresses = (
+                [segment.start_second, segment.end_second],
+                [segment.start_i, segment.end_i],
+            )
+            summary = np.array(spiceypy.dafps(2, 6, times, codes + addresses)[:5])
+            handle = spiceypy.dafopr(path)
+            try:
+                return np.array(spkpvn_v(handle, summary, seconds)[1])[:, :3]
+            finally:
+                spiceypy.dafcls(handle)
+        except spiceypy.SpiceyError as error:
+            fault = f"SPICE cannot read body {segment.target} in {path} ({error.short})"
+            raise InputError("ephemeris", f"{fault}; download it again") from None
+
+
+def _evaluated(path: str, segment: Any, seconds: np.ndarray) -> np.ndarray:
+    """In km and the ICRF, from the segment's own centre."""
+    kind = segment.data_type
+    if kind not in (*_CHEBYSHEV_TYPES, *_SPICE_TYPES) or segment.frame not in _FRAMES:
+        fault = f"body {segment.target} has SPK type {kind} and frame {segment.frame}"
+        advice = "give a file in J2000 or ECLIPJ2000, such as JPL's DE440 or one from Horizons"
+        raise InputError("ephemeris", f"{fault}; {advice}")
+    if kind in _CHEBYSHEV_TYPES:
+        days = np.floor(seconds / DAY)
+        own = segment.compute(J2000_JULIAN_DATE + days, seconds / DAY - days)[:3].T
+    else:
+        own = _through_spice(path, segment, seconds)
+    return turned(own, _FRAMES[segment.frame], "icrf", None)
+
+
+def _chained(
+    path: str, segments: list[Any], target: int, seconds: np.ndarray, origin: int = 0
+) -> np.ndarray:
     """In km and the ICRF. Of the segments that cover a date, the last in the file counts."""
-    positions, left = np.zeros((seconds.size, 3)), np.full(seconds.size, target != 0)
+    positions, left = np.zeros((seconds.size, 3)), np.full(seconds.size, target != origin)
     for one in reversed([one for one in segments if one.target == target]):
         here = left & (one.start_second <= seconds) & (seconds <= one.end_second)
-        if not here.any():
-            continue
-        if one.data_type not in _TYPES or one.frame not in _FRAMES:
-            fault = f"body {target} has SPK type {one.data_type} and frame {one.frame}"
-            advice = "give a file of type 2 or 3, in J2000 or ECLIPJ2000, such as JPL's DE440"
-            raise InputError("ephemeris", f"{fault}; {advice}")
-        days = np.floor(seconds[here] / DAY)
-        own = one.compute(J2000_JULIAN_DATE + days, seconds[here] / DAY - days)[:3].T
-        positions[here] = turned(own, _FRAMES[one.frame], "icrf", None)
-        positions[here] += _barycentric(segments, one.center, seconds[here])
-        left &= ~here
+        if here.any():
+            positions[here] = _evaluated(path, one, seconds[here])
+            positions[here] += _chained(path, segments, one.center, seconds[here], origin)
+            left &= ~here
     if left.any():
         date = format_epoch(seconds[left][0])[:10]
         raise InputError("ephemeris", f"the file lacks body {target} on {date}; name another")
@@ -125,11 +170,52 @@ def positions(path: str, body: str, center: str, seconds: np.ndarray) -> np.ndar
             segments = [one for one in segments if one.target in targets]
             for one in segments:
                 one.center = 0 if one.center == common else one.center
-        there, here = (_barycentric(segments, own, seconds.ravel()) for own in targets)
-    found = 1e3 * (there - here)
-    if not np.all(np.isfinite(found)):
+        there, here = (_chained(path, segments, own, seconds.ravel()) for own in targets)
+    return _in_metres(path, there - here).reshape(*seconds.shape, 3)
+
+
+def _in_metres(path: str, kilometres: np.ndarray) -> np.ndarray:
+    if not np.all(np.isfinite(kilometres)):
         raise InputError("ephemeris", f"{path} is damaged; download it again")
-    return found.reshape(*seconds.shape, 3)
+    return 1e3 * kilometres
+
+
+def small_bodies(path: str) -> tuple[list[int], str]:
+    """The ids of the file's asteroids and comets, and the text of its comment area."""
+    with _segments(path) as segments:
+        codes = dict.fromkeys(one.target for one in segments if one.target >= _FIRST_SMALL_BODY)
+        try:
+            return list(codes), segments[0].daf.comments() if segments else ""
+        except ValueError:  # Comments that are not ASCII cost only the names.
+            return list(codes), ""
+
+
+def _sun_from_erfa(seconds: np.ndarray) -> np.ndarray:
+    """From the barycentre, in km."""
+    import erfa
+
+    from_sun, from_barycentre = erfa.epv00(J2000_JULIAN_DATE, seconds / DAY)
+    return ASTRONOMICAL_UNIT / 1e3 * (from_barycentre["p"] - from_sun["p"])
+
+
+def heliocentric_spans(path: str, target: int) -> list[Span]:
+    """The stretches of time in which `heliocentric_positions` can place the body."""
+    with _segments(path) as segments:
+        sun = _coverage(segments, _SUN) or [ERFA_SPAN]
+        return _coverage(segments, target, _SUN) or _common(_coverage(segments, target), sun)
+
+
+def heliocentric_positions(path: str, target: int, seconds: np.ndarray) -> np.ndarray:
+    """In metres and the ICRF. Horizons centres a file on the Sun, or on the barycentre alone."""
+    times = seconds.ravel()
+    with _segments(path) as segments:
+        if _coverage(segments, target, _SUN):
+            found = _chained(path, segments, target, times, _SUN)
+        else:
+            has_sun = _coverage(segments, _SUN)
+            sun = _chained(path, segments, _SUN, times) if has_sun else _sun_from_erfa(times)
+            found = _chained(path, segments, target, times) - sun
+    return _in_metres(path, found).reshape(*seconds.shape, 3)
 
 
 def fingerprint(path: str | Path) -> str | None:

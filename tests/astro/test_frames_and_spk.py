@@ -148,10 +148,10 @@ def test_segments_are_chosen_by_date_and_turned_by_frame(tmp_path, arguments):
             np.testing.assert_allclose(ours.position(date), whole.position(date), 0, 0.1)
 
 
-@pytest.mark.parametrize("fault", ["truncated", "type 13", "2027-01-01 to 2029-01-01"])
+@pytest.mark.parametrize("fault", ["truncated", "type 99", "2027-01-01 to 2029-01-01"])
 def test_a_fault_in_a_file_is_one_line(tmp_path, command, fault):
     def retyped(summary, numbers):
-        return (*summary[:5], 13 if fault == "type 13" else 2, *summary[6:]), numbers
+        return (*summary[:5], 99 if fault == "type 99" else 2, *summary[6:]), numbers
 
     path = write_spk(tmp_path / "a.bsp", [(2027, 2029 if "2029" in fault else 2031)], retyped)
     if fault == "truncated":
