@@ -48,7 +48,7 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
         yield from [RelaxedPaths()] * (transfer.minimize != "time" and _is_plain(transfer))
     elif transfer.spacecraft.power is not None and _is_plain(transfer):
         yield stages.Starters(_analytic_starters)
-    yield stages.SecondOpinion()
+    yield from [stages.SecondOpinion()] * (not transfer.has_free_dates)
     yield from [missions.AssistSequences()] * (transfer.assists is not None)
     switches = transfer.minimize == "fuel" and transfer.spacecraft.thrust is not None
     if switches and transfer.duration is not None and not isinstance(transfer, Multiburn):

@@ -1,11 +1,13 @@
 """Closed-form coasts on any conic, by universal variables."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from ..units import Quantity, numbers
 from .vectors import norm
@@ -81,6 +83,24 @@ def _propagate(state: Array, time: Array, mu: Array) -> Array:
 
 
 _propagate_all = jax.jit(jnp.vectorize(_propagate, signature="(6),(),()->(6)"))
+
+
+@jax.custom_jvp
+@jax.jit
+def coast(state: Array, time: Array, mu: Array) -> Array:
+    """As `propagate_kepler`, for one state. Its derivative in time alone is cheap to compile."""
+    return _propagate(state, time, mu)
+
+
+@functools.partial(coast.defjvp, symbolic_zeros=True)
+def _coast_change(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    still = [isinstance(tangent, SymbolicZero) for tangent in tangents]
+    if still[0] and still[2]:
+        state = coast(*primals)
+        gravity = -primals[2] * state[:3] * (state[:3] @ state[:3]) ** -1.5
+        return state, jnp.append(state[3:], gravity) * (0.0 if still[1] else tangents[1])
+    given = zip(primals, tangents, still, strict=True)
+    return jax.jvp(_propagate, primals, tuple(0 * x if zero else dx for x, dx, zero in given))
 
 
 def propagate_kepler(state: Quantity, time: Quantity, mu: Quantity = 1.0) -> Array:

@@ -13,6 +13,7 @@ from ..io.member_files import STATE, States, read_states
 from ..io.problem_file import ProblemFile
 from ..problem import Problem
 from ..problems.boundaries import State
+from ..problems.bounds import Bounds
 from ..problems.transfer import Transfer
 from ..propagation import Propagation
 from ..status import Status
@@ -57,6 +58,8 @@ def _warn_of_buried_states(problem: Transfer, states: np.ndarray) -> None:
 def members_of(source: ProblemFile, path: str | None) -> States:
     problem = source.problem
     assert isinstance(problem, Transfer)
+    if isinstance(problem.epoch, Bounds):
+        raise InputError("departure.epoch", "is a range, and a flight needs one date; give one")
     return (
         _departure(problem) if path is None else read_states(path, source.reader, problem.dynamics)
     )

@@ -4,20 +4,23 @@ import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
+from .itineraries import date_of, short_date
 from .reports import print_name, print_seconds, solution_json
-from .terminal import print_table
+from .terminal import print_table, printable
 
 if TYPE_CHECKING:
     from ..problem import Problem
     from ..results.grid_results import ParetoFront, SweepResult
     from ..solvers.solution import Solution
 
-_MOST_ROWS = 60
+_MOST_ROWS, _MOST_BODIES = 60, 30
 _POINT_KEYS = ("final_mass", "cost", "revolutions", "residual", "switch_times")
 
 
 def _point_json(solution: "Solution | None", *more: str) -> dict[str, Any]:
-    return {name: getattr(solution, name, None) for name in (*more, *_POINT_KEYS)}
+    own = {name: getattr(solution, name, None) for name in (*more, *_POINT_KEYS)}
+    date = solution and date_of(solution.departure_epoch)
+    return own | ({"departure_epoch": date} if date else {})
 
 
 def _run_json(result: "ParetoFront | SweepResult") -> dict[str, Any]:
@@ -57,7 +60,8 @@ def sweep_json(swept: "SweepResult") -> dict[str, Any]:
         | ({"date": format_epoch(place["epoch"])} if "epoch" in place else {})
         for place, solution, status in _sweep_rows(swept)
     ]
-    return {"points": points, "shape": swept.status.shape} | _run_json(swept)
+    ranking = {"ranking": [points[at] for at in swept._ranks()]} if "arrival" in swept.axes else {}
+    return {"points": points, "shape": swept.status.shape} | ranking | _run_json(swept)
 
 
 def _has_mass(result: "ParetoFront | SweepResult") -> bool:
@@ -86,7 +90,9 @@ def _print_tally(result: "ParetoFront | SweepResult") -> None:
     solved = f"{(result.status == 'converged').sum()} of {result.status.size} points"
     print(f"\n{solved} converged and passed verification")
     if counts["infeasible"]:
-        print(f"{counts['infeasible']} infeasible: the duration is under the minimum time")
+        floor = getattr(getattr(result.problem, "spacecraft", None), "dry_mass", None) is not None
+        cause = "the duration is under the minimum time" + ", or the tank is too small" * floor
+        print(f"{counts['infeasible']} infeasible: {cause}")
     if counts["not_found"]:
         print(f"{counts['not_found']} not found: try more guesses, or a finer grid")
     print_seconds(result.seconds, result.backend)
@@ -125,30 +131,45 @@ def print_front(front: "ParetoFront") -> None:
 
 
 def _value(problem: "Problem", name: str, value: float) -> str:
-    from ..astro.epochs import format_epoch
     from ..results.grid_results import AXIS_UNITS
 
+    if name == "arrival":
+        return printable(str(value))
     if name == "epoch":
-        return format_epoch(round(value))[:16].replace("T", " ")
+        return short_date(value)
     if name == "duration":
         return problem.format_time(value)
     return f"{value:.6g} {'' if problem.canonical else AXIS_UNITS.get(name, '')}".strip()
 
 
 def print_sweep(swept: "SweepResult") -> None:
+    from ..problems.bounds import Bounds
+
     problem, rows = swept.problem, _sweep_rows(swept)
     print_name(problem)
-    if len(rows) > _MOST_ROWS:
+    if "arrival" in swept.axes:
+        rows = [rows[at] for at in swept._ranks()[:_MOST_BODIES]]
+        print(
+            "The best bodies; --json and --output give them all\n"
+            * (len(rows) < swept.status.size),
+            end="",
+        )
+    elif len(rows) > _MOST_ROWS:
         solved = (row for row in rows if row[1] is not None)
         rows = sorted(solved, key=lambda row: row[1].cost)[:10]
         print("The best points; --json and --output give them all\n" * bool(rows))
     timed = "duration" not in swept.axes and problem.fixed_duration() is None
+    dated = "epoch" not in swept.axes and isinstance(getattr(problem, "epoch", None), Bounds)
     cells = [
         [_value(problem, *pair) for pair in place.items()]
+        + ["" if solution is None else short_date(solution.departure_epoch)] * dated
         + ["" if solution is None else problem.format_time(solution.duration)] * timed
         + _outcome(solution, status)
         for place, solution, status in rows
     ]
     if cells:
-        print_table([*swept.axes, *["duration"] * timed, *_outcome_header(swept)], cells)
+        print_table(
+            [*swept.axes, *["departure"] * dated, *["duration"] * timed, *_outcome_header(swept)],
+            cells,
+        )
     _print_tally(swept)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..status import Status
+from .itineraries import itinerary_json, print_itinerary, short_date
 from .terminal import print_table, printable
 
 if TYPE_CHECKING:
@@ -51,9 +52,8 @@ def solution_json(solution: "Solution", optimality: bool = False) -> dict[str, A
     names += ["costates", "mass_slope", "smoothing", "verification", "unknowns"]
     ends = _ends(solution)
     checked = {"optimality": _optimality(solution)} if optimality else {}
-    return (
-        {name: getattr(solution, name) for name in names} | checked | ({} if ends is None else ends)
-    )
+    own = {name: getattr(solution, name) for name in names} | itinerary_json(solution)
+    return own | checked | ({} if ends is None else ends)
 
 
 def solve_json(solution: "Solution", optimality: bool = False) -> dict[str, Any]:
@@ -86,23 +86,44 @@ def print_solutions(
     mass, length, speed = ("", "", "") if problem.canonical else (" kg", " m", " m/s")
     digits = ".10g" if problem.canonical else ".4f"
     has_mass = math.isfinite(best.final_mass)
+    shown = solutions[:_MOST_ROWS]
+    dates = [short_date(one.departure_epoch) for one in shown]
+    routes = [
+        printable(", ".join(stop.name for stop in getattr(one.problem, "waypoints", ())))
+        or "direct"
+        for one in shown
+    ]
+    varied = {
+        name: cells
+        for name, cells in (("departure", dates), ("via", routes))
+        if len(set(cells)) > 1
+    }
     rows = [
         [
             str(rank + 1),
             f"{solution.final_mass:{digits}}{mass}" if has_mass else f"{solution.cost:.10g}",
+            *(cells[rank] for cells in varied.values()),
             problem.format_time(solution.duration),
             f"{solution.revolutions:.2f}",
             str(len(solution.switch_times)),
             *([] if hits is None else [str(hits[rank])]),
             *([_optimality(solution).verdict] if optimality else []),
         ]
-        for rank, solution in enumerate(solutions[:_MOST_ROWS])
+        for rank, solution in enumerate(shown)
     ]
-    header = ["#", "final mass" if has_mass else "cost", "duration", "revolutions", "switches"]
+    header = [
+        "#",
+        "final mass" if has_mass else "cost",
+        *varied,
+        "duration",
+        "revolutions",
+        "switches",
+    ]
     print_table(header + ([] if hits is None else ["guesses"]) + ["optimality"] * optimality, rows)
     if len(solutions) > _MOST_ROWS:
         print(f"and {len(solutions) - _MOST_ROWS} more, which --json lists")
-    _print_ends(solutions[:_MOST_ROWS])
+    _print_ends(shown)
+    print_itinerary(best)
     if 0 < len(best.switch_times) <= _MOST_SWITCHES:
         print("\nThe best switches at", ", ".join(map(problem.format_time, best.switch_times)))
     check = best.verification

@@ -1,6 +1,7 @@
 """Progress and warnings on stderr, results on stdout."""
 
 import contextlib
+import datetime
 import json
 import math
 import os
@@ -31,6 +32,8 @@ def _plain(value: object) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, datetime.datetime):
+        return value.isoformat()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

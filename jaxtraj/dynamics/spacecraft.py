@@ -22,7 +22,10 @@ _OWN_KINDS = {
     "dry_mass": "mass",
 }
 _PARTS = {"solar_electric": SolarElectric, "sail": Sail, "launcher": Launcher}
-_OF_PARTS = {"solar_electric": SOLAR_KINDS, "sail": {"characteristic_acceleration": "acceleration"}}
+_OF_PARTS: dict[str, dict[str, str]] = {
+    "solar_electric": SOLAR_KINDS,
+    "sail": {"characteristic_acceleration": "acceleration"},
+}
 # The numbers that `replace` takes, with the kind of each.
 SPACECRAFT_KINDS = _OWN_KINDS | _OF_PARTS["solar_electric"] | _OF_PARTS["sail"]
 SPACECRAFT_ARGUMENTS = (*SPACECRAFT_KINDS, *_PARTS)

@@ -9,6 +9,7 @@ from ..flow.parameters import Layout
 from ..problem import Problem
 from ..results.solution_table import Columns, columns_of, solution_at
 from ..solvers.solution import Solution
+from ..status import Status
 from . import moves
 from .checkpoint import digest
 from .grid import Grid, GridProblems, member
@@ -199,7 +200,10 @@ class GridSearch:
     def statuses(self) -> np.ndarray:
         """One of `STATUSES` for each point, in one row."""
         too_short = np.ravel(self._durations() < self.least_durations())
-        return np.where(self._solved(), CONVERGED, np.where(too_short, INFEASIBLE, NOT_FOUND))
+        dry = [
+            any(root.status == Status.EMPTY_TANK for root in roots) for roots in self.known.roots
+        ]
+        return np.where(self._solved(), CONVERGED, np.where(too_short | dry, INFEASIBLE, NOT_FOUND))
 
     def _holes(self) -> np.ndarray:
         return np.flatnonzero(self.statuses() == NOT_FOUND)

@@ -169,7 +169,7 @@ def lambert_guess(problem: MissionConditions, uniform: Array) -> tuple[Array, Ar
     rows = _split(problem, uniform)[1]
 
     def coast(at: int, leg: TransferConditions, own: Array) -> Array:
-        own = own.at[:6].set(0.02 * rows[at, :6] - 0.01)
-        return own.at[-1].set(angles[at] / leg.angle) if leg.by_longitude else own
+        span = [angles[at] / leg.angle] * leg.by_longitude
+        return jnp.hstack([0.02 * rows[at, :6] - 0.01, own[6 : leg.head_count], *span])
 
     return _with_legs(problem, parts, coast), energy

@@ -30,7 +30,7 @@ def _harvest(search: Search, group: Group, rows: Rows, what: str) -> None:
 
 @dataclass(frozen=True)
 class DateDescent(Stage):
-    """Guesses at fixed dates converge more often, and show the whole range. The best go downhill."""
+    """Guesses at fixed dates converge more often, and show the range. The best go downhill."""
 
     guesses: int = 256
     kept: int = 12

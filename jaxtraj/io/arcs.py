@@ -17,8 +17,15 @@ def _turned(vectors: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.linalg.norm(np.diff(units, axis=0), axis=1))
 
 
+def leg_edges(solution: Solution) -> np.ndarray:
+    """The times at which each waypoint is reached, and at which any stay ends."""
+    stays = [one.stay for one in getattr(solution.problem, "waypoints", ())]
+    pairs = zip(solution.waypoints, stays, strict=True)
+    return np.unique([one.time + extra for one, stay in pairs for extra in (0.0, stay or 0.0)])
+
+
 def arc_times(solution: Solution, samples: int | None = None) -> list[np.ndarray]:
-    """The times of each arc between switches, ends included.
+    """The times of each arc between switches and waypoints, ends included.
 
     They are densest where the path or the thrust turns fastest. `samples` is about their total.
     """
@@ -30,7 +37,7 @@ def arc_times(solution: Solution, samples: int | None = None) -> list[np.ndarray
     density[np.diff(time) < 3 * _BESIDE * duration] = 1e-9  # A switch is not a turn.
     total = np.append(0.0, np.cumsum(density))
     total *= 1.0 if samples is None else samples / total[-1]
-    switches = np.asarray(solution.switch_times)
+    switches = np.append(solution.switch_times, leg_edges(solution))
     edges = np.unique([0.0, *switches[(switches > 0) & (switches < duration)], duration])
     arcs = []
     for first, last in itertools.pairwise(edges):

@@ -53,6 +53,10 @@ def csv_lines(solution: Solution, arcs: list[np.ndarray], setting: Setting) -> I
             names = [f"{_STEMS.get(field, field)}_{i}" for i in range(values.shape[1])]
         columns |= dict(zip(names, values.T, strict=True))
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
+    if stops := solution.waypoints:  # A stay counts with the leg before it.
+        stays = [own.stay or 0.0 for own in getattr(problem, "waypoints", ())]
+        ends = np.add([one.time for one in stops], stays)
+        columns["leg"] = 1.0 + np.searchsorted(ends, flight.time)
     yield from preamble(problem, setting)
     yield ",".join(columns)
     for row in np.column_stack(list(columns.values())):

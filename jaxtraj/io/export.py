@@ -4,8 +4,10 @@ import os
 
 import numpy as np
 
+from ..copies import with_fields
 from ..errors import InputError, whole_number
 from ..files import as_path, replacing, require_writable
+from ..problems.bounds import Bounds
 from ..solvers.solution import Solution
 from .arcs import arc_times
 from .csv_file import csv_lines
@@ -45,7 +47,10 @@ def export(
         raise InputError("output", f"{str(path)!r} has no known ending; use .csv or .oem")
     require_writable(path, "output")
     samples = None if samples is None else whole_number(samples, "samples", 2, MOST_SAMPLES)
-    setting = Setting.of(solution.problem, epoch=epoch, center=center, frame=frame)
+    problem = solution.problem
+    if isinstance(getattr(problem, "epoch", None), Bounds):
+        problem = with_fields(problem, epoch=solution.departure_epoch)
+    setting = Setting.of(problem, epoch=epoch, center=center, frame=frame)
     if suffix == ".oem":
         require_inertial(solution.problem, setting)
     lines = (csv_lines if suffix == ".csv" else oem_lines)(

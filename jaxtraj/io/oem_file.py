@@ -12,6 +12,7 @@ from ..astro.frames import FRAMES, turned
 from ..errors import InputError
 from ..problem import Problem
 from ..solvers.solution import Solution
+from .arcs import leg_edges
 from .frames import ROTATING, Setting, dynamics_of
 
 _DEGREE = 7
@@ -49,8 +50,12 @@ def oem_lines(solution: Solution, arcs: list[np.ndarray], setting: Setting) -> I
     assert setting.center and setting.frame and setting.epoch is not None
     # Dates are written to the microsecond, so the states are taken at whole microseconds.
     ticks = [np.unique(np.floor(times * 1e6)).astype(np.int64) for times in arcs]
+    edges = 1e6 * leg_edges(solution)
     for before, after in itertools.pairwise(ticks):
-        before[-1] = after[0] = (before[-1] + after[0]) // 2
+        # The velocity jumps at an assist, so the segments there cannot share a state.
+        apart = int(np.any((before[-1] < edges) & (edges < after[0] + 1)))
+        middle = (before[-1] + after[0]) // 2
+        before[-1], after[0] = middle - apart, middle + 2 * apart
     ticks = [np.unique(own) for own in ticks]
     states = np.asarray(solution.trajectory(np.concatenate(ticks) / 1e6).state) / 1e3
     states, frame = _on_standard_axes(states, setting.frame, setting.center)

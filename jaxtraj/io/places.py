@@ -26,7 +26,7 @@ _FORMS = {
     "equinoctial": ("p", "f", "g", "h", "k", "true_longitude"),
     "body": ("body", "catalog"),
 }
-PLACE_KINDS = {
+PLACE_KINDS: dict[str, str] = {
     **QUANTITY_KINDS,
     **conics.KINDS,
     **dict.fromkeys(("position", "p", "radius", "min_radius", "min_altitude"), "length"),
@@ -95,9 +95,8 @@ class Places:
             return Orbit.from_equinoctial(**values)
         if "body" in used:
             return self._body(values, screened)
-        orbit = Orbit(
-            **values | {key: read_epoch(values[key], key) for key in _DATES if key in values}
-        )
+        values |= {key: read_epoch(values[key], key) for key in _DATES if key in values}
+        orbit = Orbit(**values)
         return orbit.about(self.dynamics) if two_body else orbit
 
     def boundary(self, given: dict[str, Any], *, screened: bool = False) -> Boundary:

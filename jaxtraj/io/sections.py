@@ -108,7 +108,9 @@ def read_problem(document: Document, folder: Path) -> tuple[Problem, Reader, Pla
         with within(f"waypoint[{number}]"):
             waypoints.append(places.waypoint(table.given()))
     with within("assists"):
-        assists = document.assists and Assists(**reader.table(document.assists.given(), _KINDS))
+        assists: Any = document.assists and Assists(
+            **reader.table(document.assists.given(), _KINDS)
+        )
     with within("arrival"):
         values = document.arrival.given()
         arrival_epoch = _arrival_epoch(values, document)

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -53,6 +54,7 @@ class Rendezvous(Boundary):
     def landmark(self, epoch: Array, dynamics: Any) -> Array | None:
         return self.place.landmark(epoch, dynamics)
 
+    @jax.jit
     def placed(self, free: Array, t: Array, flow: ExtremalFlow) -> Array:
         state = self.point(free, t * flow.scales.time, flow.dynamics)
         return flow.chart.from_cartesian(state / flow.scales.state)

@@ -109,6 +109,15 @@ def trajectory(solution: Solution, *, ax: Axes | None = None) -> Axes:
         ax.update_datalim(path[rows] + arrows)
     draw_ends(ax, solution, plane, length.size)
     _surroundings(ax, dynamics, flight, plane, length.size)
+    for number, stop in enumerate(solution.waypoints):
+        at: Any = [np.interp(stop.time, flight.time, axis) for axis in path.T]
+        ax.plot(*at, "D", color="k", mfc="w", ms=5, label=None if number else "Waypoint", zorder=4)
+        beside: dict[str, Any] = {
+            "xytext": (6, 4),
+            "textcoords": "offset points",
+            "parse_math": False,
+        }
+        ax.annotate(style.as_text(stop.name), at, fontsize="small", **beside)
     ax.plot(*path[0], "o", color="k", mfc="w", ms=6, label="Departure", zorder=4)
     ax.plot(*path[-1], "s", color="k", ms=5, label="Arrival", zorder=4)
     ax.set(xlabel=length.label("xyz"[plane[0]]), ylabel=length.label("xyz"[plane[1]]))
@@ -132,6 +141,8 @@ def throttle(solution: Solution, *, ax: Axes | None = None) -> Axes:
     time = flight.time / scale.size
     ax.set(xlabel=scale.label("Time"), xlim=(0, time[-1]))
     style.title(ax, problem)
+    for stop in solution.waypoints:
+        ax.axvline(stop.time / scale.size, color=style.GREY, lw=0.8, ls="--")
     if np.isnan(flight.throttle).all():
         if dynamics_of(problem) is None:
             for index, values in enumerate(np.reshape(flight.control, (len(time), -1)).T):

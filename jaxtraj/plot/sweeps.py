@@ -3,15 +3,16 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from ..astro.epochs import format_epoch
 from ..results.grid_results import AXIS_UNITS, SweepResult
 from . import style
 
+_BANDS, _MOST_BODIES = 14, 25
 _NAMES = {
     "epoch": "Departure date (TDB)",
     "duration": "Time of flight",
@@ -53,35 +54,71 @@ def _projected(swept: SweepResult, shown: list[str], field: str) -> tuple[Any, A
     return value, cost, status
 
 
+def _levels(value: np.ndarray) -> np.ndarray:
+    """Round numbers near the quantiles, so that a few poor points do not take most colours."""
+    low, high = np.nanmin(value), np.nanmax(value)
+    if high == low:
+        return low + max(abs(low), 1.0) * np.array([-1e-6, 1e-6])
+    marks = np.nanquantile(value, np.linspace(0, 1, _BANDS + 1))
+    # A level within a plateau would draw its ripples as islands.
+    least = 2e-3 * (high - low)
+    gaps = np.maximum(np.minimum(np.diff(marks)[1:], np.diff(marks)[:-1]), least)
+    steps = 10 ** np.floor(np.log10(gaps))
+    inner = np.unique(np.round(np.round(marks[1:-1] / steps) * steps, 12))
+    return np.array([low, *inner[(inner > low + least) & (inner < high - least)], high])
+
+
 def _contours(
     ax: Axes, x: np.ndarray, y: np.ndarray, value: np.ndarray, label: str, rising: bool
 ) -> None:
     """Cells under the contours reach the points at the edge, which contours cannot."""
-    low, high = np.nanmin(value), np.nanmax(value)
-    levels: Any = ticker.MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
-    ticks = levels[::2]
-    # A level that only grazes a plateau would draw its ripples as islands.
-    if len(levels) > 3 and high - levels[-2] < 0.05 * (levels[1] - levels[0]):
-        levels, ticks = np.append(levels[:-2], high), levels[:-2:2]
-    filled: Any = ax.contourf(x, y, value.T, levels, cmap="viridis" if rising else "viridis_r")
+    levels = _levels(value)
+    ticks, colours = levels[1:-1], "viridis" if rising else "viridis_r"
+    norm = BoundaryNorm(levels, 256) if ticks.size else None
+    filled: Any = ax.contourf(x, y, value.T, levels, cmap=colours, norm=norm)
     bands = np.clip(np.digitize(value.T, levels) - 1, 0, len(levels) - 2)
     cells = np.ma.array(np.asarray(filled.layers)[bands], mask=np.isnan(value.T))
     ax.pcolormesh(x, y, cells, cmap=filled.cmap, norm=filled.norm, zorder=0.5, rasterized=True)
-    if high > low:
-        lines = ax.contour(x, y, value.T, ticks, colors="k", linewidths=0.4, alpha=0.7)
+    if ticks.size:
+        lines = ax.contour(x, y, value.T, ticks[::2], colors="k", linewidths=0.4, alpha=0.7)
         ax.clabel(lines, fontsize="x-small", fmt="%g")
-    ax.figure.colorbar(filled, ax=ax, label=label, ticks=ticks, pad=0.02)
+    ax.figure.colorbar(
+        filled, ax=ax, label=label, ticks=ticks if ticks.size else None, format="%g", pad=0.02
+    )
+
+
+def _ranking(ax: Axes, swept: SweepResult) -> Axes:
+    field, scale, name = style.merit(swept.problem, swept.solutions.flat)
+    solved = [at for at in swept._ranks() if swept.solutions.flat[at] is not None]
+    shown = np.unravel_index(np.array(solved[:_MOST_BODIES], int), swept.status.shape)
+    rows, bodies = np.arange(len(shown[0])), swept.axes["arrival"]
+    ax.plot(getattr(swept, field)[shown] / scale.size, rows, "o", color=style.BLUE, ms=4)
+    names = [style.as_text(body[:32]) for body in bodies[shown[0]]]
+    ax.set_yticks(rows, names, fontsize="x-small", parse_math=False)
+    ax.set(
+        ylim=(len(rows), -1), xlabel=f"{scale.label(name)}; {len(solved)} of {len(bodies)} reached"
+    )
+    ax.grid(color=style.PALE, lw=0.5)
+    if np.isfinite(epochs := swept.departure_epoch[shown]).all() and rows.size:
+        right = ax.secondary_yaxis("right")
+        right.set_yticks(rows, [format_epoch(one)[:10] for one in epochs], fontsize="x-small")
+        right.set_ylabel("Departure")
+    style.title(ax, swept.problem)
+    return ax
 
 
 def porkchop(sweep: SweepResult, *, ax: Axes | None = None) -> Axes:
     """Contours over two axes, or a curve over one. Any further axis is at its best value.
 
+    A sweep over bodies is drawn as their ranking.
     Args:
         sweep: The result of `sweep`.
         ax: The Matplotlib axes to draw on; new ones by default.
     """
     swept = style.require(sweep, SweepResult, "sweep")
     ax, problem = style.axes(ax), swept.problem
+    if "arrival" in swept.axes:
+        return _ranking(ax, swept)
     varied = [name for name, values in swept.axes.items() if len(values) > 1]
     varied.sort(key=lambda name: {"epoch": 0, "duration": 1}.get(name, 2))
     shown = varied[:2] or list(swept.axes)[:1]

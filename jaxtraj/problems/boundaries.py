@@ -28,6 +28,7 @@ class Conditions(NamedTuple):
     miss: Array  # Zero when the state is in the set.
     transversality: Array  # Zero when the costate is orthogonal to the set.
     motion: Array  # The costate times the set's own velocity, which H equals at a free time.
+    target: Array | None = None  # If the free numbers fix it.
 
 
 class Boundary(eqx.Module):
@@ -122,6 +123,7 @@ class Boundary(eqx.Module):
         """A typical state of the set, for scaling and estimates."""
         return self.point(self.draw(jnp.full(self.free_count, 0.5)), epoch, dynamics)
 
+    @jax.jit  # A residual asks for it several times, and this traces it once.
     def placed(self, numbers: Array, t: Array, flow: ExtremalFlow) -> Array:
         """`point`, scaled and in the flow's coordinates."""
         state = self.point(numbers, flow.epoch_at(t), flow.dynamics)
@@ -143,7 +145,7 @@ class Boundary(eqx.Module):
         target, pull_back = jax.vjp(place, self.admissible(free), phase.t)
         slopes, motion = pull_back(phase.costate[:6])
         miss = flow.chart.difference(phase.x[:6], target)
-        return Conditions(miss, self.stationarity(free, slopes + more, side, flow), motion)
+        return Conditions(miss, self.stationarity(free, slopes + more, side, flow), motion, target)
 
     def arrive(self, free: Array, phase: Phase, flow: ExtremalFlow) -> Conditions:
         return self.conditions(free, phase, flow, -1)

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ..astro.epochs import Parsed
 from ..dynamics.spacecraft import SPACECRAFT_KINDS
 from ..errors import InputError
 from ..problem import Problem
 from . import conics
 from .boundaries import Body, Boundary, Escape, State
 from .orbit import Orbit
-from .relative import ExcessSpeed
+from .partial_orbit import PartialOrbit
+from .relative import ExcessSpeed, Flyby, moved_to, place_of
 from .transfer import Transfer
 
 ENDS = ("departure", "arrival")
@@ -24,6 +26,7 @@ _OF_AN_END = {
     **dict.fromkeys(_ANGLES, "angle"),
     **conics.KINDS,
     **_EXCESS,
+    **dict.fromkeys(("elements_epoch", "periapsis_time"), "date"),
 }
 
 
@@ -51,11 +54,17 @@ def _state(old: Boundary, given: Mapping[str, Any]) -> State:
 
 
 def _orbit(old: Boundary, given: Mapping[str, Any]) -> Orbit:
+    if isinstance(old, PartialOrbit):
+        raise InputError(
+            next(iter(given)), "changes an orbit with free elements; give whole orbits"
+        )
     if not isinstance(old, Orbit):
         return Orbit(**given)
     kept = {key: getattr(old, key) for key in _ANGLES}
     shape = [key for key in given if key in conics.KINDS and not key.endswith("anomaly")]
-    if "mean_anomaly" not in given:
+    if old.elements_epoch is not None:
+        kept["elements_epoch"] = Parsed(old.elements_epoch)
+    if "mean_anomaly" not in given and "periapsis_time" not in given:
         kept["true_anomaly"] = old.true_anomaly
     if not shape:
         kept["semilatus_rectum"] = old.semilatus_rectum
@@ -65,15 +74,14 @@ def _orbit(old: Boundary, given: Mapping[str, Any]) -> Orbit:
 
 
 def _end(old: Boundary, whole: object, given: dict[str, Any]) -> Boundary:
-    """An excess speed is kept when the place that it is added to changes."""
+    """An excess speed, or a flyby, is kept when its place changes."""
     excess = {key: given.pop(key) for key in _EXCESS if key in given}
     if isinstance(whole, Boundary) and not (given or excess):
         return whole
     old = whole if isinstance(whole, Boundary) else old
     if isinstance(old, Escape) and whole is None and not given:
         return Escape(**excess, semilatus_rectum=old.semilatus_rectum)
-    if isinstance(old, ExcessSpeed):
-        excess, old = excess or {"excess_speed": old.speed}, old.boundary
+    end, old = old, place_of(old)
     if isinstance(whole, str):
         old = Body(whole)
     elif whole is not None and not isinstance(whole, Boundary):
@@ -86,9 +94,10 @@ def _end(old: Boundary, whole: object, given: dict[str, Any]) -> Boundary:
     if elements and len(elements) < len(given):
         raise InputError(elements[0], "is an element, beside a state; give one or the other")
     new = (_orbit if elements else _state)(old, given) if given else old
-    return (
-        ExcessSpeed(new, speed=excess.get("excess_speed"), c3=excess.get("c3")) if excess else new
-    )
+    if not excess:
+        return moved_to(end, new)
+    new = ExcessSpeed(new, speed=excess.get("excess_speed"), c3=excess.get("c3"))
+    return Flyby(new) if isinstance(end, Flyby) else new
 
 
 def changed(problem: Problem, row: Mapping[str, Any]) -> Problem:

@@ -68,7 +68,7 @@ def check_order(transfer: "Transfer") -> None:
         if low > earliest:
             earliest, before = low, f"waypoint[{number}]"
         if waypoint.stay is not None:
-            earliest, stays = earliest + waypoint.stay, stays + waypoint.stay
+            earliest, stays = earliest + waypoint.stay, stays + float(waypoint.stay)
             before = f"the stay at waypoint[{number}]"
         field = field if waypoint.stay is None or low >= late else f"waypoint[{number}].stay"
         advice = "leaves no time before the arrival; put the dates in order, or lengthen the flight"
@@ -180,8 +180,8 @@ def calendar_of(transfer: "Transfer", time_unit: Array, lengths: Array) -> Calen
     usual = jnp.maximum(lengths.sum() + stays.sum(), jnp.max(low[:-1]) - late + lengths[-1])
     most = jnp.where(is_open(ranges.duration[1]), jnp.maximum(2 * usual, 1.5 * least), most)
     least = jnp.maximum(least, jnp.minimum(0.5 * usual, 0.4 * most))
-    ending = (least, most) if relative else (early + least, late + most)
-    ending = jnp.clip(jnp.array(ending), low[-1], high[-1])
+    ending = jnp.array((least, most) if relative else (early + least, late + most))
+    ending = jnp.clip(ending, low[-1], high[-1])
     lengths *= ((least + most) / 2 - stays.sum()).clip(0.1 * most) / lengths.sum()
     unit = lengths.mean()
     free = (moves, *(not is_fixed(one.epoch) for one in waypoints), not (timed or is_fixed(date)))

@@ -11,8 +11,8 @@ from ..dynamics.spacecraft import Spacecraft
 from ..dynamics.two_body import TwoBody, surface_of
 from ..units import STANDARD_GRAVITY
 from .boundaries import Boundary, State
-from .orbit import Orbit
-from .relative import ExcessSpeed
+from .orbit import OMITTED, Orbit
+from .relative import Relative, place_of
 
 if TYPE_CHECKING:
     from .transfer import Transfer
@@ -32,7 +32,7 @@ def _of_spacecraft(spacecraft: Spacecraft) -> Iterator[str]:
 
 def _of_boundary(boundary: Boundary, field: str, dynamics: TwoBody) -> Iterator[str]:
     lowest = math.inf
-    if isinstance(boundary, ExcessSpeed):
+    if isinstance(boundary, Relative):
         yield from _of_boundary(boundary.boundary, field, dynamics)
     elif isinstance(boundary, Orbit):
         lowest = float(boundary.semilatus_rectum / (1 + boundary.eccentricity))
@@ -43,11 +43,34 @@ def _of_boundary(boundary: Boundary, field: str, dynamics: TwoBody) -> Iterator[
         ratio = np.linalg.norm(boundary.velocity) * math.sqrt(lowest / dynamics.mu)
         if ratio and not _USUAL_SPEED[0] < ratio < _USUAL_SPEED[1]:
             yield f"{field}.velocity: it is {ratio:.2g} times the circular speed; check the units"
-    if lowest < 0.99 * surface_of(dynamics):  # A launch site lies a little within the equator.
+    if (
+        lowest < 0.99 * surface_of(dynamics) and not boundary.needs_epoch
+    ):  # A launch site lies a little within the equator.
         yield (
             f"{field}: it reaches inside the central body; "
             "check the unit, and that it is measured from the centre, not the surface"
         )
+
+
+def _node_of(place: Boundary) -> float | None:
+    """None for an orbit in the reference plane, or one that is not known."""
+    if isinstance(place, State):
+        pole = np.cross(place.position, place.velocity)
+        tilted = np.hypot(*pole[:2]) > 1e-6 * abs(pole[2])
+        return math.atan2(pole[0], -pole[1]) if tilted else None
+    tilted = isinstance(place, Orbit) and abs(math.sin(place.inclination)) > 1e-6
+    return float(place.raan) if tilted else None  # type: ignore[attr-defined]
+
+
+def _of_nodes(transfer: "Transfer") -> Iterator[str]:
+    ends = {"departure": place_of(transfer.departure), "arrival": place_of(transfer.arrival)}
+    nodes = [_node_of(end) for end in ends.values()]
+    for (field, end), own, other in zip(ends.items(), nodes, nodes[::-1], strict=True):
+        if getattr(end, "raan", None) is OMITTED and own is not None and other is not None:
+            turn = abs(math.degrees(math.remainder(other, 2 * math.pi)))
+            if turn > 1e-4:
+                cause = f"it is omitted, so it is 0 and the node must turn by {turn:.4g} deg"
+                yield f'{field}.raan: {cause}; give it, or write raan = "free"'
 
 
 def warnings_for(transfer: "Transfer") -> Iterator[str]:
@@ -60,3 +83,4 @@ def warnings_for(transfer: "Transfer") -> Iterator[str]:
         yield f"mu: it is far from that of {dynamics.body}; check its unit, or omit it"
     yield from _of_boundary(transfer.departure, "departure", dynamics)
     yield from _of_boundary(transfer.arrival, "arrival", dynamics)
+    yield from _of_nodes(transfer)

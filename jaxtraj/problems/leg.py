@@ -85,7 +85,12 @@ class Leg(eqx.Module):
         return node[TIME] - self.start_time
 
     def transversality(
-        self, head: Array, node: Array, arrival: Conditions, longitude_unit: Array | float = 1.0
+        self,
+        head: Array,
+        node: Array,
+        arrival: Conditions,
+        longitude_unit: Array | float = 1.0,
+        departure: Conditions | None = None,
     ) -> Array:
         """At the arrival, in the final mass, and at the departure."""
 
@@ -99,7 +104,7 @@ class Leg(eqx.Module):
             price += spare - norm(jnp.stack([price, spare]))
         rows = [weighted(self.arrival, arrival.transversality), -price[None]]
         if self.departure.free_count:
-            rows.append(weighted(self.departure, self.leave(head).transversality))
+            rows.append(weighted(self.departure, (departure or self.leave(head)).transversality))
         return jnp.concatenate(rows)
 
     @property

@@ -24,7 +24,7 @@ from ..dynamics.base import Survey
 from ..dynamics.extremal import ExtremalFlow
 from ..status import Status
 from ..tracers import Floats
-from .boundaries import Point
+from .boundaries import Conditions, Point
 from .dates import Calendar, calendar_of
 from .leg import MASS, TIME, phase_of
 from .transfer_conditions import COST, SPAN, TransferConditions
@@ -36,7 +36,8 @@ if TYPE_CHECKING:
 
 LAUNCH, REST = SPAN + 1, SPAN + 2
 EXCESS_UNIT = 0.2  # Scaled: about what a costate of one changes a speed by, in a leg.
-_TOUR_BURDEN = 24.0  # Blind guesses seldom solve several legs at once, so few are drawn.
+_WINDOW_BURDEN = 16.0  # Guesses at fixed dates follow, and do more for their cost.
+_TOUR_BURDEN = 64.0  # Blind guesses seldom solve several legs at once, so few are drawn.
 
 
 class Parts(NamedTuple):
@@ -144,7 +145,7 @@ class MissionConditions(BoundaryValueProblem):
         for at, (leg, own) in enumerate(legs):
             z = jnp.hstack([leg.start(own), *[leg.duration] * (not leg.by_longitude), launch])
             if at - 1 in self._stays:
-                resting = z.at[TIME].add(-stays[at]).at[SPAN].set(stays[at])
+                resting = jnp.hstack([z[:TIME], z[TIME] - stays[at], z[COST], stays[at], launch])
                 rows.append(jnp.append(resting, float(at)))
             rows.append(jnp.append(z, 0.0) if self._stays else z)
         return jnp.stack(rows) if self.waypoints else rows[0]
@@ -152,16 +153,14 @@ class MissionConditions(BoundaryValueProblem):
     def _ends(self, end: Array) -> list[Array]:
         return [end.reshape(self.segments, -1)[row] for row in self.leg_rows]
 
+    @jax.jit
     def _hamiltonian(self, z: Array) -> Array:
         return self.flow.hamiltonian(phase_of(z), self.flow.flags(phase_of(z)))
 
-    def _arrival_slope(self, leg: TransferConditions, own: Array, end: Array) -> Array:
+    def _arrival_slope(self, arrival: Conditions, end: Array) -> Array:
         """Of the cost in the time of arrival. On the target it is free of the miss."""
-        head = leg.head(own)
-        if leg.arrival.fixes_longitude:
-            target = leg.arrival.aimed_at(leg.free_numbers(head)[1], phase_of(end), self.flow)
-            end = jnp.append(target, end[6:])
-        return self._hamiltonian(end) - leg.arrive(head, end).motion
+        there = end if arrival.target is None else jnp.append(arrival.target, end[6:])
+        return self._hamiltonian(there) - arrival.motion
 
     def _link_cost(self, at: int, costates: tuple[Array, Array], numbers: Array, t: Array) -> Array:
         """Its gradient is that of the optimal cost, but for the Hamiltonians."""
@@ -176,8 +175,10 @@ class MissionConditions(BoundaryValueProblem):
         parts, ends, flow = self.parts(unknowns), self._ends(end), self.flow
         legs, times = self.legs(parts), self.calendar.times(parts.dates)
         starts = [leg.start(own) for leg, own in legs]
-        slopes = [self._arrival_slope(*leg, z) for leg, z in zip(legs, ends, strict=True)]
-        first = legs[0][0].leave(legs[0][0].head(legs[0][1])).motion - self._hamiltonian(starts[0])
+        arrivals = [leg.arrive(leg.head(own), z) for (leg, own), z in zip(legs, ends, strict=True)]
+        slopes = list(map(self._arrival_slope, arrivals, ends))
+        leaving = legs[0][0].leave(legs[0][0].head(legs[0][1]))
+        first = leaving.motion - self._hamiltonian(starts[0])
         rows = []
         for at, one in enumerate(self.waypoints):
             before, after, numbers = ends[at], starts[at + 1], one.admissible(parts.links[at])
@@ -187,10 +188,14 @@ class MissionConditions(BoundaryValueProblem):
             change = 0.0 if one.mass_change is None else one.mass_change / flow.scales.mass
             rows.append(by_number / EXCESS_UNIT + parts.links[at] - numbers)
             rows.append((before[MASS] + change - after[MASS])[None])
-            ends[at] = before.at[13].add(-after[13])  # A leg asks that its last be zero.
+            # A leg asks that its last costate of mass be zero.
+            ends[at] = before - after[13] * np.eye(before.size)[13]
         size = jnp.sqrt(1 + parts.head[:7] @ parts.head[:7] / 7)
         slope = jnp.stack([first, *slopes]) / (flow.engine.typical_acceleration * size)
-        own = [leg.residual(own, z) for (leg, own), z in zip(legs, ends, strict=True)]
+        own = [
+            leg.residual_given(own, z, arrival, leaving)
+            for (leg, own), z, arrival in zip(legs, ends, arrivals, strict=True)
+        ]
         return jnp.concatenate([*own, *rows, self.calendar.conditions(parts.dates, slope)])
 
     def _rests(self, z: Array) -> Array | bool:
@@ -201,7 +206,7 @@ class MissionConditions(BoundaryValueProblem):
         if self._stays:
             at = self.flow.situation(z[TIME], z[:7], on)
             idle = self.flow.engine.effect(jnp.zeros(3), jnp.zeros(()), at).cost_rate
-            waiting = jnp.zeros(z.size).at[TIME].set(1.0).at[COST].set(idle)
+            waiting = np.eye(z.size)[TIME] + idle * np.eye(z.size)[COST]
             rates = jnp.where(self._rests(z), z[SPAN] * waiting, rates)
         return self.segments * rates
 
@@ -227,8 +232,10 @@ class MissionConditions(BoundaryValueProblem):
 
     def summary(self, unknowns: Array, end: Array) -> Summary:
         legs, last, flow = self.legs(self.parts(unknowns)), self._ends(end)[-1], self.flow
-        (first, own), (final, _), scales = legs[0], legs[-1], flow.scales
-        slope = -self._arrival_slope(*legs[-1], last) * flow.engine.propellant_per_cost(last[MASS])
+        (first, own), (final, its), scales = legs[0], legs[-1], flow.scales
+        slope = -self._arrival_slope(
+            final.arrive(final.head(its), last), last
+        ) * flow.engine.propellant_per_cost(last[MASS])
         return Summary(
             cost=self._cost(end) * flow.engine.cost_unit(scales),
             duration=(final.start_time + final.duration - first.start_time) * scales.time,
@@ -314,7 +321,7 @@ class MissionConditions(BoundaryValueProblem):
     def hints(self) -> Hints:
         own = self.whole.hints()
         if not self.waypoints:
-            return own._replace(coarse_cycles=0.0)
+            return own._replace(coarse_cycles=0.0, burden=_WINDOW_BURDEN * own.burden)
         lengths = self.calendar.unit * self.calendar.lengths
         cycles = lengths @ jnp.stack([one.typical_rate for one in self.surveys]) / (2 * jnp.pi)
         return Hints(cycles, own.smoothing, 0.0, _TOUR_BURDEN * len(self.surveys))

@@ -11,7 +11,7 @@ from ..astro.bodies import BODIES
 from ..astro.elements import classical_to_cartesian
 from ..astro.epochs import parse_epoch
 from ..astro.frames import axes_of, read_frame
-from ..astro.kepler import propagate_kepler
+from ..astro.kepler import coast
 from ..copies import with_fields
 from ..dynamics.two_body import TwoBody, surface_of
 from ..errors import InputError, choice
@@ -240,4 +240,4 @@ class Orbit(Conic):
         state = exists * classical_to_cartesian(jnp.stack([*shape, *angles]), dynamics.mu)
         if self.elements_epoch is None:
             return state
-        return propagate_kepler(state, epoch - self.elements_epoch, dynamics.mu)
+        return coast(state, jnp.asarray(epoch - self.elements_epoch), jnp.asarray(dynamics.mu))

@@ -83,7 +83,7 @@ class Conic(Boundary):
 class PartialOrbit(Conic):
     """`elements` holds a typical value of each that is free. A size's number is its logarithm."""
 
-    elements: dict[str, Array]
+    elements: dict[str, Any]
     free: tuple[str, ...] = eqx.field(static=True)
     bounded: tuple[str, ...] = eqx.field(static=True)
     guessed: bool = eqx.field(static=True, default=False)
@@ -112,8 +112,8 @@ class PartialOrbit(Conic):
         else:
             both = len(set(shape) & set(free)) == 2
             loose += ["semilatus_rectum", *["eccentricity"] * both]
-            eccentricity = np.array(0.1) if both else given.get("eccentricity", np.zeros(()))
-            elements |= {"semilatus_rectum": np.ones(()), "eccentricity": eccentricity}
+            usual = np.array(0.1) if both else given.get("eccentricity", np.zeros(()))
+            elements |= {"semilatus_rectum": np.ones(()), "eccentricity": usual}
         # A negative value is the same orbit half a turn on, and is harmless if that turn is free.
         circle = "eccentricity" not in loose and not is_traced(elements["eccentricity"])
         circle = circle and bool(elements["eccentricity"] == 0)
@@ -159,7 +159,7 @@ class PartialOrbit(Conic):
         other, elements = place_of(other), dict(self.elements)
         for key in self.free:
             if key in _SIZES:
-                elements[key] = getattr(other, "semilatus_rectum", None)  # type: ignore[assignment]
+                elements[key] = getattr(other, "semilatus_rectum", None)
                 if elements[key] is None and not is_traced(other) and other.rough_distance():
                     elements[key] = np.array(other.rough_distance())
                 if elements[key] is None:

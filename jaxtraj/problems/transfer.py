@@ -278,6 +278,11 @@ class Transfer(Problem):
             order = ["cartesian"]
         elif self.revolutions is not None or self.waypoints:
             order = ["equinoctial"]
+        elif self.has_free_dates:
+            order = [
+                "equinoctial",
+                "cartesian",
+            ]  # In elements a change of date stays nearly linear.
         elif is_traced(self):
             raise InputError(
                 "coordinates",

@@ -19,10 +19,12 @@ from ..boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, T
 from ..dynamics.extremal import Phase
 from ..status import Status
 from ..tracers import Floats
+from .boundaries import Conditions
 from .leg import TIME, Leg, phase_of
 
 COST, SPAN = 15, 16
 _COARSEST_TURNS = 5.0
+_SUPPLY_BURDEN = 8.0
 _LONGEST = 20.0  # Times the expected duration.
 
 
@@ -122,14 +124,18 @@ class TransferConditions(Leg, BoundaryValueProblem):
         return self.flow.hamiltonian(phase, self.flow.flags(phase))
 
     def residual(self, unknowns: Array, end: Array) -> Array:
+        return self.residual_given(unknowns, end, self.arrive(self.head(unknowns), end))
+
+    def residual_given(
+        self, unknowns: Array, end: Array, arrival: Conditions, departure: Conditions | None = None
+    ) -> Array:
         flow, head, weight = self.flow, self.head(unknowns), self.weight
-        arrival = self.arrive(head, end)
-        on_costates = self.transversality(head, end, arrival, self.costate_unit[5])
+        on_costates = self.transversality(head, end, arrival, self.costate_unit[5], departure)
         size = jnp.sqrt(1 + unknowns[:7] @ unknowns[:7] / 7)
         miss = arrival.miss
         if self.by_longitude and self.arrival.fixes_longitude and self.arrival.matches_velocity:
             free_end = end[12] / (size * self.costate_unit[5])
-            miss = miss.at[5].set(jnp.where(self.coarse_angle > 0, free_end, miss[5]))
+            miss = jnp.append(miss[:5], jnp.where(self.coarse_angle > 0, free_end, miss[5]))
         rows = [weight * miss, weight / size * on_costates]
         if self.free_time:
             imbalance = self._final_hamiltonian(end) - arrival.motion
@@ -183,4 +189,5 @@ class TransferConditions(Leg, BoundaryValueProblem):
         smoothing = self.flow.engine.first_smoothing(self.survey.delta_v, self.duration)
         spirals = self.by_longitude and self.arrival.matches_velocity
         coarse = jnp.where(spirals & (self.revolutions < 0), _COARSEST_TURNS, 0.0)
-        return Hints(self.angle / (2 * jnp.pi), smoothing, coarse, self.survey.burden)
+        burden = self.survey.burden * (1 if self.flow.engine.supply is None else _SUPPLY_BURDEN)
+        return Hints(self.angle / (2 * jnp.pi), smoothing, coarse, burden)

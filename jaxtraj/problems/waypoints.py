@@ -12,6 +12,7 @@ from ..astro.bodies import BODIES
 from ..astro.vectors import norm, unit
 from ..copies import with_fields
 from ..errors import InputError, choice, require, whole_number
+from ..tracers import Floats
 from ..units import Quantity, quantity
 from .boundaries import Body, Boundary, Constrained
 from .bounds import Bounds, read_date
@@ -213,7 +214,7 @@ class OneOf(Boundary):
     """One of several places, by a number, so that all sequences of them share compiled code."""
 
     places: tuple[Boundary, ...]
-    index: Array
+    index: Floats
 
     @property
     def bodies(self) -> tuple[str, ...]:

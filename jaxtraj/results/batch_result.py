@@ -18,7 +18,7 @@ from ..status import Status
 from ..stopwatch import Seconds
 from .netcdf import Saveable, tally
 from .problem_table import ProblemTable
-from .solution_table import Columns, Contents, Table, solution_at, unit
+from .solution_table import Columns, Contents, Table, dates_column, label_of, solution_at, unit
 from .stacking import stacked
 
 if TYPE_CHECKING:
@@ -101,6 +101,10 @@ class BatchResult(Saveable):
         return self._columns["duration"].copy()
 
     @property
+    def departure_epoch(self) -> np.ndarray:
+        return self._columns["departure_epoch"].copy()
+
+    @property
     def minimum_duration(self) -> np.ndarray:
         """Sought only where no guess reached a root."""
         return self._columns["least_duration"].copy()
@@ -156,6 +160,7 @@ class BatchResult(Saveable):
                 "unsharpened_cost": self.unsharpened_cost,
                 "cause": self.causes,
             }
+            | dates_column(self.departure_epoch)
         )
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -177,8 +182,7 @@ class BatchResult(Saveable):
             name: ("case", self._columns[name], unit(si if alike else None, self.problem))
             for name, si in _UNITS.items()
         }
-        # HDF5 ends a string at a NUL, so the names are also kept as JSON.
-        labels = [name.replace("\0", " ").encode(errors="replace").decode() for name in self.names]
+        labels = list(map(label_of, self.names))
         variables |= {"status": ("case", self.status), "case": ("case", np.array(labels, object))}
         odd = {row: name for row, name in enumerate(self.names) if name != labels[row]}
         return Contents(variables, {"names": json.dumps(odd)}, (self._columns, self._problems))

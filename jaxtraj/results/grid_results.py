@@ -3,22 +3,31 @@
 import json
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from ..astro.epochs import format_epoch
 from ..errors import NoSolutionError
-from ..problem import Problem
+from ..problem import Problem, renamed
 from ..solvers.solution import Solution
 from ..stopwatch import Seconds
 from .netcdf import Saveable, tally
-from .solution_table import PREFIX, Contents, Table, solutions_in, table_of, unit
+from .solution_table import (
+    PREFIX,
+    Contents,
+    Table,
+    dates_column,
+    label_of,
+    solutions_in,
+    table_of,
+    unit,
+)
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
-
 SAME_COST = 2e-7  # Relative.
 AXIS_UNITS = {
     "duration": "s",
@@ -26,13 +35,20 @@ AXIS_UNITS = {
     "isp": "s",
     "exhaust_velocity": "m/s",
     "mass": "kg",
-    "power": "W",
+    **dict.fromkeys(("power", "array_power", "bus_power", "max_power", "min_power"), "W"),
+    "dry_mass": "kg",
+    "characteristic_acceleration": "m/s^2",
 }
 
 
 _EPOCH = {"units": "seconds since 2000-01-01 12:00:00", "time_scale": "TDB"}
 _POINT_UNITS = {"final_mass": "kg", "cost": None, "revolutions": None, "duration": "s"}
 _RESERVED = ("solution", "status", "row", "minimum_duration", "final_mass", "cost", "revolutions")
+
+
+def titled(problem: Problem, body: str) -> str:
+    """The name of the transfer to one of several bodies."""
+    return f"{problem.name}: {body}".removeprefix(": ")
 
 
 def _column(solutions: Iterable[Solution | None], name: str) -> np.ndarray:
@@ -83,6 +99,7 @@ def _rows(
 ) -> dict[str, object]:
     solutions = list(best)
     numbers = {name: _column(solutions, name) for name in ("final_mass", "cost", "revolutions")}
+    numbers |= dates_column(_column(solutions, "departure_epoch"))
     return {"duration": np.ravel(result.duration), "status": result.status.ravel(), **numbers}
 
 
@@ -230,9 +247,26 @@ class SweepResult(Saveable):
         return self._values("duration")
 
     @property
+    def departure_epoch(self) -> np.ndarray:
+        return self._values("departure_epoch")
+
+    @property
     def best(self) -> Solution:
         """The solution of least cost."""
         return _cheapest(self.solutions.flat)
+
+    def _ranks(self) -> np.ndarray:
+        """The points, best first. Among bodies, only the best point of each."""
+        cost = np.where(np.isnan(self.cost), np.inf, self.cost)
+        if "arrival" not in self.axes:
+            return np.argsort(cost.ravel(), kind="stable")
+        each = cost.reshape(len(cost), -1)
+        points = each.argmin(axis=1) + each.shape[1] * np.arange(len(each))
+        return points[np.argsort(cost.flat[points], kind="stable")]
+
+    def ranked(self) -> "pandas.DataFrame":
+        """The rows of `to_dataframe`, best first. Among bodies, only the best point of each."""
+        return self.to_dataframe().iloc[self._ranks()].reset_index(drop=True)
 
     def _table(self) -> dict[str, Any]:
         grids = np.meshgrid(*self.axes.values(), indexing="ij")
@@ -249,16 +283,29 @@ class SweepResult(Saveable):
         dataset = _points(self, dims, self.solutions.flat, table)
         for dim, (name, values) in zip(dims, self.axes.items(), strict=True):
             attrs = _EPOCH if name == "epoch" else unit(AXIS_UNITS.get(name), self.problem)
-            dataset[dim] = (dim, values, attrs)
+            labels = np.array(list(map(label_of, values)), object) if name == "arrival" else values
+            dataset[dim] = (dim, labels, attrs)
         dataset["minimum_duration"] = (dims, self.minimum_duration, unit("s", self.problem))
-        return Contents(dataset, {"axes": json.dumps(list(self.axes))}, table_of(table))
+        notes: dict[str, object] = {"axes": json.dumps(list(self.axes))}
+        if "arrival" in self.axes:
+            notes["bodies"] = json.dumps(list(self.axes["arrival"]))
+        return Contents(dataset, notes, table_of(table))
 
     @classmethod
     def _from_dataset(cls, dataset: "xarray.Dataset", table: Table, **common: Any) -> Self:
         solutions = solutions_in(table)
         names = zip(json.loads(dataset.attrs["axes"]), dataset["row"].dims, strict=True)
+        axes = {name: dataset[dim].values for name, dim in names}
+        if "bodies" in dataset.attrs:
+            axes["arrival"] = np.array(json.loads(dataset.attrs["bodies"]), object)
+            points = np.nonzero(dataset["row"].values >= 0)
+            for body, row in zip(points[0], dataset["row"].values[points], strict=True):
+                title = titled(common["problem"], axes["arrival"][body])
+                solutions[row] = replace(
+                    solutions[row], problem=renamed(solutions[row].problem, title)
+                )
         return cls(
-            axes={name: dataset[dim].values for name, dim in names},
+            axes=axes,
             status=dataset["status"].values.astype(str),
             solutions=_at_points(dataset, solutions),
             minimum_duration=dataset["minimum_duration"].values,

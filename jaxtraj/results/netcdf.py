@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..files import replacing, rescue
 from ..solvers.solution import Solution
 from .problem_record import record
-from .solution_table import Contents, Table, table_dataset, table_of
+from .solution_table import Contents, Table, label_of, table_dataset, table_of
 
 if TYPE_CHECKING:
     import pandas
@@ -83,7 +83,7 @@ def _dataset(result: object) -> "xarray.Dataset":
         "jaxtraj_format": FORMAT,
         "jaxtraj_version": __version__,
         "kind": "solution" if alone else run._KIND,
-        "title": problem.name.replace("\0", " ").encode(errors="replace").decode(),
+        "title": label_of(problem.name),
         "unit_system": "canonical" if problem.canonical else "SI",
         "problem": json.dumps(record(problem)),
     }

@@ -23,6 +23,7 @@ from ..errors import InputError
 from ..flow.parameters import Layout, flatten
 from ..problems.custom.survey import Sizes
 from ..problems.partial_orbit import PartialOrbit
+from ..problems.spk_body import SpkBody
 
 # Each tag, which is a name under `jaxtraj`, with the module that format 1 recorded in its place.
 _TAGS = {
@@ -61,9 +62,19 @@ _TAGS = {
     "multiburn.Stage": "multiburn.problem",
 }
 # These came later, and so have no old path. The private ones are given with their classes.
-_PRIVATE: dict[str, Any] = {"Sizes": Sizes, "PartialOrbit": PartialOrbit}
+_PRIVATE: dict[str, Any] = {"Sizes": Sizes, "PartialOrbit": PartialOrbit, "SpkBody": SpkBody}
 _TAGS |= dict.fromkeys(
-    ("Assists", "Bounds", "Flyby", "Launcher", "PartialOrbit", "Sail", "SolarElectric", "Waypoint"),
+    (
+        "Assists",
+        "Bounds",
+        "Flyby",
+        "Launcher",
+        "PartialOrbit",
+        "Sail",
+        "SolarElectric",
+        "Waypoint",
+        "SpkBody",
+    ),
     "",
 )
 _BY_NAME = {tag.rpartition(".")[2]: tag for tag in _TAGS}

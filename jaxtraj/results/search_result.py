@@ -12,7 +12,7 @@ from ..solvers.solution import Solution
 from ..status import Status
 from ..stopwatch import Seconds
 from .netcdf import Saveable
-from .solution_table import STATUS_FLAGS, Contents, Table, solutions_in, table_of
+from .solution_table import STATUS_FLAGS, Contents, Table, dates_column, solutions_in, table_of
 
 if TYPE_CHECKING:
     import xarray
@@ -92,10 +92,14 @@ class SearchResult(Saveable):
 
     def _table(self) -> dict[str, Any]:
         names = ("final_mass", "duration", "cost", "revolutions", "residual")
-        return {name: [float(getattr(one, name)) for one in self.solutions] for name in names} | {
-            "switches": [len(one.switch_times) for one in self.solutions],
-            "hits": self.hits,
-        }
+        return (
+            {name: [float(getattr(one, name)) for one in self.solutions] for name in names}
+            | {
+                "switches": [len(one.switch_times) for one in self.solutions],
+                "hits": self.hits,
+            }
+            | dates_column(np.array([one.departure_epoch for one in self.solutions], float))
+        )
 
     _KIND: ClassVar[str] = "search"
 

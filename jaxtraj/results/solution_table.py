@@ -102,6 +102,19 @@ def unit(si_unit: str | None, problem: Problem) -> dict[str, str]:
     return {} if si_unit is None else {"units": "1" if problem.canonical else si_unit}
 
 
+def dates_column(epochs: np.ndarray) -> dict[str, np.ndarray]:
+    """Dates of departure in TDB, for a table. It is empty if no row has one."""
+    known = np.abs(epochs) < 1e11
+    offsets = np.where(known, 1e6 * epochs, 0).round().astype("timedelta64[us]")
+    dates = np.where(known, np.datetime64("2000-01-01T12:00", "us") + offsets, np.datetime64("NaT"))
+    return {"departure_epoch": dates} if known.any() else {}
+
+
+def label_of(name: str) -> str:
+    """HDF5 ends a string at a NUL, so names that change here are also kept as JSON."""
+    return name.replace("\0", " ").encode(errors="replace").decode()
+
+
 def table_of(solutions: Sequence[Solution]) -> Table:
     if not solutions:
         return columns_of([]), ProblemTable([], np.zeros(0), np.zeros((0, 1)), [])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..boundary_value import Summary
 from ..errors import InputError, number_between, whole_number
 from ..flow.backends import BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
@@ -23,8 +24,7 @@ from .traced import differentiable_solve
 
 MOST_SEGMENTS = 64
 _LEAST_SWITCH_ROOM = 16
-_RESULTS = ("cost", "final_mass", "duration", "costates", "mass_slope", "revolutions", "end")
-_RESULTS += ("departure_epoch",)
+_RESULTS = (*Summary._fields, "revolutions", "end")
 
 
 def _floats(value: Quantity) -> Floats:

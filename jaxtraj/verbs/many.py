@@ -69,3 +69,9 @@ def many_problems(given: object, cases: object) -> Many | None:
     if isinstance(given, list | tuple):
         return _listed(given)
     return _unstacked(given, count) if isinstance(given, Problem) and count else None
+
+
+def require_sequence(problem: Problem, verb: str) -> None:
+    if getattr(problem, "assists", None) is not None:
+        advice = "search it alone, and give the best solution's problem"
+        raise InputError("assists", f"are not chosen by a {verb}; {advice}")

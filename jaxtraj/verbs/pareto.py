@@ -14,10 +14,12 @@ from ..explore.grid_search import GridSearch, search_fastest
 from ..explore.options import Options, Progress
 from ..flow.backends import BackendChoice
 from ..problem import Problem
+from ..problems.bounds import Bounds
 from ..results.grid_results import ParetoFront
 from ..solvers.solution import Solution
 from ..stopwatch import Stopwatch
 from ..strategies import strategy_for
+from .many import require_sequence
 
 __all__ = ["ParetoFront", "pareto"]
 
@@ -26,7 +28,11 @@ _MOST_BRANCHES = 64
 
 
 def _default_durations(problem: Problem, fastest: Solution | None) -> np.ndarray:
-    nominal = problem.fixed_duration()
+    nominal, stated = problem.fixed_duration(), getattr(problem, "duration", None)
+    if isinstance(stated, Bounds) and stated.max is not None:
+        least = 0.5 * stated.max if fastest is None else min(fastest.duration, 0.99 * stated.max)
+        least = least if stated.min is None else stated.min
+        return np.unique(np.linspace(float(least), float(stated.max), _DEFAULT_POINTS))
     if fastest is not None:
         least = float(fastest.duration)
         most = max(2 * least, 0.0 if nominal is None else 1.25 * float(nominal))
@@ -104,6 +110,7 @@ def pareto(
         client=client,
         progress=progress,
     )
+    require_sequence(problem, "front")
     keep = whole_number(branches, "branches", 1, _MOST_BRANCHES)
     if getattr(problem, "minimize", None) == "time":
         raise InputError("minimize", 'a front trades time against another cost; use "fuel"')

@@ -17,7 +17,7 @@ from ..solvers.shooting import Solver, require_solver
 from ..strategies import strategy_for
 from ..tracers import is_transformed
 from ..units import Quantity, quantity
-from .many import many_problems
+from .many import many_problems, require_sequence
 
 
 def search(
@@ -91,4 +91,6 @@ def search(
     }
     for name in (name for name, value in alone.items() if value is not None):
         raise InputError(name, "serves one problem; for many, give only a count of guesses")
+    for example in many.table.examples:
+        require_sequence(example, "search of many problems")
     return batch_search(*many, options, request)

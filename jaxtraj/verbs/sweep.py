@@ -16,6 +16,8 @@ from ..problem import Problem
 from ..results.grid_results import SweepResult
 from ..stopwatch import Stopwatch
 from ..strategies import strategy_for
+from .many import require_sequence
+from .screening import screen
 
 __all__ = ["SweepResult", "sweep"]
 
@@ -24,8 +26,6 @@ _KEPT = 3  # A runner-up at one point may be the best at the next.
 
 def _read_axes(given: dict[str, Any]) -> dict[str, np.ndarray]:
     axes = {name: read_axis(values, name) for name, values in given.items() if values is not None}
-    if not axes:
-        raise InputError("sweep", 'has nothing to vary; give values, as in thrust=["1 N", "2 N"]')
     for name, values in axes.items():
         if np.unique(values).size < values.size:
             raise InputError(name, "holds a value twice; give each once")
@@ -62,6 +62,7 @@ def sweep(
     Args:
         problem: The one that each point changes.
         guesses: A count, shared among a few points, whose solutions spread to the rest.
+            Among bodies, a count for each point.
         seed: As in `search`.
         smoothing: As in `search`.
         backend: As in `search`.
@@ -70,6 +71,7 @@ def sweep(
         progress: As in `search`.
         **axes: `epoch`, `duration`, `thrust`, `isp`, `mass`, `power` or another number that
             `problem.replace` takes, with a list of values or a mapping of start, stop and count.
+            `arrival` takes a `Catalog`, a list of planets or a dict of named boundaries.
     """
     stopwatch = Stopwatch()
     options = Options.checked(
@@ -82,7 +84,13 @@ def sweep(
         client=client,
         progress=progress,
     )
+    require_sequence(problem, "sweep")
+    bodies = axes.pop("arrival", None)
     axes = _read_axes(axes)
+    if bodies is not None:
+        return screen(problem, bodies, axes, options, checkpoint)
+    if not axes:
+        raise InputError("sweep", 'has nothing to vary; give values, as in thrust=["1 N", "2 N"]')
     grid = Grid(axes)
     _require_parameters(problem, grid)
     task = {"verb": "sweep"} | {f"axis {name}": values for name, values in grid.axes.items()}
