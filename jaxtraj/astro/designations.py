@@ -11,12 +11,9 @@ _ORDER = "ABCDEFGHJKLMNOPQRSTUVWXYZ"  # Of discovery within half a month; there 
 _PROVISIONAL = r"(?:1[89]|20|a[89])\d\d ?[a-y][a-z](?:\d+|(?! [a-z]))|\d{4} ?(?:p-l|t-[123])"
 _OF_COMET = r"(?:[acdpx]/ ?-?\d{1,4}|\d{4}) ?[a-y][a-z]?\d+(?:-[a-z]{1,2})?|[acdpx]/\d{4} ?[a-z]{2}"
 _DESIGNATION = rf"(?:{_PROVISIONAL}|{_OF_COMET})(?![a-z\d-])"
-# Each line gives its number, a designation before the name, and the rest.
-_PARTS = re.compile(
-    rf"^\(?(?:(?!{_DESIGNATION})0*(\d+(?:[pdi](?:-[a-z]{{1,2}})?)?)(?![a-z\d-])[)/ ]*\(?)?"
-    rf"({_DESIGNATION})?(.*)",
-    re.MULTILINE,
-)
+_NUMBER = r"\d++(?:[pdi](?:-[a-z]{1,2})?)?(?![a-z\d-])"
+# The start of a line: any number, and any designation that comes before the name.
+_PARTS = re.compile(rf"\n\(?(?:0(?=\d))*+((?!{_DESIGNATION}){_NUMBER}|)[)/ (]*+({_DESIGNATION}|)")
 _LATE_DESIGNATION = re.compile(rf"\(({_DESIGNATION})\)$")
 # JPL writes fragment 73P-B as 73P/Schwassmann-Wachmann 3-B.
 _LATE_FRAGMENT = re.compile(r"\n(\d+[pd])(/.*)(-[a-z]|(?<=\d)-[a-z]{2})(?=\n)")
@@ -71,8 +68,8 @@ def parts(labels: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
     The labels are handled as one text, since there may be millions.
     """
     text = _lowered("\n".join(["", *labels, ""]))
-    found = _PARTS.findall(_LATE_FRAGMENT.sub(r"\n\1\3\2\3", text)[1:-1])
-    numbers, designations, names = ([row[part] for row in found] for part in range(3))
+    found = _PARTS.split(_LATE_FRAGMENT.sub(r"\n\1\3\2\3", text)[:-1])
+    numbers, designations, names = found[1::3], found[2::3], found[3::3]
     for row, name in enumerate(names):
         if len(name) > 8 and name[-1] == ")" and (late := _LATE_DESIGNATION.search(name)):
             designations[row], names[row] = late[1], name[: late.start()]

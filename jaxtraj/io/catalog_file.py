@@ -1,0 +1,68 @@
+"""Reads a catalogue of small bodies, whose format is told from its content."""
+
+import gzip
+import io
+import os
+import zlib
+from pathlib import Path
+
+from ..errors import InputError
+from ..files import as_path
+from ..problems.catalog import Catalog
+from .element_rows import Table, contents_of
+from .element_tables import read_table
+from .mpc_files import read_mpc
+from .sbdb_json import read_sbdb_json
+from .spk_catalog import read_spk
+from .text import decode
+
+_MOST_BYTES = 4_000_000_000  # All of SBDB, with every field, is under a quarter of this.
+_HEAD_BYTES, _HEAD_LINES = 200_000, 200
+_SPK_MARKS = (b"DAF/SPK", b"NAIF/DAF")
+
+
+def _content(path: Path, field: str) -> bytes | None:
+    """None for an SPK file, which is read in place."""
+    try:
+        with path.open("rb") as file:
+            start = file.peek(8)
+            if start.startswith(_SPK_MARKS):
+                return None
+            source = gzip.GzipFile(fileobj=file) if start.startswith(b"\x1f\x8b") else file
+            content = io.BytesIO()  # It grows in place, where joining pieces would copy them.
+            while content.write(source.read(1 << 20)):
+                if content.tell() > _MOST_BYTES:
+                    raise InputError(field, f"is over {_MOST_BYTES:,} bytes; give a smaller file")
+            return content.getvalue()
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(field, "is truncated or damaged; download it again") from None
+    except OSError as error:
+        advice = f"cannot read {str(path)!r}: {error.strerror}; check the path"
+        raise InputError("catalog", advice) from None
+
+
+def _table(content: bytes, field: str) -> Table:
+    if content.startswith((*_SPK_MARKS, b"PK\3\4")):
+        raise InputError(field, "is an archive or a workbook; unpack it, or save it as CSV")
+    # A large download is plain ASCII, and decoding it would only make copies.
+    if len(content) < _HEAD_BYTES or not content.isascii() or b"\r" in content or b"\0" in content:
+        content = decode(content, field).encode()
+    start = content[:_HEAD_BYTES].decode(errors="replace")
+    if start.lstrip().startswith(("{", "[{", "[\n")):
+        return read_sbdb_json(content, field)
+    head = start.split("\n")[:_HEAD_LINES]
+    return read_mpc(content, head) or read_table(content, head, field)
+
+
+def load_bodies(path: str | os.PathLike[str]) -> Catalog:
+    """Reads a catalogue of asteroids and comets. Bad rows are left out, with a warning.
+
+    Args:
+        path: A file from JPL's Small-Body Database or the Minor Planet Center, or a GTOC list,
+            plain or gzipped; or a small-body SPK file from Horizons.
+    """
+    file = as_path(path, "catalog")
+    content = _content(file, file.name)
+    if content is None:
+        return Catalog(read_spk(file, file.name))
+    return Catalog(contents_of(_table(content, file.name), file.name))

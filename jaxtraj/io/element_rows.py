@@ -1,0 +1,238 @@
+"""Turns the cells of any catalogue into checked elements, and sets aside the rows that fail."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..astro.calendar import modified_julian_dates
+from ..astro.designations import number_of_spk_id
+from ..astro.epochs import parse_epoch
+from ..errors import InputError, InputWarning
+from ..problems.body_names import BodyNames
+from ..problems.catalog import Contents
+from ..units import DAY
+from .cells import numbers, texts
+from .element_headings import ANGLES, DATES, LENGTHS, MJD_AT_ZERO, Column, scale_of
+
+_ELEMENTS = (*LENGTHS, "e", *ANGLES, *DATES)
+# Above this, rounding in e or the mean anomaly would swamp q and the time of perihelion.
+_NEARLY_PARABOLIC = 0.9
+_FARTHEST_MJD = 1e6  # Further than any comet on record, and short of any Julian date.
+_MOST_FAULTS_SHOWN = 3
+
+
+class Rows(NamedTuple):
+    """A block of a catalogue."""
+
+    cells: dict[str, np.ndarray]
+    places: np.ndarray  # The number of each row's line.
+    faults: dict[int, str | None]  # Of rows that could not be cut into cells. None is no body.
+
+
+class Table(NamedTuple):
+    columns: dict[str, Column]
+    blocks: Iterable[Rows]
+    from_sbdb: bool = False
+    place: str = "line"
+
+
+def _calendar_date(cell: bytes) -> float:
+    text = cell.decode(errors="replace")
+    if found := re.fullmatch(r"(-?\d{1,4})[- ](\d\d)[- ]+(\d\d?(?:\.\d*)?)", text):
+        return float(modified_julian_dates(*np.array(found.groups(), float)))
+    try:
+        return float(parse_epoch(text)) / DAY + 51544.5
+    except InputError:
+        return np.nan
+
+
+def _calendar_dates(cells: np.ndarray) -> np.ndarray:
+    """From YYYYMMDD.DDD, with or without hyphens, or else from any date that we read."""
+    dashed = (np.strings.find(cells, b"-", 1) == 4) & (np.strings.rfind(cells, b"-") == 7)
+    dashed &= (np.strings.find(cells, b".") == 10) | (np.strings.str_len(cells) == 10)
+    compact = numbers(np.where(dashed, np.strings.replace(cells, b"-", b""), cells))
+    size = np.where(np.isfinite(compact), np.abs(compact), np.nan)
+    dates = modified_julian_dates(np.sign(compact) * (size // 1e4), size // 100 % 100, size % 100)
+    worded = np.isinf(compact)
+    distinct, which = np.unique(cells[worded], return_inverse=True)
+    dates[worded] = np.array([_calendar_date(cell) for cell in distinct.tolist()])[which]
+    return np.where(np.isnan(dates) & ~np.isnan(compact), np.inf, dates)
+
+
+def _with_decimal_points(cells: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A comma is a decimal mark only if no element has a point."""
+    present = [cells[key] for key in ("e", *_ELEMENTS) if key in cells]
+    if any(b"." in own.tobytes() for own in present):
+        return cells
+    numeric = cells.keys() & {*_ELEMENTS, "H", "diameter"}
+    return cells | {key: np.strings.replace(cells[key], b",", b".") for key in numeric}
+
+
+def _values(rows: Rows, columns: dict[str, Column], field: str) -> dict[str, np.ndarray]:
+    """In au, degrees and MJD. NaN where a cell is empty, and infinite where it is unreadable."""
+    cells = _with_decimal_points(rows.cells)
+    values = {key: np.full(rows.places.size, np.nan) for key in _ELEMENTS}
+    for key in columns.keys() & {*_ELEMENTS, "H", "diameter", "id", "spkid"}:
+        column = columns[key]
+        if key not in DATES:
+            values[key] = numbers(cells[key]) * scale_of(key, column, field)
+        elif column.unit == "cal":
+            values[key] = _calendar_dates(cells[key])
+        else:
+            values[key] = numbers(cells[key]) + MJD_AT_ZERO[column.unit]
+    return values
+
+
+def _label(number: str, designation: str, prefix: str, name: str) -> str:
+    """In the manner of SBDB's full names."""
+    if re.fullmatch(r"\d+[PDI](-[A-Z]+)?", designation):
+        return f"{designation}/{name}".rstrip("/")
+    if designation.isdigit():
+        number, designation = designation, ""
+    if prefix and designation:
+        return f"{prefix}/{designation}" + (f" ({name})" if name else "")
+    start = name if name.startswith((f"{number} ", f"({number})")) else f"{number} {name}".strip()
+    return f"{start} ({designation})" if start and designation else start or designation
+
+
+def _labels(cells: dict[str, np.ndarray], count: int) -> list[str]:
+    def column(key: str) -> list[str]:
+        return texts(cells[key]) if key in cells else [""] * count
+
+    labels = column("full_name")
+    if not all(labels):
+        pieces = zip(*map(column, ("number", "pdes", "prefix", "name")), strict=True)
+        labels = [own or _label(*rest) for own, rest in zip(labels, pieces, strict=True)]
+        labels = [own[1:-1].strip() if own[:1] == own[-1:] == "'" else own for own in labels]
+    if "id" in cells:  # A bare number always means the id.
+        pairs = zip(labels, column("id"), strict=True)
+        labels = [own if own and not own.isdigit() else code for own, code in pairs]
+    if "spkid" in cells and not all(labels):
+        codes = [
+            str(number_of_spk_id(int(c)) or c) if c.isdecimal() else c for c in column("spkid")
+        ]
+        labels = [own or code for own, code in zip(labels, codes, strict=True)]
+    return labels
+
+
+def _elements(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Under the headings of `Catalog.to_dataframe`, with one way to place each body."""
+    e, a, q, tp = (values[key] for key in ("e", "a", "q", "tp"))
+    comet_like = e > _NEARLY_PARABOLIC
+    by_time = np.isnan(values["ma"]) | np.isnan(values["epoch"]) | (comet_like & ~np.isnan(tp))
+    with np.errstate(all="ignore"):
+        by_axis = np.isnan(q) | (~comet_like & ~np.isnan(a))
+        a, q = np.where(by_axis, a, q / (1 - e)), np.where(by_axis, a * (1 - e), q)
+    extras = {"H": "H", "diameter": "diameter_km", "id": "id", "spkid": "spkid"}
+    return {
+        "a_au": a,
+        "q_au": q,
+        "e": e,
+        "i_deg": values["i"],
+        "raan_deg": values["om"],
+        "argp_deg": values["w"],
+        "mean_anomaly_deg": np.where(by_time | (e == 1), np.nan, values["ma"]),
+        "epoch_mjd": values["epoch"],
+        "tp_mjd": tp,
+    } | {
+        heading: np.where(np.isinf(values[key]), np.nan, values[key])
+        for key, heading in extras.items()
+        if key in values
+    }
+
+
+def _faults(
+    rows: Rows,
+    columns: dict[str, Column],
+    values: dict[str, np.ndarray],
+    elements: dict[str, np.ndarray],
+) -> dict[int, str | None]:
+    """The first thing that is wrong with each bad row, and its cure."""
+    faults = dict(rows.faults)
+
+    def check(key: str, failed: np.ndarray, cure: str) -> None:
+        for row in np.flatnonzero(failed).tolist() if key in columns else ():
+            cell = rows.cells[key][row].decode(errors="replace")
+            state = f"is {cell!r:.40}" if cell else "is empty"
+            faults.setdefault(row, f"{columns[key].heading} {state}; {cure}")
+
+    for key in _ELEMENTS:
+        unreadable = np.isinf(values[key]) & ((key != "a") | (values["e"] != 1))
+        check(key, unreadable, "give a date" if key in DATES else "give a plain number")
+    check("e", ~(values["e"] >= 0), "give an eccentricity of 0 or more")
+    check("i", ~((values["i"] >= 0) & (values["i"] <= 180)), "give 0 to 180 degrees")
+    for key in ("om", "w"):
+        check(key, ~(np.abs(values[key]) <= 360), "give an angle within 360 degrees")
+    check(
+        "ma", (np.abs(values["ma"]) > 360) & (values["e"] < 1), "give an angle within 360 degrees"
+    )
+    sizeless = ~(elements["q_au"] > 0)
+    check("q", sizeless & ~(values["q"] > 0), "give a distance above 0")
+    check("a", sizeless, "give one above 0 for e < 1 and below 0 for e > 1, or give q")
+    for key in DATES:
+        kind = columns[key].unit.upper() if key in columns else ""
+        cure = f"the column is read as {kind}, so give that or another heading, such as {key} "
+        check(
+            key, np.abs(values[key]) > _FARTHEST_MJD, cure + ("(MJD)" if kind == "JD" else "(JD)")
+        )
+    unplaced = np.isnan(elements["mean_anomaly_deg"]) & np.isnan(values["tp"])
+    for key in ("ma", "epoch", "tp"):
+        check(key, unplaced & np.isnan(values[key]), "give a mean anomaly and its epoch, or tp")
+    check("e", unplaced, "a parabola has no mean anomaly, so give tp")
+    if "equinox" in columns:
+        other = ~np.isin(np.strings.upper(rows.cells["equinox"]), [b"", b"J2000", b"2000"])
+        check("equinox", other, "give elements for J2000")
+    return faults
+
+
+def _is_rounded(elements: dict[str, np.ndarray]) -> bool:
+    """As SBDB rounds them unless it is asked not to."""
+    sizes = [elements[key][:1000] for key in ("a_au", "q_au")]
+    angles = [elements[key][:1000] for key in ("i_deg", "raan_deg", "argp_deg")]
+    short = [np.array([float(f"{size:.4g}") == size for size in own]) for own in sizes]
+    return bool(np.all(short[0] | short[1]) and np.all(np.round(angles, 2) == angles))
+
+
+def _names(labels: list[str], elements: dict[str, np.ndarray]) -> BodyNames:
+    ids = elements.get("id")
+    numbered = ids is not None and not np.isnan(ids).all()
+    return BodyNames(labels, ids if numbered else None, elements.get("spkid"))
+
+
+def contents_of(table: Table, field: str) -> Contents:
+    labels: list[str] = []
+    blocks = []
+    faults: dict[int, str | None] = {}
+    for rows in table.blocks:
+        values = _values(rows, table.columns, field)
+        blocks.append(_elements(values))
+        own = _labels(rows.cells, rows.places.size)
+        found = _faults(rows, table.columns, values, blocks[-1])
+        for row in () if all(own) else (row for row, label in enumerate(own) if not label):
+            found.setdefault(row, "the body has no name; give it one, or add the column full_name")
+        for row, fault in sorted(found.items()):
+            faults[len(labels) + row] = fault and f"{table.place} {rows.places[row]}: {fault}"
+        labels += own
+    reasons = {row: fault for row, fault in faults.items() if fault}
+    if len(faults) == len(labels):
+        raise InputError(
+            field, next(iter(reasons.values()), "lists no bodies; give a file that does")
+        )
+    elements = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+    names = _names(labels, elements)
+    left_out = names.taken(np.array(list(reasons), dtype=int))
+    if faults:
+        kept = np.delete(np.arange(len(labels)), list(faults))
+        names, elements = names.taken(kept), {key: own[kept] for key, own in elements.items()}
+    if reasons:
+        shown = ". ".join(list(reasons.values())[:_MOST_FAULTS_SHOWN])
+        count = f"{len(reasons):,} of {len(reasons) + len(names.labels):,} rows"
+        warnings.warn(f"{field}: left out {count}. {shown}", InputWarning, stacklevel=3)
+    if table.from_sbdb and _is_rounded(elements):
+        fault = "the elements have four digits or fewer, which can misplace a body by 100,000 km"
+        cure = "ask SBDB for full precision (full-prec=true)"
+        warnings.warn(f"{field}: {fault}; {cure}", InputWarning, stacklevel=3)
+    return Contents(field, names, elements, None, left_out, list(reasons.values()))

@@ -1,0 +1,93 @@
+"""The Minor Planet Center's files in fixed columns: MPCORB.DAT, its excerpts and CometEls.txt."""
+
+import datetime
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from ..astro.calendar import read_moment
+from ..astro.designations import unpacked
+from .cells import Lines, as_cells, blocks
+from .element_headings import SBDB_UNITS, Column
+from .element_rows import Rows, Table
+
+_ASTEROID_LINE = re.compile(r".{19} [I-L]\d\d\w\w [ \d]{3}\.\d{5}  [ \d]{3}\.\d{5}  ")
+_COMET_LINE = re.compile(r"[ \d]{4}[ACDIPX].{7}  [-\d ]{4} \d\d [ \d]\d\.\d{4} [ \d]{2}\.\d{6} ")
+# The first and last column of each, counted from 1 as in the MPC's descriptions.
+_ASTEROID = {
+    "H": (9, 13),
+    "epoch": (21, 25),
+    "ma": (27, 35),
+    "w": (38, 46),
+    "om": (49, 57),
+    "i": (60, 68),
+    "e": (71, 79),
+    "a": (93, 103),
+    "full_name": (167, 194),
+}
+_COMET = {
+    "tp": (15, 29),
+    "q": (31, 39),
+    "e": (42, 49),
+    "w": (52, 59),
+    "om": (62, 69),
+    "i": (72, 79),
+    "full_name": (103, 158),
+}
+_MJD_ORIGIN = datetime.date(1858, 11, 17)
+_HEADINGS = {"ma": "M", "w": "Peri.", "om": "Node", "i": "Incl.", "tp": "the perihelion date"}
+
+
+def _rows(lines: Lines, layout: dict[str, tuple[int, int]], packed_width: int) -> Rows:
+    cells = {key: lines.fixed(*span) for key, span in layout.items()}
+    spans = [span for key, span in layout.items() if key not in ("H", "full_name")]
+    gaps = [gap for first, last in spans for gap in (first - 1, last + 1)]
+    faults: dict[int, str | None] = {}
+    for row in np.flatnonzero(lines.misaligned(gaps, spans[-1][1])).tolist():
+        fault = "it is cut short or out of the MPC's columns; copy the line as the MPC wrote it"
+        faults[row] = fault if lines.text(row).strip(b" \t-") else None
+    # A line may end before the readable name or within it, and 2004 MN is not 2004 MN4.
+    short = (lines.ends - lines.starts < layout["full_name"][1]) | (cells["full_name"] == b"")
+    if short.any():
+        names, packed = cells["full_name"].tolist(), lines.fixed(1, packed_width)
+        for row in np.flatnonzero(short).tolist():
+            code = packed[row].decode(errors="replace")
+            own = (unpacked(code) or code).encode()
+            names[row] = names[row] if own in names[row] else own
+        cells["full_name"] = np.array(names)
+    return Rows(cells, lines.numbers, faults)
+
+
+def _packed_date(cell: bytes) -> object:
+    try:
+        return (read_moment(cell.decode().lower()).day - _MJD_ORIGIN).days
+    except ValueError:
+        return f"packed {cell.decode(errors='replace')}"  # Which cannot pass for an MJD.
+
+
+def _asteroids(lines: Lines) -> Rows:
+    rows = _rows(lines, _ASTEROID, 7)
+    distinct, which = np.unique(rows.cells["epoch"], return_inverse=True)
+    rows.cells["epoch"] = as_cells([_packed_date(cell) for cell in distinct.tolist()])[which]
+    return rows
+
+
+def _comets(lines: Lines) -> Rows:
+    return _rows(lines, _COMET, 12)
+
+
+def read_mpc(content: bytes, head: list[str]) -> Table | None:
+    """None if the file, whose first lines are `head`, is of neither kind."""
+    kinds: list[tuple[re.Pattern[str], dict[str, tuple[int, int]], Callable[[Lines], Rows]]]
+    kinds = [(_ASTEROID_LINE, _ASTEROID, _asteroids), (_COMET_LINE, _COMET, _comets)]
+    for pattern, layout, read in kinds:
+        if any(map(pattern.match, head)):
+            # The header has no such number, and a damaged first row must not pass for header.
+            first = next(i for i, line in enumerate(head) if re.search(r"\d\.\d{4}", line))
+            units = SBDB_UNITS | {"epoch": "mjd", "tp": "cal"}
+            columns = {
+                key: Column(0, _HEADINGS.get(key, key), units.get(key, "")) for key in layout
+            }
+            return Table(columns, map(read, blocks(content, first)))
+    return None

@@ -1,0 +1,61 @@
+"""The answers of SBDB's query API, for many bodies, and of its lookup API, for one."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .cells import as_cells
+from .element_headings import SBDB_UNITS, find_columns
+from .element_rows import Rows, Table
+
+_BLOCK_ROWS = 20_000
+
+
+def _as_query(answer: dict[str, Any]) -> dict[str, Any]:
+    body, orbit = answer["object"], answer["orbit"]
+    row = {"full_name": body.get("fullname"), "pdes": body.get("des"), "spkid": body.get("spkid")}
+    row |= {"epoch": orbit.get("epoch"), "equinox": orbit.get("equinox")}
+    row |= {each["name"]: each["value"] for each in orbit["elements"]}
+    physical = {each["name"]: each["value"] for each in answer.get("phys_par") or ()}
+    row |= {key: physical[key] for key in ("H", "diameter") if key in physical}
+    return {"fields": list(row), "data": [list(row.values())]}
+
+
+def _parsed(content: bytes, field: str) -> tuple[list[str], list[Any]]:
+    try:
+        answer = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(field, f"is not whole JSON ({error}); download it again") from None
+    try:
+        if "spk" in answer:
+            advice = 'decode its "spk" from base64, and save that as a .bsp file'
+            raise InputError(field, f"is an answer from Horizons; {advice}")
+        if "list" in answer or "message" in answer:
+            said = str(answer.get("message", "several bodies match"))
+            raise InputError(field, f"holds no orbit, as SBDB said {said!r:.100}; ask it again")
+        answer = _as_query(answer) if "orbit" in answer else answer
+        return [str(name) for name in answer["fields"]], list(answer.get("data") or ())
+    except (KeyError, TypeError, AttributeError):
+        advice = 'give one with "fields" and "data", or with "object" and "orbit"'
+        raise InputError(field, f"is not an answer from SBDB; {advice}") from None
+
+
+def read_sbdb_json(content: bytes, field: str) -> Table:
+    fields, data = _parsed(content, field)
+    columns = find_columns(fields, [""] * len(fields), SBDB_UNITS, field)
+
+    def blocks() -> Iterator[Rows]:
+        for start in range(0, len(data), _BLOCK_ROWS):
+            rows = data[start : start + _BLOCK_ROWS]
+            faults: dict[int, str | None] = {}
+            for index, row in enumerate(rows):
+                if not isinstance(row, list) or len(row) != len(fields):
+                    faults[index] = f"it does not match the fields; give {len(fields)} values"
+                    rows[index] = [None] * len(fields)
+            cells = {key: as_cells([row[c.place] for row in rows]) for key, c in columns.items()}
+            yield Rows(cells, start + 1 + np.arange(len(rows)), faults)
+
+    return Table(columns, blocks(), from_sbdb=True, place="row")

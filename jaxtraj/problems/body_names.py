@@ -1,0 +1,91 @@
+"""Finds the rows of a catalogue that a number, name or designation stands for."""
+
+import difflib
+import functools
+import string
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..astro.designations import number_of_spk_id, parts, unpacked
+
+_MOST_SUGGESTIONS = 3
+
+
+def _hashes(texts: Sequence[str]) -> np.ndarray:
+    return np.fromiter(map(hash, texts), np.int64, len(texts))
+
+
+def _agree(own: Sequence[str], asked: Sequence[str]) -> bool:
+    """Whether no part that both have differs. The MPC's 10P/Tempel is JPL's 10P/Tempel 2."""
+    if own[0] and own[0] == asked[0]:
+        own, asked = ([*each[:2], each[2].rstrip(string.digits)] for each in (own, asked))
+    return all(a == b or not a or not b for a, b in zip(own, asked, strict=True))
+
+
+class BodyNames:
+    """`ids` are a list's own, and take the place of the bodies' numbers."""
+
+    def __init__(
+        self, labels: Sequence[str], ids: np.ndarray | None, spk_ids: np.ndarray | None
+    ) -> None:
+        self.labels, self.ids, self.spk_ids = tuple(labels), ids, spk_ids
+
+    def taken(self, rows: np.ndarray) -> "BodyNames":
+        ids, spk_ids = (None if each is None else each[rows] for each in (self.ids, self.spk_ids))
+        return BodyNames([self.labels[row] for row in rows.tolist()], ids, spk_ids)
+
+    @functools.cached_property
+    def _parts(self) -> tuple[list[str], ...]:
+        return parts(self.labels)
+
+    @functools.cached_property
+    def _hashes(self) -> list[np.ndarray]:
+        """Scanning these takes a millisecond; filling a dict would take seconds."""
+        return [_hashes(column) for column in (*self._parts, self.labels)]
+
+    def _by_parts(self, text: str) -> list[int]:
+        asked = [column[0] for column in parts([text])]
+        # A name decides alone, or not at all: many comets share one.
+        telling = [part for part in (0, 1) if asked[part]] or ([2] if asked[2] else [])
+        rows = {
+            row
+            for part in telling
+            for row in np.flatnonzero(self._hashes[part] == hash(asked[part])).tolist()
+        }
+        return [row for row in sorted(rows) if _agree([own[row] for own in self._parts], asked)]
+
+    def _by_spk_id(self, code: int) -> list[int]:
+        if self.spk_ids is None:
+            return []
+        if number := number_of_spk_id(code):
+            codes = [number + 2_000_000] * (number < 1_000_000) + [number + 20_000_000]
+            return np.flatnonzero(np.isin(self.spk_ids, codes)).tolist()
+        return np.flatnonzero(self.spk_ids == code).tolist()
+
+    def matches(self, text: str) -> list[int]:
+        if not self.labels:
+            return []
+        if text.isascii() and text.isdigit() and len(text) < 16:
+            if self.ids is not None:
+                return np.flatnonzero(self.ids == int(text)).tolist()
+            return self._by_parts(text) or self._by_spk_id(int(text))
+        same = np.flatnonzero(self._hashes[-1] == hash(text)).tolist()
+        rows = [row for row in same if self.labels[row] == text] or self._by_parts(text)
+        return rows or self._by_parts(unpacked(text) or "")
+
+    def near(self, text: str) -> list[str]:
+        """Labels that share a part with the text, or whose name is like its name."""
+        if not self.labels:
+            return []
+        number, designation, name = (column[0] for column in parts([text]))
+        numbers, designations, names = self._parts
+        wanted = [(numbers, number), (numbers, number and number + "p")]
+        for column, word, start in ((designations, designation, 5), (names, name, 0)):
+            if word:
+                pool = {own for own in column if own and own.startswith(word[:start])}
+                close = difflib.get_close_matches(word, pool, _MOST_SUGGESTIONS, 0.7)
+                close += sorted(own for own in pool if word in own)[:_MOST_SUGGESTIONS]
+                wanted += [(column, own) for own in close]
+        found = [self.labels[column.index(own)] for column, own in wanted if own and own in column]
+        return list(dict.fromkeys(found))[:_MOST_SUGGESTIONS]
