@@ -10,7 +10,8 @@ from ..astro.epochs import Parsed
 from ..errors import InputError
 from ..units import ASTRONOMICAL_UNIT, DAY
 from .body_names import BodyNames
-from .boundaries import Boundary, Orbit
+from .boundaries import Boundary
+from .orbit import Orbit
 from .spk_body import SpkBody
 
 if TYPE_CHECKING:

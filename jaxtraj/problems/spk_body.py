@@ -39,20 +39,24 @@ class SpkBody(Boundary):
     ephemeris: str = eqx.field(static=True)
     spk_id: int = eqx.field(static=True)
     name: str = eqx.field(static=True)
-    covered: tuple[float, float] = eqx.field(static=True)  # The first and last epoch.
+    _covered: tuple[float, float] = eqx.field(static=True)
 
     def __init__(self, ephemeris: str, spk_id: int, name: str) -> None:
         spans = usable_spans(ephemeris, spk_id)
         if not spans:
             advice = "ask Horizons for a file that is centred on the Sun"
             raise InputError("body", f"{ephemeris} does not lead from the Sun to {name}; {advice}")
-        self.ephemeris, self.spk_id, self.name, self.covered = ephemeris, spk_id, name, spans[0]
+        self.ephemeris, self.spk_id, self.name, self._covered = ephemeris, spk_id, name, spans[0]
         if len(spans) > 1:
             used = " to ".join(map(_date, spans[0]))
             message = f"body: the file has gaps for {name}, so only {used} is used"
             warnings.warn(
                 f"{message}; for other dates give a file without", InputWarning, stacklevel=4
             )
+
+    @property
+    def covered(self) -> tuple[float, float]:
+        return self._covered
 
     @property
     def needs_epoch(self) -> bool:
