@@ -1,7 +1,7 @@
 """The one form that every problem reduces to, and the only one that solvers know."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -132,6 +132,8 @@ class BoundaryValueProblem(eqx.Module):
         return jnp.asarray(Status.SUCCESS.value)
 
     # The rest serves verification.
+
+    slow_in_xla: ClassVar[bool] = False  # To compile, so that its second flight runs in lanes.
 
     @property
     def has_second_variation(self) -> bool:

@@ -15,6 +15,7 @@ from .methods.starter import CollocationStarter
 from .multiburn.problem import Multiburn
 from .multiburn.starters import restructured, starters
 from .problem import Problem
+from .problems.bounds import Bounds
 from .problems.custom import OptimalControl
 from .problems.transfer import Transfer
 
@@ -38,12 +39,19 @@ def _is_plain(transfer: Transfer) -> bool:
     )
 
 
+def _bounds_only_duration(transfer: Transfer) -> bool:
+    others = isinstance(transfer.epoch, Bounds) or transfer.arrival_epoch is not None
+    return not others and transfer.duration.max is not None and transfer.minimize != "time"
+
+
 def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
     """These run even if there is a solution already, since they often find a better one."""
     if isinstance(transfer, Multiburn):
         yield stages.Starters(starters)
     elif transfer.has_free_dates:
         yield missions.DateDescent()
+        if isinstance(transfer.dynamics, CR3BP) and _bounds_only_duration(transfer):
+            yield from map(missions.FixedDuration, (1.0, 0.5, 0.2))
     elif isinstance(transfer.dynamics, CR3BP):
         yield from [RelaxedPaths()] * (transfer.minimize != "time" and _is_plain(transfer))
     elif transfer.spacecraft.power is not None and _is_plain(transfer):
@@ -85,5 +93,6 @@ def strategy_for(problem: Problem) -> Strategy:
     first, *rest = _escalation(problem) * _ROUNDS
     listed = [*own, first, stages.MinimumTimeCheck(), *rest]
     patterns = restructured if isinstance(problem, Multiburn) else None
-    patience = 10 if getattr(problem, "assists", None) else 1
+    nested = sum(isinstance(stage, missions.FixedDuration) for stage in own)
+    patience = 10 if getattr(problem, "assists", None) else 1 + nested
     return Strategy(listed, _first_guesses(problem), patterns, patience)

@@ -27,9 +27,12 @@ class Rows(NamedTuple):
 class Dates:
     """Confines the dates of a batch of missions to boxes within their bounds."""
 
-    def __init__(self, batch: ProblemBatch, deadline: float) -> None:
+    def __init__(self, batch: ProblemBatch, deadline: float, *, exact: bool = False) -> None:
+        """`exact` is for roots that are too sensitive for loose flights."""
+        self._exact = exact
         self.batch, self.deadline, layout = batch, deadline, batch.shooter.layout
         self.places = layout.build(np.arange(layout.size))  # Each leaf holds its own columns.
+        self.places = self.places.whole if batch.segments > 1 else self.places
         calendar = self.places.calendar
         free = np.flatnonzero(calendar.free)
         self._low, self._high = calendar.low[free], calendar.high[free]
@@ -52,7 +55,9 @@ class Dates:
         """The cost is infinite where there is no root."""
         batch = self.batch
         settings = presets.wide(batch.cycles)._replace(target=1e-5, acceptable=1e-4, tolerance=1e-7)
-        if near:
+        if self._exact:
+            settings = presets.corrector(batch.cycles)._replace(tolerance=1e-11, iterations=24)
+        elif near:
             settings = settings._replace(damping=1e-2, iterations=24, patience=8, progress=0.8)
         else:
             settings = settings._replace(iterations=50, progress=0.9)
@@ -76,8 +81,11 @@ class Dates:
     def downhill(self, rows: Rows) -> Rows:
         """Each round solves the problem in a box about the last dates, until no side is active."""
         rows, reach = rows.take(np.arange(len(rows.x))), np.full(len(rows.x), _FIRST_REACH)
-        for _ in range(_ROUNDS):
-            live = np.flatnonzero(self._is_confined(rows) & (reach > _LEAST_REACH))
+        reach /= 8 if self._exact else 1
+        for _ in range(_ROUNDS * (4 if self._exact else 1)):
+            live = np.flatnonzero(
+                self._is_confined(rows) & (reach > _LEAST_REACH / (20 if self._exact else 1))
+            )
             if not live.size:
                 break
             now = rows.take(live)

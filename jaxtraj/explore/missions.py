@@ -2,22 +2,27 @@
 
 import dataclasses
 import itertools
+import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..copies import with_fields
+from ..problems.bounds import ends_of
 from ..problems.mission_conditions import MissionConditions
 from ..problems.transfer import Transfer
+from ..problems.transfer_conditions import SPAN
 from ..problems.waypoints import OneOf, Waypoint
 from ..solvers import presets
 from ..solvers.continuation import StepControl, natural
 from ..solvers.leg_shooting import LegShooter
 from ..solvers.sharpening import ranks_within
 from ..solvers.shooting import Shooter, shooter_type
+from ..solvers.solution import Solution
 from .dates import Dates, Rows
 from .mission_guesses import lambert_guess
+from .refinement import verified
 from .search import Case, Group, Search, Stage
 
 shooter_type.register(MissionConditions, lambda one: LegShooter if one.waypoints else Shooter)
@@ -48,6 +53,43 @@ class DateDescent(Stage):
         rows = dates.pinned(guesses, batch.rows[owners], owners)
         rows = dates.best(rows, self.kept // (4 if search.effort else 1), apart=0.1)
         _harvest(search, main, dates.best(dates.downhill(rows), self.kept), what)
+
+
+@dataclass(frozen=True)
+class FixedDuration(Stage):
+    """A whole search at one duration, for the starters that it has; then downhill."""
+
+    share: float  # Of the way from the least duration to the greatest.
+
+    def wants(self, case: Case) -> bool:
+        return True
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        for member, case in zip(members, search.cases(members), strict=True):
+            problem: Any = search.main.batch.problem(member)
+            duration = float(np.interp(self.share, [0, 1], ends_of(problem.duration, 0.0)))
+            fixed = problem.replace(duration=duration)
+            found = search.solutions_of(fixed, None, min(search.deadline - time.monotonic(), 120))
+            when = problem.format_time(duration)
+            case.log.append(f"a search at a duration of {when} found {len(found)} solution(s)")
+            for segments in {one.segments for one in found[:2]}:
+                group = search.group([case], [problem], search.options.smoothing)
+                batch = group.batch.cut(segments).smoothed(group.batch.goal)
+                like = [one for one in found[:2] if one.segments == segments]
+                x = np.array([self._lifted(group.batch.reduction, one) for one in like])
+                dates, only = Dates(batch, search.deadline, exact=True), np.zeros(len(x), int)
+                rows = dates.downhill(dates.pinned(x, batch.rows[only], only))
+                roots = batch.shooter.solve(
+                    rows.x, batch.final_rows[only], presets.polish(batch.cycles)
+                )
+                good = roots.converged
+                group.keep(verified(batch, only[good], roots.take(good), {})[1])
+
+    def _lifted(self, mission: MissionConditions, solution: Solution) -> np.ndarray:
+        span, count = solution.duration / mission.flow.scales.time, mission.whole.head_count
+        nodes = solution.unknowns[count:].reshape(-1, SPAN)
+        nodes = np.column_stack([nodes, np.tile([span, 0.0], (len(nodes), 1))])
+        return np.hstack([solution.unknowns[:count], span / mission.calendar.unit, nodes.ravel()])
 
 
 @dataclass(frozen=True)

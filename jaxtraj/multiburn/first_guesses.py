@@ -1,7 +1,7 @@
 """The starters one at a time. Each returns rows of unknowns, for `search(guesses=...)`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +73,7 @@ def one_burn_guesses(
     valid = isinstance(orbits, Sequence) and all(isinstance(orbit, Orbit) for orbit in orbits)
     if not valid or len(orbits) != problem.burns - 1:
         raise InputError("orbits", f"give a list of {problem.burns - 1} Orbit, one for each coast")
-    arcs, orbits = arcs_of(problem), [orbit.about(problem.dynamics) for orbit in orbits]
+    arcs, orbits = arcs_of(problem), [cast(Orbit, one.about(problem.dynamics)) for one in orbits]
     burns = SingleBurns(chain_for(arcs, backend), arcs)
     numbers = np.reshape(
         [[getattr(orbit, key) for key in _ORBIT_KEYS] for orbit in orbits], (-1, 5)

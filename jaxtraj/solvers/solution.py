@@ -140,6 +140,7 @@ def certify(
     flown = shooter.assess(roots.x, parameters, settings)
     status = np.where(roots.converged, flown.status, roots.status)
     starts = np.where((status == 0)[:, None], roots.x, np.nan)
+    in_lanes |= shooter.example.slow_in_xla
     second = verify(shooter, parameters, starts, flown.end, settings.max_steps, in_lanes=in_lanes)
     status = np.where(status == 0, second.status, status)
     summary, smoothing = flown.summary._asdict(), shooter.smoothing_of(parameters)

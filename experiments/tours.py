@@ -1,0 +1,159 @@
+"""Solves tours from no guess, and checks each without the solver.
+
+    python experiments/tours.py [NAME ...] [--seeds N]
+
+SciPy flies every leg under the solution's thrust history, from the state in which the last link
+left it. Then each free date is moved both ways and held there, which must gain no mass.
+"""
+
+import argparse
+import dataclasses
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
+
+import jaxtraj as jt
+from jaxtraj.io.arcs import arc_times
+
+SUN, DAY = jt.TwoBody(body="sun"), 86400.0
+
+
+def _from_earth(speed: str) -> jt.ExcessSpeed:
+    return jt.ExcessSpeed(jt.Body("earth"), speed={"max": speed})
+
+
+def _assist(body: str) -> jt.Waypoint:
+    return jt.Waypoint(body, type="gravity-assist", min_altitude="300 km")
+
+
+def to_jupiter(body: str) -> jt.Transfer:
+    return jt.Transfer(
+        name=f"Earth, {body.capitalize()}, Jupiter",
+        dynamics=SUN,
+        spacecraft=jt.Spacecraft(mass="4000 kg", thrust="0.6 N", isp="5000 s"),
+        departure=_from_earth("2 km/s"),
+        waypoints=[_assist(body)],
+        arrival=jt.Body("jupiter"),
+        epoch={"min": "2030-01-01", "max": "2034-01-01"},
+        duration={"max": "7 year"},
+    )
+
+
+def to_mercury() -> jt.Transfer:
+    return jt.Transfer(
+        name="Earth, Venus, Venus, Mercury",
+        dynamics=SUN,
+        spacecraft=jt.Spacecraft(mass="1300 kg", thrust="0.34 N", isp="3200 s"),
+        departure=_from_earth("2.5 km/s"),
+        waypoints=[_assist("venus"), _assist("venus")],
+        arrival=jt.ExcessSpeed(jt.Body("mercury"), speed={"max": "0.5 km/s"}),
+        epoch={"min": "2029-01-01", "max": "2031-01-01"},
+        duration={"max": "1000 day"},
+    )
+
+
+def five_asteroids() -> jt.Transfer:
+    """A made-up cluster in the main belt. The spacecraft starts at a sixth member."""
+    random = np.random.default_rng(5)
+    bodies = [
+        jt.Orbit(
+            semimajor_axis=f"{random.uniform(2.5, 2.75)} au",
+            eccentricity=random.uniform(0.02, 0.08),
+            inclination=random.uniform(0.03, 0.07),
+            raan=1 + random.uniform(-0.3, 0.3),
+            argument_of_periapsis=(periapsis := random.uniform(0, 6.28)),
+            mean_anomaly=random.uniform(-0.1, 0.1) - periapsis,
+            elements_epoch="2037-01-01",
+        )
+        for _ in range(6)
+    ]
+    stop = {"type": "rendezvous", "stay": "30 day", "mass_change": "-40 kg"}
+    return jt.Transfer(
+        name="Five asteroids",
+        dynamics=SUN,
+        spacecraft=jt.Spacecraft(mass="1500 kg", thrust="0.35 N", isp="3000 s"),
+        departure=bodies[0],
+        waypoints=[jt.Waypoint(body, **stop) for body in bodies[1:-1]],
+        arrival=bodies[-1],
+        epoch="2035-01-01",
+        duration="2000 day",
+    )
+
+
+TOURS: dict[str, Callable[[], jt.Transfer]] = {
+    "mars-assist": lambda: jt.load("mars-assist"),  # type: ignore[dict-item, return-value]
+    "two-asteroids": lambda: jt.load("two-asteroids"),  # type: ignore[dict-item, return-value]
+    "earth-mars-jupiter": lambda: to_jupiter("mars"),
+    "earth-earth-jupiter": lambda: to_jupiter("earth"),
+    "earth-venus-venus-mercury": to_mercury,
+    "five-asteroids": five_asteroids,
+}
+
+
+def reflown(best: jt.Solution) -> tuple[float, float]:
+    """The greatest miss of a leg's end in km, and of its mass in kg."""
+    problem: jt.Transfer = best.problem  # type: ignore[assignment]
+    mu, speed = float(problem.dynamics.mu), problem.spacecraft.exhaust_velocity  # type: ignore[attr-defined]
+    stops = [one.time for one in best.waypoints]
+    stays = [(t, t + (own.stay or 0.0)) for t, own in zip(stops, problem.waypoints, strict=True)]
+    worst, y, leg, now = np.zeros(2), np.zeros(7), -1, 0.0
+    for arc in arc_times(best, 6000):
+        if any(first < arc[len(arc) // 2] < last for first, last in stays):
+            continue
+        flight = best.trajectory(arc)
+        if leg != (leg := int(np.searchsorted(stops, arc[1]))):
+            y, now = np.append(flight.state[0], flight.mass[0]), arc[0]
+        thrust = CubicSpline(arc, flight.control)
+
+        def rates(t: float, y: np.ndarray, thrust: CubicSpline = thrust) -> np.ndarray:
+            force, gravity = thrust(t), -mu * y[:3] / np.linalg.norm(y[:3]) ** 3
+            return np.hstack([y[3:6], gravity + force / y[6], -np.linalg.norm(force) / speed])
+
+        y = solve_ivp(rates, (now, arc[-1]), y, "DOP853", rtol=1e-12, atol=1e-9).y[:, -1]
+        now = arc[-1]
+        misses = np.linalg.norm(y[:3] - flight.state[-1, :3]) / 1e3, abs(y[6] - flight.mass[-1])
+        worst = np.maximum(worst, misses)
+    return worst[0], worst[1]
+
+
+def greatest_gain(best: jt.Solution, step: float = DAY) -> float:
+    """In kg, from holding one waypoint a step earlier or later. It must be negative."""
+    problem: jt.Transfer = best.problem  # type: ignore[assignment]
+    gains = []
+    for at, (stop, stated) in enumerate(zip(best.waypoints, problem.waypoints, strict=True)):
+        for date in stop.epoch + np.array([-step, step]):
+            if stated.epoch is None or stated.epoch.min <= date <= stated.epoch.max:  # type: ignore[union-attr]
+                held = dataclasses.replace(stated, epoch=jt.Bounds(min=date, max=date))
+                stops = [*problem.waypoints[:at], held, *problem.waypoints[at + 1 :]]
+                gains.append(jt.solve(problem.replace(waypoints=stops), best).final_mass)
+    return float(np.max(gains) - best.final_mass)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(TOURS))
+    parser.add_argument("--seeds", type=int, default=1)
+    options = parser.parse_args()
+    for name in options.names:
+        problem, found = TOURS[name](), []
+        for seed in range(options.seeds):
+            started = time.process_time()
+            result = jt.search(problem, seed=seed)
+            outcome = f"{result.best.final_mass:.4f} kg" if result else result.advice
+            print(f"{name}, seed {seed}: {outcome}; {time.process_time() - started:.0f} CPU s")
+            print(*result.log, sep="\n", flush=True)
+            found += result.solutions[:1]
+        if found:
+            best = max(found, key=lambda one: one.final_mass)
+            for stop in best.waypoints:
+                date = jt.astro.format_epoch(stop.epoch)[:10]
+                print(f"  {stop.name} on {date}, at an altitude of {stop.altitude / 1e3:.0f} km")
+            print("  SciPy misses by {:.2g} km and {:.2g} kg".format(*reflown(best)), flush=True)
+            print(f"  moving a date by a day gains {greatest_gain(best):.2g} kg", flush=True)
+
+
+if __name__ == "__main__":
+    main()
