@@ -17,7 +17,7 @@ from ..problems.bounds import Bounds, ends_of
 from ..problems.mission_conditions import EXCESS_UNIT, MissionConditions, Parts
 from ..problems.relative import ExcessSpeed, place_of
 from ..problems.transfer_conditions import TransferConditions
-from ..problems.waypoints import ASSIST, FLYBY
+from ..problems.waypoints import ASSIST, FLYBY, orbital_axes
 from . import transfer_guesses
 
 
@@ -131,7 +131,7 @@ def _outline_by_arcs(problem: MissionConditions, uniform: Array) -> tuple[Parts,
 
     places = [place_of(whole.departure), *(one.place for one in problem.waypoints)]
     places.append(place_of(whole.arrival))
-    excesses, angles = [], []
+    excesses, angles, axes = [], [], []
     for at, (here, there) in enumerate(itertools.pairwise(places)):
         start = state(here, times[at + 1] - durations[at], rows[0, transfer_guesses.FREE :])
         end = state(there, times[at + 1], rows[-1, ::-1])
@@ -145,12 +145,13 @@ def _outline_by_arcs(problem: MissionConditions, uniform: Array) -> tuple[Parts,
         excesses += (
             [0.1 * start[3:], jnp.zeros(3)] if loose else [arc[0] - start[3:], arc[1] - end[3:]]
         )
+        axes.append(orbital_axes(end))
         gap = flow.chart.elements_of(end)[5] - flow.chart.elements_of(start)[5]
         angles.append(2 * jnp.pi * expected if loose else 2 * jnp.pi * turns + gap % (2 * jnp.pi))
     first_free, first = _at_end(whole.departure, first_free, excesses[0], flow.scales.speed)
     last_free, last = _at_end(whole.arrival, last_free, excesses[-1], flow.scales.speed)
     links = [
-        _at_waypoint(problem, at, *excesses[2 * at + 1 : 2 * at + 3])
+        _at_waypoint(problem, at, *(axes[at] @ one for one in excesses[2 * at + 1 : 2 * at + 3]))
         for at in range(len(parts.links))
     ]
     missed = jnp.hstack([first, *(link[1] for link in links), last]).reshape(-1, 2).sum(axis=1)

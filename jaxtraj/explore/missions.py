@@ -20,10 +20,12 @@ from ..solvers.leg_shooting import LegShooter
 from ..solvers.sharpening import ranks_within
 from ..solvers.shooting import Shooter, shooter_type
 from ..solvers.solution import Solution
-from .dates import Dates, Rows
+from .descent import Descent, Rows
 from .mission_guesses import lambert_guess
 from .refinement import verified
 from .search import Case, Group, Search, Stage
+
+_HOLD = 1.0  # The stiffness that keeps dates and links near their optimum as the engine changes.
 
 shooter_type.register(MissionConditions, lambda one: LegShooter if one.waypoints else Shooter)
 
@@ -46,13 +48,13 @@ class DateDescent(Stage):
     def run(self, search: Search, members: np.ndarray) -> None:
         main, what = search.main, "descents from fixed dates"
         search.options.progress(what, 0, 1)
-        batch, dates = main.batch, Dates(main.batch, search.deadline)
+        batch, descent = main.batch, Descent(main.batch, search.deadline)
         count = min(self.guesses // (8 if search.effort else 1), batch.usual_guesses)
         owners = np.repeat(members, count)
         guesses = batch.draw(batch.samplers[0], search.uniform(main, members, count), owners)
-        rows = dates.pinned(guesses, batch.rows[owners], owners)
-        rows = dates.best(rows, self.kept // (4 if search.effort else 1), apart=0.1)
-        _harvest(search, main, dates.best(dates.downhill(rows), self.kept), what)
+        rows = descent.held(guesses, batch.rows[owners], owners)
+        rows = descent.best(rows, self.kept // (4 if search.effort else 1), apart=0.1)
+        _harvest(search, main, descent.best(descent.downhill(rows), self.kept), what)
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,9 @@ class FixedDuration(Stage):
                 batch = group.batch.cut(segments).smoothed(group.batch.goal)
                 like = [one for one in found[:2] if one.segments == segments]
                 x = np.array([self._lifted(group.batch.reduction, one) for one in like])
-                dates, only = Dates(batch, search.deadline, exact=True), np.zeros(len(x), int)
-                rows = dates.downhill(dates.pinned(x, batch.rows[only], only))
+                descent, only = Descent(batch, search.deadline, exact=True), np.zeros(len(x), int)
+                rows = descent.downhill(descent.held(x, batch.rows[only], only), steps=80)
+                only = rows.members
                 roots = batch.shooter.solve(
                     rows.x, batch.final_rows[only], presets.polish(batch.cycles)
                 )
@@ -98,8 +101,8 @@ class LambertSeeds(Stage):
 
     always: bool = True
     arcs: int = 8192  # Sets of dates that are drawn.
-    flown: int = 256
-    descended: int = 32
+    flown: int = 192
+    rounds: tuple[tuple[int, int], ...] = ((64, 4), (32, 6), (20, 16))  # Rows kept, and steps.
     carried: int = 16
     mutations: int = 24
 
@@ -131,41 +134,36 @@ class LambertSeeds(Stage):
 
     def run(self, search: Search, members: np.ndarray) -> None:
         main, progress = search.main, search.options.progress
-        batch, dates = main.batch, Dates(main.batch, search.deadline)
+        batch, descent = main.batch, Descent(main.batch, search.deadline)
         share = max(members.size**-0.5, 0.25)
         progress("Lambert arcs", 0, members.size)
         seeds = [self._seeds(search, member, share) for member in members]
         owners = np.repeat(members, list(map(len, seeds)))
-        ideal, place = batch.rows[owners], dates.places.flow.relaxation
+        ideal, place = batch.rows[owners], descent.places.flow.relaxation
         ideal[:, place] = 1.0
         progress("legs with an ideal engine", 0, owners.size)
-        rows = dates.pinned(np.vstack(seeds), ideal, owners)
-        rows = dates.downhill(dates.best(rows, round(share * self.descended), apart=0.04))
-        rows = dates.best(rows, round(share * self.carried))
-        boxed = dates.boxed(rows, 0.15)
+        rows = descent.held(np.vstack(seeds), ideal, owners)
+        for kept, steps in self.rounds:
+            rows = descent.downhill(descent.best(rows, share * kept), steps)
+        rows = descent.best(rows, share * self.carried)
+        tied = descent.tied(rows, _HOLD)
 
         def path(at: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-            parameters = boxed[at]
+            parameters = tied[at]
             parameters[:, place] = (1 - fractions) ** 2
             return parameters
 
-        progress("continuation to the real engine", 0, len(boxed))
-        settings = presets.corrector(batch.cycles)._replace(
-            target=1e-5, acceptable=1e-4, tolerance=1e-8, damping=1e-3
-        )
-        start = dates.solved(rows.x, boxed, rows.members, near=True).x
+        progress("continuation to the real engine", 0, len(tied))
         control = StepControl(first=0.15, least=5e-3, most=40)
-        track = natural(batch.shooter, start, path, settings, control, search.deadline)
+        track = natural(descent, rows.x, path, descent.settings, control, search.deadline)
         self._note_hardest_legs(main, rows.members, track.x, track.fraction)
-        own = np.flatnonzero(track.arrived)
-        rows = dates.solved(
-            track.x[own], path(own, np.ones(own.size)), rows.members[own], near=True
-        )
+        arrived = rows.members[track.arrived]
         for member in members:
-            counts = (np.sum(owners == member), np.sum(rows.members == member))
+            counts = (np.sum(owners == member), np.sum(arrived == member))
             line = "{} Lambert seeds led to {} tour(s) that the engine can fly".format(*counts)
             main.cases[member].log.append(line)
-        rows = dates.best(dates.downhill(dates.best(rows, self.carried)), self.carried)
+        rows = descent.held(track.x[track.arrived], batch.rows[arrived], arrived)
+        rows = descent.best(descent.downhill(rows), self.carried)
         _harvest(search, main, rows, "descents in their dates")
 
     def _note_hardest_legs(

@@ -10,7 +10,7 @@ in a waypoint's numbers and in a date comes from the costates and the Hamiltonia
 """
 
 import functools
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -25,6 +25,7 @@ from ..dynamics.extremal import ExtremalFlow
 from ..status import Status
 from ..tracers import Floats
 from .boundaries import Conditions, Point
+from .bounds import Bounds
 from .dates import Calendar, calendar_of
 from .leg import MASS, TIME, phase_of
 from .transfer_conditions import COST, SPAN, TransferConditions
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 LAUNCH, REST = SPAN + 1, SPAN + 2
 EXCESS_UNIT = 0.2  # Scaled: about what a costate of one changes a speed by, in a leg.
+_LEAST_LEG = 0.15  # Scaled delta-v.
 _WINDOW_BURDEN = 16.0  # Guesses at fixed dates follow, and do more for their cost.
 _TOUR_BURDEN = 64.0  # Blind guesses seldom solve several legs at once, so few are drawn.
 
@@ -96,7 +98,7 @@ class MissionConditions(BoundaryValueProblem):
         links = sum(one.free_count + 8 for one in self.waypoints)
         return self.head_count + links + self.whole.by_longitude * len(self.surveys)
 
-    def parts(self, unknowns: Array) -> Parts:
+    def parts(self, unknowns: Any) -> Parts:
         at, links, masses, costates = self.head_count, [], [], []
         for one in self.waypoints:
             links.append(unknowns[at : at + one.free_count])
@@ -180,7 +182,7 @@ class MissionConditions(BoundaryValueProblem):
         slopes = list(map(self._arrival_slope, arrivals, ends))
         leaving = legs[0][0].leave(legs[0][0].head(legs[0][1]))
         first = leaving.motion - self._hamiltonian(starts[0])
-        rows = []
+        rows, masses = [], []
         for at, one in enumerate(self.waypoints):
             before, after, numbers = ends[at], starts[at + 1], one.admissible(parts.links[at])
             cost = functools.partial(self._link_cost, at, (before[7:13], after[7:13]))
@@ -188,7 +190,7 @@ class MissionConditions(BoundaryValueProblem):
             slopes[at] += by_time - self._hamiltonian(after)
             change = 0.0 if one.mass_change is None else one.mass_change / flow.scales.mass
             rows.append(by_number / EXCESS_UNIT + parts.links[at] - numbers)
-            rows.append((before[MASS] + change - after[MASS])[None])
+            masses.append((before[MASS] + change - after[MASS])[None])
             # A leg asks that its last costate of mass be zero.
             ends[at] = before - after[13] * np.eye(before.size)[13]
         size = jnp.sqrt(1 + parts.head[:7] @ parts.head[:7] / 7)
@@ -197,7 +199,26 @@ class MissionConditions(BoundaryValueProblem):
             leg.residual_given(own, z, arrival, leaving)
             for (leg, own), z, arrival in zip(legs, ends, arrivals, strict=True)
         ]
-        return jnp.concatenate([*own, *rows, self.calendar.conditions(parts.dates, slope)])
+        return jnp.concatenate([*own, *masses, *rows, self.calendar.conditions(parts.dates, slope)])
+
+    def slopes(self, count: int) -> list[tuple[int, int, int]]:
+        """The row among `count` conditions, the column and the sign of each slope of the cost.
+
+        They are those in the dates, then in the links, then in a tour's bounded excess speeds.
+        """
+        numbered, first = self.parts(np.arange(self.unknown_count)), count - self.calendar.count
+        links = [column for link in numbered.links for column in link]
+        found = [(first + at, numbered.dates[at], 1) for at in range(sum(self.calendar.free))]
+        found += [(first - len(links) + at, column, 1) for at, column in enumerate(links)]
+        whole, own = self.whole, self.whole.departure.free_count
+        last_leg = own + len(self.waypoints) * (7 + whole.by_longitude)
+        for end, row, column, sign in (
+            (whole.departure, 7 + own, 7 + own, 1),
+            (whole.arrival, last_leg + 6 + whole.arrival.free_count, whole.head_count, -1),
+        ):
+            if self.waypoints and isinstance(getattr(end, "speed", None), Bounds):
+                found += [(row - back, column - back, sign) for back in (1, 2, 3)]
+        return found
 
     def _rests(self, z: Array) -> Array | bool:
         return z[REST] > 0.5 if self._stays else False
@@ -339,6 +360,8 @@ def mission_of(transfer: "Transfer") -> MissionConditions:
         marks = [place.landmark(setting.epoch, dynamics) / setting.scales.state for place in places]  # type: ignore[operator]
         pairs = zip(marks, [*marks[1:], setting.goal], strict=True)
         surveys = [survey_between(dynamics, *pair, True) for pair in pairs]
+        # Between two passes of one planet the orbits alone show no change at all.
+        surveys = [one._replace(delta_v=jnp.maximum(one.delta_v, _LEAST_LEG)) for one in surveys]
         whole = eqx.tree_at(
             lambda own: own.flow.relaxation, whole, jnp.zeros(()), is_leaf=lambda x: x is None
         )

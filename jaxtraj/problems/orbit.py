@@ -154,7 +154,9 @@ class Orbit(Conic):
             raise InputError("dynamics", f"must have the centre of an orbit that {advice}")
         if self._frame is None or not (dynamics.body or dynamics.axes_are_fixed):
             return {}
-        own = "equator" if dynamics.is_oblate and not dynamics.axes_are_fixed else dynamics.frame
+        if dynamics.is_oblate and not dynamics.axes_are_fixed and dynamics.body != "earth":
+            raise InputError("dynamics.frame", "is needed with J2 and elements in a frame; give it")
+        own = dynamics.frame
         if own == self._frame:
             return {}
         if self._free:

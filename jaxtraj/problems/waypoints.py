@@ -23,6 +23,14 @@ _KEYS = {ASSIST: ("mu", "radius", "min_radius", "min_altitude"), FLYBY: ("mass_c
 _KEYS[RENDEZVOUS] = ("stay", "mass_change")
 
 
+def orbital_axes(state: Array) -> Array:
+    """Radial, transverse and normal, as rows. On these a change of date hardly changes a link."""
+    radial = unit(state[:3])
+    # A place at rest has no plane, and any will do.
+    normal = unit(jnp.cross(radial, state[3:] + 1e-12 * np.array([0.3, 0.5, 0.7])))
+    return jnp.stack([radial, jnp.cross(normal, radial), normal])
+
+
 class Encounter(NamedTuple):
     """What happens at a waypoint. NaN marks what does not apply, or is not known."""
 
@@ -147,7 +155,7 @@ class Waypoint(eqx.Module):
         return (tightness * (tightness + 2)) ** -0.5
 
     def excesses(self, numbers: Array, speed_unit: Array) -> tuple[Array, Array]:
-        """The velocities relative to the body, on arrival and on leaving."""
+        """The velocities relative to the body, on arrival and on leaving, on its `orbital_axes`."""
         before = numbers[:3] * speed_unit if self.free_count else jnp.zeros(3)
         if self.type != ASSIST:
             return before, before
@@ -162,7 +170,9 @@ class Waypoint(eqx.Module):
         first = last = self.place.point(jnp.zeros(0), epoch, dynamics)
         if self.stay is not None:
             last = self.place.point(jnp.zeros(0), epoch + self.stay, dynamics)
-        before, after = self.excesses(numbers, speed_unit)
+        if not self.free_count:
+            return first, last
+        before, after = jnp.stack(self.excesses(numbers, speed_unit)) @ orbital_axes(first)
         return first + jnp.append(jnp.zeros(3), before), last + jnp.append(jnp.zeros(3), after)
 
     def geometry(self, numbers: Array, speed_unit: Array) -> Array:
