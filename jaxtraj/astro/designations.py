@@ -55,7 +55,7 @@ def _lowered(text: str) -> str:
     if not text.isascii():
         text = re.sub("[\N{HYPHEN}-\N{EM DASH}]", "-", unicodedata.normalize("NFKD", text))
         text = re.sub("[\u0300-\u036f\u02bb\u2018\u2019]", "", text)
-    return text.casefold()
+    return text.casefold().replace("\t", " ")
 
 
 def _bare(texts: Sequence[str]) -> list[str]:

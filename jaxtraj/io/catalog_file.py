@@ -46,7 +46,7 @@ def _table(content: bytes, field: str) -> Table:
         raise InputError(field, "is an archive or a workbook; unpack it, or save it as CSV")
     # A large download is plain ASCII, and decoding it would only make copies.
     if len(content) < _HEAD_BYTES or not content.isascii() or b"\r" in content or b"\0" in content:
-        content = decode(content, field).encode()
+        content = decode(content, field).replace("\N{NO-BREAK SPACE}", " ").encode()
     start = content[:_HEAD_BYTES].decode(errors="replace")
     if start.lstrip().startswith(("{", "[{", "[\n")):
         return read_sbdb_json(content, field)

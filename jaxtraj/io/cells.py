@@ -13,6 +13,7 @@ _WIDEST_CELL = 200
 _MOST_DIGITS = 19  # That 64 bits hold.
 _POWERS_OF_TEN = (10 ** np.arange(_MOST_DIGITS + 1, dtype=np.uint64)).astype(np.longdouble)
 _NO_VALUE = ("", "-", "na", "n/a", "nan", "none", "null")
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}(?:[, ]\d{3})+\.\d+")  # Without the point, 1,234 is unsure.
 _SPREADSHEET_ERROR = re.compile(rb"#(?:N/A|[A-Z/0]+[!?])")
 
 
@@ -111,6 +112,8 @@ def split(lines: Lines, delimiter: str) -> Split:
 
 def _number(cell: bytes) -> float:
     text = plain_text(cell.decode(errors="replace")).lower()
+    if _GROUPED.fullmatch(text):
+        text = re.sub("[, ]", "", text)
     try:
         return np.nan if text in _NO_VALUE else float(text.replace("d", "e"))
     except ValueError:
@@ -153,7 +156,7 @@ def texts(cells: np.ndarray) -> list[str]:
 
 def as_cells(values: list[object]) -> np.ndarray:
     text = "\0".join(["" if value is None else str(value) for value in values])
-    words = text.replace("\n", " ").encode(errors="replace").split(b"\0")
+    words = re.sub("[\n\xa0]", " ", text).encode(errors="replace").split(b"\0")
     if len(words) != len(values):
         return as_cells([None if "\0" in str(value) else value for value in values])
     return np.strings.strip(np.array(words, f"S{min(max(map(len, words)) + 1, _WIDEST_CELL)}"))

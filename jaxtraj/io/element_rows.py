@@ -63,12 +63,15 @@ def _calendar_dates(cells: np.ndarray) -> np.ndarray:
 
 
 def _with_decimal_points(cells: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A comma is a decimal mark only if no element has a point."""
-    present = [cells[key] for key in ("e", *_ELEMENTS) if key in cells]
-    if any(b"." in own.tobytes() for own in present):
+    """The eccentricities tell whether a comma is the decimal mark, as none reaches a thousand."""
+    written = cells["e"].tobytes()
+    if b"." in written or b"," not in written:
         return cells
     numeric = cells.keys() & {*_ELEMENTS, "H", "diameter"}
-    return cells | {key: np.strings.replace(cells[key], b",", b".") for key in numeric}
+    swapped = {
+        key: cells[key].tobytes().translate(bytes.maketrans(b",.", b".,")) for key in numeric
+    }
+    return cells | {key: np.frombuffer(own, cells[key].dtype) for key, own in swapped.items()}
 
 
 def _values(rows: Rows, columns: dict[str, Column], field: str) -> dict[str, np.ndarray]:
@@ -80,7 +83,7 @@ def _values(rows: Rows, columns: dict[str, Column], field: str) -> dict[str, np.
         if key not in DATES:
             values[key] = numbers(cells[key]) * scale_of(key, column, field)
         elif column.unit == "cal":
-            values[key] = _calendar_dates(cells[key])
+            values[key] = _calendar_dates(np.strings.replace(cells[key], b",", b"."))
         else:
             values[key] = numbers(cells[key]) + MJD_AT_ZERO[column.unit]
     return values
@@ -100,7 +103,14 @@ def _label(number: str, designation: str, prefix: str, name: str) -> str:
 
 def _labels(cells: dict[str, np.ndarray], count: int) -> list[str]:
     def column(key: str) -> list[str]:
-        return texts(cells[key]) if key in cells else [""] * count
+        words = texts(cells[key]) if key in cells else [""] * count
+        whole = key in (
+            "number",
+            "pdes",
+            "id",
+            "spkid",
+        )  # pandas writes 433.0 beside an empty cell.
+        return [word.removesuffix(".0") for word in words] if whole else words
 
     labels = column("full_name")
     if not all(labels):

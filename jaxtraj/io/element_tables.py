@@ -3,6 +3,7 @@
 import collections
 import csv
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
 
@@ -34,7 +35,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _headings(line: str, delimiter: str) -> list[str]:
-    line = re.sub(r"^\s*[#%]+ *(?=\S)", "", line)
+    line = re.sub(r"^\s*[#%]+ *(?=\S)", "", unicodedata.normalize("NFKC", line))
     if delimiter != " ":
         return _cells(line, delimiter)
     words, headings = re.findall(r"[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?", line), []

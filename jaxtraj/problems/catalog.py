@@ -118,9 +118,11 @@ class Catalog:
         index = pandas.Index(self.names, name="name")
         return pandas.DataFrame(self._contents.columns, index=index, copy=True)
 
-    def _rows(self, bodies: object) -> np.ndarray:
-        if hasattr(bodies, "columns"):
-            bodies = getattr(bodies, "index", bodies)
+    def _rows(self, bodies: Any) -> np.ndarray:
+        if hasattr(bodies, "columns"):  # Any other index would pass for the bodies' numbers.
+            if "name" not in (bodies.index.name, *bodies.columns):
+                raise InputError("bodies", 'the table has no "name"; keep that of to_dataframe()')
+            bodies = bodies["name"] if "name" in bodies.columns else bodies.index
         if isinstance(bodies, str) or not isinstance(bodies, Iterable):
             bodies = [bodies]
         keys = bodies.tolist() if hasattr(bodies, "tolist") else list(bodies)
@@ -130,8 +132,11 @@ class Catalog:
             raise InputError(
                 "bodies", f"got {len(keys)} booleans; give one for each of {len(self)}"
             )
-        index: Any = getattr(bodies, "index", None)
-        if getattr(index, "name", None) == "name" and tuple(index) != self.names:
+        index: Any = getattr(bodies, "index", None)  # A pandas series may have been sorted.
+        if hasattr(index, "tolist") and tuple(index.tolist()) not in (
+            self.names,
+            tuple(range(len(self))),
+        ):
             advice = (
                 "the booleans are not in the catalogue's order; give frame[mask] in their place"
             )

@@ -14,6 +14,7 @@ from spiceypy.utils.libspicehelper import libspice
 
 import jaxtraj as jt
 from jaxtraj.astro import Ephemeris
+from jaxtraj.astro.ephemeris import derivatives_at
 from jaxtraj.astro.epochs import Parsed
 
 DE421 = Path(skyfield_data.__file__).parent / "data/de421.bsp"
@@ -124,7 +125,7 @@ def test_an_old_file_of_type_1_about_the_barycentre(tmp_path):
     path = write(tmp_path / "a.bsp", {"kind": 1, "center": 0, "body": 2000433, "last": PASS - 9e6})
     with SPK.open(DE421) as planets:
         sun = planets[0, 10].compute(2451545.0 + FIRST / DAY + 30) @ TO_ICRF
-    position = states(jt.load_bodies(path)[433], [FIRST + 30 * DAY])[0, :3]
+    position = jt.load_bodies(path)[433].as_at(FIRST + 30 * DAY, SUN).state[:3]
     assert np.linalg.norm(position / 1e3 - (motion(FIRST + 30 * DAY)[0] - sun)) < 200
 
 
@@ -149,5 +150,5 @@ def test_planets_may_be_of_any_type(tmp_path):
         spiceypy.spkw13(handle, body, 0, "ECLIPJ2000", *times[[0, -1]], "a", 7, 50, own, times)
     spiceypy.spkcls(handle)
     window = {"start": Parsed(times[0]), "end": Parsed(times[-1]), "path": tmp_path / "a.bsp"}
-    position = Ephemeris("mars", **window).position(Parsed(FIRST + 7.7 * DAY))
+    position = derivatives_at(Ephemeris("mars", **window), FIRST + 7.7 * DAY)[0]
     np.testing.assert_allclose(position, 1e3 * motion(FIRST + 7.7 * DAY, 0)[0], 0, 1)

@@ -47,6 +47,8 @@ EROS = {
     "sbdb, tp": f"pdes,e,q,i,om,w,tp\n433,{E},{Q},{ANGLES},{TP + 2400000.5}",
     "sbdb, tp_cal": f"pdes,e,a,i,om,w,tp_cal\n433,{E},{A},{ANGLES},2024-05-{TP_DAY}",
     "spreadsheet": "My list;;\r\n\r\n" + SBDB.replace(",", ";").replace(".", ",") + ";;;;;;;\r\n",
+    "grouped": SBDB.replace("2461000.5", '"2,461,000.5"').replace(" ", "\xa0"),
+    "pandas": f"pdes,e,q,i,om,w,tp\n433.0,{E},{Q},{ANGLES},{TP + 2400000.5}",
     "query": json.dumps(
         {
             "fields": ["full_name", "epoch", "diameter", *LOOKUP],
@@ -278,7 +280,11 @@ def test_selection(named, load):
     assert chosen.H.to_dict() == {"1P/Halley": 10, "1 Ceres": 4}
     backwards = frame.sort_values("H", ascending=False)
     assert named.select(backwards[:2]).names == named.names[:-3:-1]
-    for wrong in (backwards.H < 2, [True, False]):
+    numbered = frame.reset_index()
+    assert (
+        named.select(numbered[1:2]).names == named.select(numbered.H == 1).names == inner.names[1:]
+    )
+    for wrong in (backwards.H < 2, numbered[::-1].H < 2, numbered[["H"]][1:2], [True, False]):
         with pytest.raises(jt.InputError, match=r"^bodies"):
             named.select(wrong)
     assert len(named.select(frame.H < 0)) == 0
@@ -294,6 +300,7 @@ def test_selection(named, load):
         (f",{E},", ",1.2,", "a is '1.458"),
         (f",{E},", ",-0.1,", "e is '-0.1'"),
         (f",{NODE}", ",30x.2", "om is '30x.2'"),
+        (f",{A}", ',"1,458"', "a is '1,458'"),
         (f",{PERI}", ",nan", "w is 'nan'"),
         ("2461000.5", "61000", "epoch is '61000'; the column is read as JD"),
     ],
