@@ -156,7 +156,7 @@ def texts(cells: np.ndarray) -> list[str]:
 
 def as_cells(values: list[object]) -> np.ndarray:
     text = "\0".join(["" if value is None else str(value) for value in values])
-    words = re.sub("[\n\xa0]", " ", text).encode(errors="replace").split(b"\0")
+    words = text.replace("\n", " ").replace("\xa0", " ").encode(errors="replace").split(b"\0")
     if len(words) != len(values):
         return as_cells([None if "\0" in str(value) else value for value in values])
     return np.strings.strip(np.array(words, f"S{min(max(map(len, words)) + 1, _WIDEST_CELL)}"))

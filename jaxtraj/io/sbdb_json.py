@@ -1,5 +1,6 @@
 """The answers of SBDB's query API, for many bodies, and of its lookup API, for one."""
 
+import gc
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -25,10 +26,15 @@ def _as_query(answer: dict[str, Any]) -> dict[str, Any]:
 
 
 def _parsed(content: bytes, field: str) -> tuple[list[str], list[Any]]:
+    collecting = gc.isenabled()
+    gc.disable()  # It would walk the millions of new lists again and again.
     try:
         answer = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(field, f"is not whole JSON ({error}); download it again") from None
+    finally:
+        if collecting:
+            gc.enable()
     try:
         if "spk" in answer:
             advice = 'decode its "spk" from base64, and save that as a .bsp file'

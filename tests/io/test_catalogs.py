@@ -79,7 +79,8 @@ EROS = {
         f"'433'  61000 {A} {E} {INC} {NODE} {PERI} {MEAN}\n"
     ),
     "gtoc 5": (
-        "Epoch\ta  \te  \ti  \tw  \tNode \tM  \tName\n(MJD)\t(AU) \t \t(deg)\t(deg)\t(deg)\t(deg)\t\n"
+        "Epoch\ta  \te  \ti  \tw  \tNode \tM  \tName\n"
+        "(MJD)\t(AU) \t \t(deg)\t(deg)\t(deg)\t(deg)\t\n"
         f"-----\t---\t---\t---\t---\t---\t---\t---\n"
         f"61000\t{A}\t{E}\t{INC}\t{PERI}\t{NODE}\t{MEAN}\t433 Eros\n"
     ),
