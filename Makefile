@@ -29,7 +29,7 @@ wheel: $(VENV)/.installed
 # Runs the demo, a dated search and their files on the lowest versions that are allowed.
 lowest:
 	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
-	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p; s/^spk = \["\(.*\)>=\(.*\)"\]/\1==\2/p' \
+	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' \
 	    pyproject.toml > "$$work/lowest.txt"; \
 	$(PYTHON) -m venv "$$work/venv"; \
 	"$$work/venv/bin/pip" install --quiet --no-compile --constraint "$$work/lowest.txt" ".[spk]"; \

@@ -21,6 +21,7 @@ from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import NoSolutionError as NoSolutionError
 from .errors import SearchWarning as SearchWarning
+from .io.catalog_file import load_bodies as load_bodies
 from .io.export import export as export
 from .io.problem_file import load as load
 from .io.result_file import load_result as load_result
@@ -29,6 +30,7 @@ from .problems.boundaries import Body as Body
 from .problems.boundaries import Escape as Escape
 from .problems.boundaries import State as State
 from .problems.bounds import Bounds as Bounds
+from .problems.catalog import Catalog as Catalog
 from .problems.custom import OptimalControl as OptimalControl
 from .problems.custom import TwoPointProblem as TwoPointProblem
 from .problems.orbit import Orbit as Orbit
