@@ -42,8 +42,9 @@ class Descent:
         self._rows, self._columns, self._signs = slopes.T
         self._dates = self._columns[: sum(self.places.calendar.free)]
         loose = presets.wide(batch.cycles)._replace(target=1e-4, acceptable=3e-4, tolerance=1e-7)
-        self.settings = loose._replace(damping=1e-3, iterations=14, patience=7, progress=0.7)
-        self._blind = loose._replace(iterations=50, progress=0.9)
+        # Steps that must lower the residual only creep along the valleys of a resonant leg.
+        self.settings = loose._replace(damping=1e-6, reach=3.0, iterations=10, patience=10)
+        self._blind = loose._replace(damping=0.03, reach=0.1, iterations=40, progress=0.9)
         if exact:
             self.settings = self._blind = presets.corrector(batch.cycles)._replace(tolerance=1e-11)
 

@@ -102,7 +102,7 @@ class LambertSeeds(Stage):
     always: bool = True
     arcs: int = 8192  # Sets of dates that are drawn.
     flown: int = 192
-    rounds: tuple[tuple[int, int], ...] = ((64, 4), (32, 6), (20, 16))  # Rows kept, and steps.
+    rounds: tuple[tuple[int, int], ...] = ((80, 6), (40, 8), (24, 24))  # Rows kept, and steps.
     carried: int = 16
     mutations: int = 24
 

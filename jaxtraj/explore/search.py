@@ -21,7 +21,7 @@ from .refinement import Found, refine
 
 LEAST_HITS = 3  # Of a best root, before it is believed.
 _REFINED = 24  # Roots at a time. Thousands of guesses reach only a few.
-_MOST_REFINED = 3 * _REFINED
+_REFINED_OF_LEGS = 4  # A tour has many, and each is slow to sharpen.
 _GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
 
 
@@ -144,6 +144,12 @@ class Search:
     def late(self) -> bool:
         return time.monotonic() > self.deadline
 
+    @property
+    def _refined(self) -> int:
+        return (
+            _REFINED_OF_LEGS if getattr(self.main.batch.formulation, "waypoints", ()) else _REFINED
+        )
+
     def cases(self, members: Iterable[int]) -> list[Case]:
         return [self.main.cases[member] for member in members]
 
@@ -233,7 +239,9 @@ class Search:
         pool, deadline = group.pool, max(self.deadline, time.monotonic() + _GRACE_SECONDS)
         while True:
             tried = np.bincount(pool.members[list(pool.fates)], minlength=len(group.cases))
-            chosen = pool.best(members[tried[members] < _MOST_REFINED], _REFINED, untried=True)
+            chosen = pool.best(
+                members[tried[members] < 3 * self._refined], self._refined, untried=True
+            )
             if not chosen.size:
                 return
             self.options.progress("sharpening and verifying", 0, chosen.size)
@@ -263,7 +271,7 @@ class Search:
 
         self.hop(group, gained(1))
         unsolved = members[[not group.cases[member].solutions for member in members]]
-        self.refine(group, np.union1d(unsolved, gained(_REFINED)))
+        self.refine(group, np.union1d(unsolved, gained(self._refined)))
 
     def run(self, stages: Iterable["Stage"]) -> None:
         """Cases leave as they are settled, so only the unsolved reach the costly stages."""

@@ -217,10 +217,10 @@ class Body(Boundary):
 
     def as_at(self, epoch: Floats, dynamics: TwoBody) -> Boundary:
         motion = derivatives_at(dynamics.ephemeris_of(self.name), float(epoch))
-        return _Passing(motion[:2].ravel(), motion[1:].ravel(), epoch)
+        return Passing(motion[:2].ravel(), motion[1:].ravel(), epoch)
 
 
-class _Passing(Boundary):
+class Passing(Boundary):
     state: Floats
     rate: Floats
     epoch: Floats

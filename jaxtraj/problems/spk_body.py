@@ -14,7 +14,7 @@ from ..dynamics.two_body import TwoBody
 from ..errors import InputError, InputWarning
 from ..tracers import Floats, is_traced
 from ..units import DAY
-from .boundaries import Boundary, _Passing
+from .boundaries import Boundary, Passing
 
 # 1600 to 2501, the most that Horizons offers. A file of millennia would take too long to fit.
 _WIDEST = (-146097.5 * DAY, 182986.5 * DAY)
@@ -95,4 +95,4 @@ class SpkBody(Boundary):
 
     def as_at(self, epoch: Floats, dynamics: TwoBody) -> Boundary:
         motion = derivatives_at(self._fitted(dynamics), float(epoch))
-        return _Passing(motion[:2].ravel(), motion[1:].ravel(), epoch)
+        return Passing(motion[:2].ravel(), motion[1:].ravel(), epoch)

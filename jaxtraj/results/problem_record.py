@@ -258,9 +258,10 @@ def identity(entry: object, *, by_content: bool = True) -> Any:
     if not isinstance(entry, dict):
         return entry
     entry = {key: identity(item, by_content=by_content) for key, item in entry.items()}
-    if entry.get("kind") == "TwoBody":
+    if entry.get("kind") in ("TwoBody", "SpkBody"):
         mark, fields = entry.pop("spk", None), entry["fields"]
         path = fields["ephemeris"]
         fields["ephemeris"] = path and (mark if by_content else Path(path).name)
-        del fields["window"], fields["frame_stated"]  # The pole shows where that matters.
+        for name in ("window", "frame_stated"):  # The pole shows where these matter.
+            fields.pop(name, None)
     return entry
