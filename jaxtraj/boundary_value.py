@@ -1,7 +1,7 @@
 """The one form that every problem reduces to, and the only one that solvers know."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -133,7 +133,10 @@ class BoundaryValueProblem(eqx.Module):
 
     # The rest serves verification.
 
-    slow_in_xla: ClassVar[bool] = False  # To compile, so that its second flight runs in lanes.
+    @property
+    def slow_in_xla(self) -> bool:
+        """To compile, so that its second flight had better run in lanes."""
+        return False
 
     @property
     def has_second_variation(self) -> bool:

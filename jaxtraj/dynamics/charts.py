@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -51,6 +52,10 @@ class Chart(eqx.Module):
         return equinoctial_to_cartesian(elements, retrograde=self.retrograde > 0)
 
 
+# A field uses these many times, and `jit` lets JAX trace and differentiate each once.
+_elements_of, _state_of = jax.jit(Chart.elements_of), jax.jit(Chart.state_of)
+
+
 class Cartesian(Chart):
     def from_cartesian(self, state: Array) -> Array:
         return state
@@ -78,10 +83,10 @@ class Equinoctial(Chart):
     """Modified equinoctial elements, with radial, transverse and normal axes. Two-body only."""
 
     def from_cartesian(self, state: Array) -> Array:
-        return self.elements_of(state)
+        return _elements_of(self, state)
 
     def to_cartesian(self, x: Array) -> Array:
-        return self.state_of(x)
+        return _state_of(self, x)
 
     def from_elements(self, elements: Array) -> Array:
         return elements

@@ -27,6 +27,8 @@ class Phase(NamedTuple):
 
 
 class ExtremalFlow(eqx.Module):
+    """Methods are jitted so that each is traced once, however many kernels it goes into."""
+
     dynamics: Dynamics
     engine: Engine
     chart: Chart
@@ -55,6 +57,7 @@ class ExtremalFlow(eqx.Module):
     def flags(self, phase: Phase) -> Array:
         return (self.switches(phase) < 0).astype(float)
 
+    @jax.jit
     def switches(self, phase: Phase) -> Array:
         drive = self.drive(phase)
         own, gates = self.engine.switches(drive), self.engine.gates(drive.at)
@@ -100,12 +103,14 @@ class ExtremalFlow(eqx.Module):
         ideal = 0.5 * self.relaxation * self.engine.typical_acceleration * (primer @ primer)
         return value - ideal, effect.cost_rate + ideal
 
+    @jax.jit
     def hamiltonian(self, phase: Phase, on: Array) -> Array:
         control = self.engine.control(self.drive(phase, on), on)
         barrier = self.engine.barrier(control[1], self.smoothing)
         share = 1.0 if self.relaxation is None else 1 - self.relaxation
         return self._hamiltonian(phase, control, on)[0] + share * barrier
 
+    @jax.jit
     def rates(self, phase: Phase, on: Array) -> tuple[Phase, Array]:
         """(dH/dt, dx/dt, dcostate/dt) and the running cost.
 
@@ -115,6 +120,7 @@ class ExtremalFlow(eqx.Module):
         gradient, cost_rate = jax.grad(self._hamiltonian, has_aux=True)(phase, control, on)
         return Phase(gradient.t, gradient.costate, -gradient.x), cost_rate
 
+    @jax.jit
     def law_violation(self, phase: Phase, on: Array) -> Array:
         """How much lower H would be with the engine off or at full throttle, per unit of thrust."""
         vector, throttle = self.engine.control(self.drive(phase, on), on)
@@ -152,6 +158,7 @@ class ExtremalFlow(eqx.Module):
         _, pull_back = jax.vjp(self.chart.from_cartesian, self.chart.to_cartesian(phase.x[:6]))
         return jnp.append(pull_back(phase.costate[:6])[0], phase.costate[6]) * self.costate_units
 
+    @jax.jit
     def sample(self, phase: Phase, on: Array) -> Trajectory:
         scales, drive = self.scales, self.drive(phase, on)
         vector, throttle = self.engine.control(drive, on)

@@ -28,7 +28,7 @@ def _about_leg(problem: Any, leg: int) -> str:
     stops = ["the departure", *(one.name or f"waypoint {n}" for n, one in named), "the arrival"]
     where = f"Leg {leg + 1}, from {stops[leg]} to {stops[leg + 1]},"
     cure = "Give that leg more time or other dates, or add thrust."
-    return f"{where} needs more thrust than the engine has, in the likeliest tour found. {cure}"
+    return f"{where} needs the most thrust in the likeliest tour, and was not flown. {cure}"
 
 
 def _about_lost(lost: Solution, best: Solution | None) -> str:

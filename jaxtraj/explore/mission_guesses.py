@@ -117,7 +117,7 @@ def _at_waypoint(
 
 
 def _outline_by_arcs(problem: MissionConditions, uniform: Array) -> tuple[Parts, Array, Array]:
-    """With links that fit Lambert arcs. Also their angles, and the energy that they would need."""
+    """With links that fit Lambert arcs. Also their angles, and the energy that each needs."""
     parts, rows = _outline(problem, uniform), _split(problem, uniform)[1]
     whole, flow, calendar = problem.whole, problem.flow, problem.calendar
     times, (first_free, last_free) = calendar.times(parts.dates), whole.free_numbers(parts.head)
@@ -160,12 +160,12 @@ def _outline_by_arcs(problem: MissionConditions, uniform: Array) -> tuple[Parts,
     return (
         parts,
         jnp.stack(angles),
-        jnp.sum(missed**2 / jnp.where(durations > 0, durations, jnp.nan)),
+        missed**2 / jnp.where(durations > 0, durations, jnp.nan),
     )
 
 
 def lambert_guess(problem: MissionConditions, uniform: Array) -> tuple[Array, Array]:
-    """Unknowns that coast along Lambert arcs, and about how much energy their mismatches cost."""
+    """Unknowns that coast along Lambert arcs, and about the energy that each leg's misses cost."""
     parts, angles, energy = _outline_by_arcs(problem, uniform)
     rows = _split(problem, uniform)[1]
 

@@ -117,6 +117,7 @@ class LambertSeeds(Stage):
 
         def tried(uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             guesses, energy = batch.shooter.apply(lambert_guess, batch.rows[member], uniform)
+            energy = energy.sum(axis=1)
             return guesses, np.where(np.isfinite(energy + guesses.sum(axis=1)), energy, np.inf)
 
         guesses, energy = tried(uniform)
@@ -130,6 +131,12 @@ class LambertSeeds(Stage):
             new, less = tried(moved)
             gain = less < energy
             uniform[gain], guesses[gain], energy[gain] = moved[gain], new[gain], less[gain]
+        case = search.main.cases[member]
+        if case.hardest_leg is None and np.isfinite(energy.min()):  # Until a flight shows better.
+            legs = batch.shooter.apply(
+                lambert_guess, batch.rows[member], uniform[[energy.argmin()]]
+            )[1]
+            case.hardest_leg = int(legs.argmax())
         return np.vstack([guesses[np.argsort(energy)[:count:2]], plain])
 
     def run(self, search: Search, members: np.ndarray) -> None:

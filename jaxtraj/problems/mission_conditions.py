@@ -10,7 +10,7 @@ in a waypoint's numbers and in a date comes from the costates and the Hamiltonia
 """
 
 import functools
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -56,7 +56,10 @@ class MissionConditions(BoundaryValueProblem):
     calendar: Calendar
     waypoints: tuple[Waypoint, ...]
     surveys: tuple[Survey, ...]  # Of each leg.
-    slow_in_xla: ClassVar[bool] = True
+
+    @property
+    def slow_in_xla(self) -> bool:
+        return True
 
     @property
     def flow(self) -> ExtremalFlow:

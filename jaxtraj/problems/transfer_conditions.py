@@ -179,6 +179,10 @@ class TransferConditions(Leg, BoundaryValueProblem):
         return Invariants(hamiltonian, rates.t * pace, turning / (2 * jnp.pi))
 
     @property
+    def slow_in_xla(self) -> bool:
+        return self.flow.engine.needs_sun
+
+    @property
     def has_second_variation(self) -> bool:
         return self.flow.engine.supply is None and self.launcher is None
 

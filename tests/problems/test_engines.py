@@ -22,7 +22,7 @@ def test_solar_power_sets_the_thrust_and_gives_the_known_mass():
 
 
 def data_sheet(**changes):
-    solar = {"array_power": 0.09, "bus_power": 0.01, "min_power": 0.045, "max_power": 0.07}
+    solar = {"array_power": 0.09, "bus_power": 0.01, "min_power": 0.066, "max_power": 0.075}
     curves = {"thrust": [0.02, 900.0, -1e6], "mass_flow": [0.03, 400.0]}
     return jt.SolarElectric(**solar | curves | changes)
 
@@ -41,12 +41,12 @@ def test_across_a_cut_off_the_costates_are_the_gradient_of_the_cost():
     best = jt.search(problem, guesses=64).best
     flight = best.trajectory(samples=400)
     power = 0.09 / np.sum(flight.state[:, :3] ** 2, axis=1) - 0.01
-    used = np.minimum(power, 0.07) / 1e3
+    used = np.minimum(power, 0.075) / 1e3
     thrust = (
-        np.polyval([-1e6, 900.0, 0.02], used) * (power > 0.045) * (flight.switching_function < 0)
+        np.polyval([-1e6, 900.0, 0.02], used) * (power > 0.066) * (flight.switching_function < 0)
     )
     np.testing.assert_allclose(np.linalg.norm(flight.control, axis=1), thrust, atol=1e-12)
-    assert np.any((power < 0.045) & (flight.switching_function < 0))
+    assert np.any((power < 0.066) & (flight.switching_function < 0))
     c3 = np.sum((flight.state[0, 3:] - [0, 1, 0]) ** 2)
     assert 0 < c3 < 0.04 and flight.mass[0] == pytest.approx(launcher.mass_at(c3))
     assert best.cost == pytest.approx(1 - best.final_mass)

@@ -161,7 +161,7 @@ def test_a_free_node_saves_the_turn_that_an_omitted_one_is_warned_of():
         ({"dry_mass": "1200 kg"}, "dry_mass"),
         ({"duty_cycle": 90}, "duty_cycle"),
         ({"array_power": "5 kW"}, "array_power"),
-        ({"departure": jt.Flyby(jt.Body("earth"))}, "departure"),
+        ({"departure": jt.Flyby(jt.State(position=[AU, 0, 0], velocity=[0, 3e4, 0]))}, "departure"),
     ],
 )
 def test_bad_bounds_are_refused_by_name(changes, field):
