@@ -21,7 +21,7 @@ from .refinement import Found, refine
 
 LEAST_HITS = 3  # Of a best root, before it is believed.
 _REFINED = 24  # Roots at a time. Thousands of guesses reach only a few.
-_MOST_REFINED = 3 * _REFINED
+_REFINED_OF_LEGS = 4  # A tour has many, and each is slow to sharpen.
 _GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
 
 
@@ -64,6 +64,7 @@ class Case:
     smoothed: Solution | None = None  # The best of the roots that could not be sharpened.
     caveat: str = ""  # Why its arcs could not be made exact.
     out_of_reach: bool = False  # And no other stage can do better.
+    hardest_leg: int | None = None  # That which kept the likeliest tour from being flown.
     pools: dict[Pool, int] = dataclasses.field(default_factory=dict)  # With its member in each.
 
     @property
@@ -86,14 +87,16 @@ class Case:
         return np.maximum(hits, 1)
 
     @property
+    def overdrawn(self) -> Solution | None:
+        """The best extremal, if there is no solution and it breaks only the floor on the mass."""
+        dry = (one for one in self.rejected if one.status == Status.EMPTY_TANK and one.cost > 0)
+        return None if self.solutions else min(dry, key=_rank, default=None)
+
+    @property
     def infeasible(self) -> bool:
-        duration, least = self.problem.fixed_duration(), self.least_duration
-        return (
-            not (self.solutions or self.smoothed)
-            and least is not None
-            and duration is not None
-            and bool(duration < least)
-        )
+        duration, least = self.problem.longest_duration(), self.least_duration
+        short = least is not None and duration is not None and bool(duration < least)
+        return self.overdrawn is not None or (short and not (self.solutions or self.smoothed))
 
     def keep(self, solution: Solution) -> None:
         if not solution.converged:
@@ -143,6 +146,12 @@ class Search:
     def late(self) -> bool:
         return time.monotonic() > self.deadline
 
+    @property
+    def _refined(self) -> int:
+        return (
+            _REFINED_OF_LEGS if getattr(self.main.batch.formulation, "waypoints", ()) else _REFINED
+        )
+
     def cases(self, members: Iterable[int]) -> list[Case]:
         return [self.main.cases[member] for member in members]
 
@@ -174,7 +183,7 @@ class Search:
                 batch = dataclasses.replace(batch, cycles=float(cycles), in_lanes=True)
                 yield Group(Pool(batch), [whole.cases[member] for member in own.tolist()])
 
-    def _uniform(self, group: Group, members: np.ndarray, count: int) -> np.ndarray:
+    def uniform(self, group: Group, members: np.ndarray, count: int) -> np.ndarray:
         """Each case has its own streams, so that its guesses do not depend on the other cases."""
 
         @functools.cache
@@ -193,7 +202,7 @@ class Search:
         batch = group.batch
         count = count or self.effort or max(batch.usual_guesses // 2, 64)
         rows = np.repeat(members, count)
-        guesses = batch.draw(batch.samplers[sampler], self._uniform(group, members, count), rows)
+        guesses = batch.draw(batch.samplers[sampler], self.uniform(group, members, count), rows)
         return rows, batch.run(guesses, self.deadline, batch.blind_solver, rows)
 
     def hop(self, group: Group, members: np.ndarray, settings: Hopping | None = None) -> None:
@@ -217,7 +226,7 @@ class Search:
             parents = ranked[(firsts[:, None] + shares * sizes[:, None]).astype(int).ravel()]
             rows, record = pool.members[parents], pool.signatures[ranked[firsts], 0]
             guesses = batch.neighbours(
-                pool.x[parents], self._uniform(group, live, shares.size), rows
+                pool.x[parents], self.uniform(group, live, shares.size), rows
             )
             pool.add(batch.run(guesses, self.deadline, members=rows), rows)
             improved = pool.signatures[pool.best(live, 1), 0] < record - 1e-6
@@ -232,7 +241,9 @@ class Search:
         pool, deadline = group.pool, max(self.deadline, time.monotonic() + _GRACE_SECONDS)
         while True:
             tried = np.bincount(pool.members[list(pool.fates)], minlength=len(group.cases))
-            chosen = pool.best(members[tried[members] < _MOST_REFINED], _REFINED, untried=True)
+            chosen = pool.best(
+                members[tried[members] < 3 * self._refined], self._refined, untried=True
+            )
             if not chosen.size:
                 return
             self.options.progress("sharpening and verifying", 0, chosen.size)
@@ -262,7 +273,7 @@ class Search:
 
         self.hop(group, gained(1))
         unsolved = members[[not group.cases[member].solutions for member in members]]
-        self.refine(group, np.union1d(unsolved, gained(_REFINED)))
+        self.refine(group, np.union1d(unsolved, gained(self._refined)))
 
     def run(self, stages: Iterable["Stage"]) -> None:
         """Cases leave as they are settled, so only the unsolved reach the costly stages."""
@@ -291,6 +302,7 @@ class Strategy(NamedTuple):
     first_guesses: int  # For each of many problems of under half a cycle.
     # Problems with another pattern of arcs that a solution points to, each with guesses.
     restructured: Callable[[Solution], Iterator[tuple[Problem, np.ndarray]]] | None = None
+    patience: float = 1.0  # A factor on the time that a search allows itself.
     # Tried on a formulation, with a deadline, before a search of one problem draws any guess.
     opening: Callable[[Case, Problem, Options, float], None] | None = None
 

@@ -20,7 +20,7 @@ from .advice import advice_for
 from .batch import ProblemBatch
 from .first_pass import Pass, Tally, UserSampler, default_chunk_size, run_pass
 from .options import MOST_GUESSES, Options
-from .search import Case, Group, Search, describe
+from .search import Case, Group, Search, Strategy, describe
 from .stages import DOUBTFUL_SHARE
 
 ESCALATION_SECONDS = 120.0
@@ -103,10 +103,16 @@ def solutions_of(
 def whole_search(problem: Problem, options: Options, request: Request) -> SearchResult:
     stopwatch, deadline = Stopwatch(), time.monotonic() + (request.time_budget or math.inf)
     batch = ProblemBatch.of(problem.formulations()[0], options.backend, options.smoothing)
-    case, opening = Case(problem), options.strategy_for(batch.formulation).opening
+    case, strategy = Case(problem), options.strategy_for(problem)
+    opening = options.strategy_for(batch.formulation).opening
     chosen = (request.guesses, request.sampler, request.solver, request.checkpoint)
     if opening and request.escalate and all(choice is None for choice in chosen):
-        opening(case, batch.formulation, options, _escalation_deadline(options, request, deadline))
+        opening(
+            case,
+            batch.formulation,
+            options,
+            _escalation_deadline(options, request, deadline, strategy),
+        )
         if case.solutions or case.out_of_reach:
             none = Outcomes(np.zeros((0, 0)), *np.zeros((5, 0), np.int8))
             return _result(case, none, options, request, options.backend.name, stopwatch, False)
@@ -115,7 +121,7 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
         options.keep_chunks_in(request.checkpoint, problem, _task(work))
     size = request.chunk_size or default_chunk_size(work, options.runner)
     tally = run_pass(work, size, deadline, options.runner, options.progress)
-    deadline = _escalation_deadline(options, request, deadline)
+    deadline = _escalation_deadline(options, request, deadline, strategy)
 
     case.nearest, pool = tally.nearest, tally.pool
     search = Search(
@@ -135,9 +141,13 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
     return _result(case, outcomes, options, request, backend, stopwatch, search.late)
 
 
-def _escalation_deadline(options: Options, request: Request, deadline: float) -> float:
+def _escalation_deadline(
+    options: Options, request: Request, deadline: float, strategy: Strategy
+) -> float:
     if request.time_budget is None:
-        return time.monotonic() + ESCALATION_SECONDS * options.backend.slowness()
+        return (
+            time.monotonic() + ESCALATION_SECONDS * options.backend.slowness() * strategy.patience
+        )
     return deadline
 
 

@@ -91,6 +91,7 @@ _SI_UNITS = {
     "duration": "s",
     "mass_slope": "kg/s",
     "switch_times": "s",
+    "departure_epoch": "s",
     "verification_position_miss": "m",
     "verification_velocity_miss": "m/s",
 }
@@ -99,6 +100,19 @@ _SI_UNITS = {
 def unit(si_unit: str | None, problem: Problem) -> dict[str, str]:
     """The attributes of a variable with this unit."""
     return {} if si_unit is None else {"units": "1" if problem.canonical else si_unit}
+
+
+def dates_column(epochs: np.ndarray) -> dict[str, np.ndarray]:
+    """Dates of departure in TDB, for a table. It is empty if no row has one."""
+    known = np.abs(epochs) < 1e11
+    offsets = np.where(known, 1e6 * epochs, 0).round().astype("timedelta64[us]")
+    dates = np.where(known, np.datetime64("2000-01-01T12:00", "us") + offsets, np.datetime64("NaT"))
+    return {"departure_epoch": dates} if known.any() else {}
+
+
+def label_of(name: str) -> str:
+    """HDF5 ends a string at a NUL, so names that change here are also kept as JSON."""
+    return name.replace("\0", " ").encode(errors="replace").decode()
 
 
 def table_of(solutions: Sequence[Solution]) -> Table:
@@ -147,4 +161,10 @@ def read_table(dataset: "xr.Dataset", source: Problem | None, folder: Path) -> T
         blocks.append(numbers(stored[rows[-1]]))
         examples.append(layout.build(blocks[-1][0]))
     leaves = padded(blocks)[np.concatenate(rows).argsort()] if blocks else stored
-    return columns, ProblemTable(examples, kinds, leaves, ())
+    table = ProblemTable(examples, kinds, leaves, ())
+    if "departure_epoch" not in columns:  # In format 1 no date was free.
+        dates = (
+            getattr(table.unnamed(row), "__dict__", {}).get("epoch") for row in range(len(table))
+        )
+        columns["departure_epoch"] = np.array(list(dates), float)
+    return columns, table

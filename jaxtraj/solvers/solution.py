@@ -46,6 +46,7 @@ class Solution(eqx.Module):
         unknowns: Scaled; they restart a solve.
         end: The scaled state and costate at arrival.
         segments: The nodes of multiple shooting, if it needed them.
+        departure_epoch: In seconds of TDB since J2000; NaN if the problem has no date.
     """
 
     problem: Problem
@@ -63,6 +64,7 @@ class Solution(eqx.Module):
     unknowns: Any
     end: Any
     segments: int = eqx.field(static=True, default=1)  # Of multiple shooting.
+    departure_epoch: Any = np.nan
 
     @property
     def converged(self) -> Any:
@@ -74,6 +76,13 @@ class Solution(eqx.Module):
         if np.ndim(self.duration) or is_transformed(self) or not np.isfinite(self.duration):
             raise InputError("solution", "failed, is a batch or is traced; take one that converged")
         return arcs_of(self)
+
+    @property
+    def waypoints(self) -> tuple[Any, ...]:
+        """An `Encounter` for each: its date, mass, excess speed, altitude and turn angle."""
+        if np.ndim(self.duration):
+            raise InputError("solution", "is a batch; use jax.vmap, or pick one with jax.tree.map")
+        return self.problem.encounters(self.unknowns, self.end)
 
     def trajectory(
         self, times: Quantity = None, *, samples: int | None = None, backend: BackendChoice = "auto"
@@ -139,6 +148,7 @@ def certify(
     flown = shooter.assess(roots.x, parameters, settings)
     status = np.where(roots.converged, flown.status, roots.status)
     starts = np.where((status == 0)[:, None], roots.x, np.nan)
+    in_lanes |= shooter.example.slow_in_xla
     second = verify(shooter, parameters, starts, flown.end, settings.max_steps, in_lanes=in_lanes)
     status = np.where(status == 0, second.status, status)
     summary, smoothing = flown.summary._asdict(), shooter.smoothing_of(parameters)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arcs.pattern import pattern_of, with_pattern
+from ..boundary_value import Summary
 from ..errors import InputError, number_between, whole_number
 from ..flow.backends import BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
@@ -24,7 +25,7 @@ from .traced import differentiable_solve
 
 MOST_SEGMENTS = 64
 _LEAST_SWITCH_ROOM = 16
-_RESULTS = ("cost", "final_mass", "duration", "costates", "mass_slope", "revolutions", "end")
+_RESULTS = (*Summary._fields, "revolutions", "end")
 
 
 def _floats(value: Quantity) -> Floats:
@@ -142,8 +143,8 @@ def solve(
     segments = (
         own if segments is None else whole_number(segments, "segments", 1, max(own, MOST_SEGMENTS))
     )
-    if segments > 1 and pattern_of(problem):
-        raise InputError("segments", "do not apply: this guess is in legs already; omit them")
+    if segments > 1 and Family(Layout.of(problem), 1).example().segments > 1:
+        raise InputError("segments", "are already set by this problem's legs or burns; omit them")
     if solver is not None and pattern_of(problem):
         raise InputError("solver", "cannot keep this guess's pattern of arcs; omit it")
     family = Family(Layout.of(problem), segments)
