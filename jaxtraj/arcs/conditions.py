@@ -27,6 +27,7 @@ from .laws import ArcLaws, Node, Regime
 from .pattern import HIGH, LOW, SINGULAR, Pattern
 from .pruning import pruned
 
+_MOST_STATES_IN_XLA = 7
 _ROUNDING = 1e-9  # By which a jump may be negative.
 _LEAST_SMOOTHING = 1e-12  # As a hint, it lets any smoothing through and asks for no stronger one.
 
@@ -75,6 +76,14 @@ class ArcConditions(BoundaryValueProblem):
 
     def strict(self) -> Self:
         return self._over(self.whole.strict())
+
+    @property
+    def slow_in_xla(self) -> bool:
+        return self.sizes[0] > _MOST_STATES_IN_XLA
+
+    @property
+    def has_second_variation(self) -> bool:
+        return False
 
     def hints(self) -> Hints:
         return Hints(self.whole.hints().cycles, _LEAST_SMOOTHING * self.laws.barrier)
@@ -126,16 +135,19 @@ class ArcConditions(BoundaryValueProblem):
         s, state = self.laws.form.beside_corners(leg.node.s, leg.node.state, on)
         return leg._replace(node=leg.node._replace(s=s, state=state))
 
+    @pruned
     def field(self, s: Array, z: Array, on: Array) -> Array:
         leg = self._flown(z, on)
         rates = packed(self.laws.motion(leg.node, leg.regime).rates)
         running = self.laws.form.exact_rates(leg.node.s, *self._point(leg.node)[:2])[1]
-        still = jnp.zeros(self.width - rates.size), jnp.zeros(self.regimes.shape[1])
-        return self.segments * leg.length * jnp.hstack([rates, still[0], running, still[1]])
+        rates = jnp.pad(rates, (0, z.size - rates.size)).at[self.width].set(running)
+        return self.segments * leg.length * rates
 
+    @pruned
     def switches(self, s: Array, z: Array) -> Array:
         return self.laws.form.corners(*self.leg(z).node[:2])
 
+    @pruned
     def limits(self, s: Array, z: Array) -> Array:
         return self.whole.limits(*self._extremal(z))
 
@@ -143,6 +155,7 @@ class ArcConditions(BoundaryValueProblem):
     def limit_statuses(self) -> tuple[Status, ...]:
         return self.whole.limit_statuses
 
+    @pruned
     def margins(self, s: Array, z: Array) -> Array:
         return self.laws.level(self.leg(z).node, 0)
 
@@ -150,8 +163,9 @@ class ArcConditions(BoundaryValueProblem):
         """A `z` for the instant before the start. No leg has its negative cost and no length."""
         numbers, costate, _ = self.head(head)
         known = jnp.hstack([0.0, self.laws.form.start(numbers), costate])
-        control, rest = jnp.ones(self.laws.units.size), 2 * self.laws.orders.size + 1
-        return jnp.hstack([known, control, jnp.zeros(rest), -1.0, jnp.zeros(self.regimes.shape[1])])
+        rest = np.zeros(self.width + 1 + self.regimes.shape[1] - known.size)
+        rest[self.width - known.size] = -1.0
+        return jnp.append(known, rest)
 
     def _first_to_vanish(self, before: Leg, after: Regime) -> Array:
         """Of the multipliers of bounds and mixed constraints left, and the slacks of any met."""
@@ -228,6 +242,7 @@ class ArcConditions(BoundaryValueProblem):
         held = jnp.where(self.laws.orders == 2, node.multiplier, 0.0)
         return jnp.hstack([node.s - 1, miss, unbalanced, met, held])
 
+    @pruned
     def residual(self, unknowns: Array, end: Array) -> Array:
         head = unknowns[: self.head_count]
         before = jnp.vstack([self.departure(head), end[:-1]])
@@ -239,6 +254,7 @@ class ArcConditions(BoundaryValueProblem):
         last = form.extremal(node.s, self._point(node), jnp.sum(end[:, self.width]))
         return form.unknowns(*self.head(unknowns)[:2]), form.ends(last)
 
+    @pruned
     def summary(self, unknowns: Array, end: Array) -> Summary:
         summary = self.whole.summary(*self._as_whole(unknowns, end))
         # The slope comes from the Hamiltonian of the free control, which such an end lacks.
@@ -248,9 +264,11 @@ class ArcConditions(BoundaryValueProblem):
     def signature(self, unknowns: Array, end: Array) -> Array:
         return self.whole.signature(*self._as_whole(unknowns, end))
 
+    @pruned
     def miss(self, unknowns: Array, end: Array) -> Array:
         return self.whole.miss(*self._as_whole(unknowns, end))
 
+    @pruned
     def objection(self, unknowns: Array, end: Array) -> Array:
         legs = jax.vmap(self.leg)(end)
         pulls = jnp.any(jnp.append(legs.jump, self.head(unknowns)[2]) < -_ROUNDING)
@@ -258,9 +276,11 @@ class ArcConditions(BoundaryValueProblem):
         status = jnp.where(pulls, Status.NEGATIVE_MULTIPLIER.value, status)
         return jnp.where(jnp.any(legs.length <= 0), Status.NEGATIVE_ARC.value, status)
 
+    @pruned
     def clock(self, s: Array, z: Array) -> Array:
         return self.whole.clock(*self._extremal(z))
 
+    @pruned
     def planned_switches(self, unknowns: Array, end: Array) -> Array:
         rows = jax.vmap(self._regime)(self.regimes[:-1])
         laws = jnp.hstack([rows.modes, rows.active])
@@ -268,12 +288,14 @@ class ArcConditions(BoundaryValueProblem):
         times = jax.vmap(self.clock)(jnp.zeros(len(junction)), end[:-1])
         return jnp.where(junction, times, jnp.nan)
 
+    @pruned
     def sample(self, s: Array, z: Array, on: Array) -> Trajectory:
         leg = self.leg(z)
         point = self._point(leg.node)
         direct = self.laws.direct_costate(leg.node, leg.regime)
         return self.laws.form.sample(leg.node.s, point._replace(costate=direct))
 
+    @pruned
     def invariants(self, s: Array, z: Array, on: Array) -> Invariants:
         leg, form = self._flown(z, on), self.laws.form
         value, slope = self.laws.hamiltonian(leg.node), self.laws.drift(leg.node)[1]
@@ -281,6 +303,7 @@ class ArcConditions(BoundaryValueProblem):
         turning = form.turning(leg.node.s, self._point(leg.node))
         return Invariants(value / cost, pace * slope.s / cost, pace * turning)
 
+    @pruned
     def law_violation(self, s: Array, z: Array, on: Array) -> Array:
         leg = self._flown(z, on)
         return self.laws.violation(leg.node, leg.regime, leg.jump)

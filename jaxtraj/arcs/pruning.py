@@ -23,8 +23,15 @@ def _pruned(jaxpr: Jaxpr) -> Jaxpr:
     same: dict[Any, Any] = {}
     known: dict[Any, Any] = {}
     distinct = []
+
+    def source(atom: Any) -> Any:
+        # An empty slice of a concatenation makes XLA lose the host callbacks of its program.
+        if getattr(atom.aval, "size", 1) == 0:
+            return Literal(np.zeros(atom.aval.shape, atom.aval.dtype), atom.aval)
+        return same.get(_name(atom), atom)
+
     for equation in jaxpr.eqns:
-        inputs = [same.get(_name(atom), atom) for atom in equation.invars]
+        inputs = list(map(source, equation.invars))
         dropped = tuple(type(var) for var in equation.outvars)
         key = (equation.primitive, *map(_name, inputs), *equation.params.items(), dropped)
         if key in known and not equation.effects:
@@ -32,7 +39,7 @@ def _pruned(jaxpr: Jaxpr) -> Jaxpr:
         else:
             known[key] = equation.outvars
             distinct.append(equation.replace(invars=inputs))
-    outputs = [same.get(_name(atom), atom) for atom in jaxpr.outvars]
+    outputs = list(map(source, jaxpr.outvars))
     needed, kept = set(map(_name, outputs)), []
     for equation in reversed(distinct):
         if equation.effects or needed.intersection(equation.outvars):

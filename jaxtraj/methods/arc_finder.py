@@ -29,10 +29,11 @@ from ..solvers.solution import Solution, certify
 from ..solvers.verification import PATH_SLACK
 from ..status import Status
 from .arc_guesses import guess_for, in_legs
-from .arc_reading import READINGS, Evidence, Plan, end_margins
+from .arc_reading import BANG_BANG, READINGS, Evidence, Plan, end_margins
 from .direct_solution import broken_limits
 from .forms import form_of
 from .history import History, Outcome
+from .mesh import graded
 from .polynomials import scheme_of
 from .transcription import ControlLimits, Transcription
 
@@ -47,6 +48,8 @@ _LEG_COUNTS = (16, 64, 128)  # Each is compiled anew.
 _MOST_GROWTH = 1e3  # Of an error along one leg.
 _MOST_PLANS = 8  # On each mesh.
 _FLAT = 1e-9
+_SQUEEZED = 0.1  # Of an arc's length in the plan.
+_READABLE = (Status.SUCCESS, Status.ITERATION_LIMIT)  # From a warm start. Verification will judge.
 
 
 class _Unflown(Shooter):
@@ -82,24 +85,26 @@ class ArcFinder:
         self.orders, self._linear = np.array(form.orders, int), any(form.linear)
         self.obstacle = ""  # Why no pattern can be exact.
         self.failure = Status.STALLED  # Of the last attempt at anything.
+        self._squeezed: list[int] = []  # An arc that the last shooting nearly removed.
         self.binds = False  # Whether a constraint has been seen to be active.
 
     @property
     def _late(self) -> bool:
         return time.monotonic() > self._deadline
 
-    def _mesh(self, factor: int) -> np.ndarray:
+    def _mesh(self, history: History, factor: int) -> np.ndarray:
         count = _ROUGH_SEGMENTS + math.ceil(_SEGMENTS_PER_CYCLE * self._cycles)
-        return np.linspace(0, 1, factor * count + 1)
+        return graded(history.states, factor * count)
 
     def _collocated(
         self, start: History, mesh: np.ndarray, smoothing: float, warm: bool, barrier: bool = False
     ) -> Outcome:
         parameters = self.shooter.with_smoothing(self.exact, smoothing)
-        limits = ControlLimits(barrier=smoothing * barrier)
+        # Directions come from the costates, and on the sphere they converge slowly in a coast.
+        limits = ControlLimits(ball=True, barrier=smoothing * barrier)
         program = Transcription(self.shooter, parameters, _SCHEME, mesh, limits)
         outcome = program.solve(start, warm, _ITERATIONS, self._deadline)
-        if warm and outcome.status:
+        if warm and outcome.status not in _READABLE:
             outcome = program.solve(start, False, _ITERATIONS, self._deadline)
         self.failure = outcome.status or self.failure
         return outcome
@@ -112,13 +117,15 @@ class ArcFinder:
                 self.obstacle = f"The {ends[end]} breaks path constraint {index}; move either"
         return bool(self.obstacle)
 
-    def optima(self, starts: Iterable[History]) -> list[Outcome]:
-        """Distinct ones on a rough mesh, the best first."""
+    def optima(
+        self, starts: Iterable[History], density: int = 1, enough: int = _STARTS
+    ) -> list[Outcome]:
+        """Distinct ones from `enough` starts, the best first. `density` refines their rough mesh."""
         found: dict[float, Outcome] = {}
         for tried, start in enumerate(itertools.islice(starts, _MOST_STARTS), 1):
             if self._ends_break(start, ("start",)):
                 return []
-            outcome = self._collocated(start, self._mesh(1), _FIRST_SMOOTHING, False)
+            outcome = self._collocated(start, self._mesh(start, density), _FIRST_SMOOTHING, False)
             if not outcome.status and self._ends_break(outcome.history, ("start", "end")):
                 return []
             broken = [] if outcome.status else broken_limits(self.shooter, self.exact, outcome)
@@ -127,17 +134,20 @@ class ArcFinder:
                 ends = outcome.history.numbers[None], outcome.history.states(np.ones(1))
                 cost = outcome.running_cost + self.shooter.apply(_final_cost, self.exact, *ends)[0]
                 found.setdefault(float(f"{cost:.5e}"), outcome)
-            if self._late or (found and tried >= _STARTS):
+            if self._late or (found and tried >= enough):
                 break
         return [found[cost] for cost in sorted(found)]
 
     def _shot(self, evidence: Evidence, plan: Plan, smoothing: float = 0.0) -> Solution | Status:
         """In the fewest legs along which errors stay small."""
-        settings, counts = presets.scheduled(self._cycles), np.array(_LEG_COUNTS)
+        settings = presets.scheduled(self._cycles)._replace(
+            max_steps=presets.wide(self._cycles).max_steps
+        )
+        counts = np.array(_LEG_COUNTS)
         if len(plan.modes) > counts[-1]:
             return Status.STEP_LIMIT
         for count in counts[counts >= len(plan.modes)].tolist():
-            pattern, edges = in_legs(plan, self.orders, count)
+            pattern, edges = in_legs(plan, evidence, count)
             problem = with_pattern(self._problem, str(pattern._replace(barrier=smoothing > 0)))
             batch = ProblemBatch.of(problem, self.shooter.backend, smoothing)
             shooter, parameters = cast(ArcShooter, batch.shooter), batch.final_rows[0]
@@ -147,11 +157,18 @@ class ArcFinder:
                 break
             if np.isinf(growth) and self._has_no_law(shooter, parameters, pattern, guess):
                 return Status.NOT_FINITE
-        for attempt in (settings._replace(damping=1e-5, reach=0.3, iterations=40), settings):
+        for attempt in (
+            settings._replace(damping=1e-6, reach=0.3, iterations=40, patience=20),
+            settings,
+        ):
             roots = shooter.solve(guess[None], parameters, attempt, self._deadline)
             if roots.converged[0]:
                 break
         else:
+            # Newton's method stalls as it squeezes out an arc that should not be there.
+            lengths = shooter.starts(roots.x, parameters)[0, :, shooter.example.width - 1]
+            shares = np.add.reduceat(lengths, pattern.firsts) / np.diff(plan.edges)
+            self._squeezed = [int(shares.argmin())] * bool(shares.min() < _SQUEEZED)
             return Status(roots.status[0])
         return self._verified(problem, shooter, roots.x, parameters)
 
@@ -193,13 +210,16 @@ class ArcFinder:
             yield plan._replace(touches=plan.touches & (np.array(jumps) > 0)).merged()
 
     def _tried(self, evidence: Evidence) -> Solution | None:
-        plans, seen = [evidence.plan(reading) for reading in READINGS], set[bytes]()
+        # Thrust that can be steered is seldom singular, and that law is the slowest to compile.
+        readings = (BANG_BANG,) * (evidence.facts.directions > 0) + READINGS
+        plans, seen = list(map(evidence.plan, readings)), set[bytes]()
         self.binds |= bool(plans[0].active.any() or plans[0].touches.any())
         while plans and len(seen) < _MOST_PLANS and not (self._late or self.obstacle):
             plan = plans.pop(0)
             if plan.key in seen:
                 continue
             seen.add(plan.key)
+            self._squeezed = []
             fate = self._shot(evidence, plan)
             self.failure = _status(fate)
             self._log.append(f"shooting on the arcs ({plan}) {self.failure.explanation}")
@@ -207,6 +227,7 @@ class ArcFinder:
                 if fate.converged:
                     return fate
                 plans = [*self._mended(plan, fate), *plans]
+            plans = [*map(plan.without, self._squeezed[: len(plan.modes) - 1]), *plans]
         return None
 
     def _evidence(
@@ -215,14 +236,14 @@ class ArcFinder:
         solved: list[Outcome] = []
         for smoothing in smoothings if self._linear else smoothings[-1:]:
             outcome = self._collocated(outcome.history, mesh, smoothing, True)
-            if outcome.status:
+            if outcome.status not in _READABLE:
                 return None
             solved.append(outcome)
         return Evidence(self.shooter, self.exact, _SCHEME, outcome, solved[-2:][0])
 
     def exact_from(self, outcome: Outcome) -> Solution | None:
         """Each new reading has less smoothing, and a finer mesh where the arcs meet."""
-        mesh = self._mesh(_FINER)
+        mesh = self._mesh(outcome.history, _FINER)
         for smoothings in _SMOOTHINGS:
             if (evidence := self._evidence(outcome, mesh, smoothings)) is None:
                 return None
@@ -253,11 +274,13 @@ class ArcFinder:
 
     def smoothed_from(self, outcome: Outcome, goal: float) -> Solution | None:
         """With barriers of weight `goal`; or, if that is 0, the lowest that can be verified."""
-        best, mesh = None, self._mesh(_FINER)
+        best = None
         for smoothing in [*(x for x in _BARRIERS if x > goal), *[goal] * (goal > 0)]:
             fate: Solution | Status | None = best and self._lowered(best, smoothing)
             if _status(fate):
-                outcome = self._collocated(outcome.history, mesh, smoothing, True, True)
+                for _ in range(2):  # The second mesh suits the first one's boundary layers.
+                    mesh = self._mesh(outcome.history, _FINER)
+                    outcome = self._collocated(outcome.history, mesh, smoothing, True, True)
                 evidence = Evidence(self.shooter, self.exact, _SCHEME, outcome, outcome)
                 fate = outcome.status or self._shot(evidence, evidence.smoothed_plan(), smoothing)
             self._log.append(

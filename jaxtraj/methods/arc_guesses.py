@@ -11,9 +11,11 @@ from ..solvers.shooting import Shooter, with_jacobian
 from .arc_reading import Evidence, Plan
 
 
-def in_legs(plan: Plan, orders: np.ndarray, count: int) -> tuple[Pattern, np.ndarray]:
-    """The pattern in `count` legs, as even as can be, and their edges."""
-    lengths, shares = np.diff(plan.edges), np.ones(len(plan.modes), int)
+def in_legs(plan: Plan, evidence: Evidence, count: int) -> tuple[Pattern, np.ndarray]:
+    """The pattern in `count` legs, each with about as much of the mesh, and their edges."""
+    orders, ranks = evidence.orders, np.arange(evidence.mesh.size)
+    edges = np.interp(plan.edges, evidence.mesh, ranks)
+    lengths, shares = np.diff(edges), np.ones(len(plan.modes), int)
     for _ in range(count - shares.size):
         shares[np.argmax(lengths / shares)] += 1
     firsts, arcs = np.append(0, shares.cumsum()), np.repeat(np.arange(shares.size), shares)
@@ -21,7 +23,8 @@ def in_legs(plan: Plan, orders: np.ndarray, count: int) -> tuple[Pattern, np.nda
     jumps[firsts] = plan.touches
     jumps[firsts[1:-1]] |= plan.active[1:] & ~plan.active[:-1] & (orders == 2)
     modes, active = (np.pad(rows[arcs], ((0, 1), (0, 0))) for rows in (plan.modes, plan.active))
-    return Pattern(modes, active, jumps), np.interp(np.arange(count + 1), firsts, plan.edges)
+    edges = np.interp(np.arange(count + 1), firsts, edges)
+    return Pattern(modes, active, jumps), np.interp(edges, ranks, evidence.mesh)
 
 
 def _interpolated(s: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ class Reading(NamedTuple):
 
     margin: float  # Under which a scaled constraint is active.
     touch: float  # The longest run of activity that is a touch point.
-    blur: int  # The longest run between two bounds that is a switch, and not a singular arc.
+    blur: float  # The longest run between two bounds that is a switch, and not a singular arc.
     gap: float = 0.0  # The largest margin between two contacts that are one.
 
 
@@ -41,6 +41,8 @@ READINGS = (
     Reading(1e-6, np.inf, 2),
     Reading(1e-6, 0, 0),
 )
+
+BANG_BANG = Reading(1e-6, 2, np.inf)
 
 
 class Plan(NamedTuple):
@@ -174,7 +176,8 @@ class Evidence:
         """Where each constraint is active along an arc, and the touch points."""
         near, (count, degree, _) = self.margins < reading.margin, self.margins.shape
         active, touches = np.where(self.orders > 0, near.any(1), near.mean(1) > 0.5), []
-        free = np.pad(modes == INTERIOR, ((0, 0), (0, self.facts.directions)), constant_values=True)
+        lit = np.all(modes != LOW, axis=1, keepdims=True)  # Or else a direction has no effect.
+        free = np.hstack([modes == INTERIOR, np.repeat(lit, self.facts.directions, axis=1)])
         held = np.any(self._steers & free[:, None], axis=2)  # By a control that can hold it.
         for index, order in enumerate(self.orders):
             pulls, column = self.multipliers[:, index], active[:, index]
@@ -197,6 +200,24 @@ class Evidence:
                 touches += [(end, index)] * bool(wanted and self.movable[row, index])
         return active & held, touches
 
+    def _unblurred(self, plan: Plan, first: int, last: int) -> Plan:
+        """Without the singular arc over these segments. It was a switch, or else a brief pulse."""
+        start, end = self.mesh[[first, last]]
+        arc = int(np.searchsorted(plan.edges, (start + end) / 2)) - 1
+        blurred, near = plan.modes[arc] == SINGULAR, [abs(arc - 1), arc + 1]
+        near = [min(other, 2 * len(plan.modes) - 2 - other) for other in near]
+        before, after = plan.modes[near]
+        if np.any((before != after) | (blurred & (np.abs(before) != 1))) or plan.active[near].any():
+            return plan.without(arc)
+        index, modes, edges = blurred.argmax(), plan.modes.copy(), plan.edges.copy()
+        low, high = self.facts.bounds.control[:, index]
+        away = np.abs(self.controls[first:last, index] - (low if before[index] == LOW else high))
+        width = away @ np.diff(self.mesh[first : last + 1]) / (high - low)
+        modes[arc, blurred] = -before[blurred]
+        centre = width / 2 if not arc else 1 - width / 2 if end == 1 else (start + end) / 2
+        edges[arc : arc + 2] = centre - width / 2, centre + width / 2
+        return plan._replace(edges=np.clip(edges, 0.0, 1.0), modes=modes)
+
     def plan(self, reading: Reading) -> Plan:
         with np.errstate(all="ignore"):
             modes = self._modes()
@@ -212,8 +233,7 @@ class Evidence:
         )
         for first, length in zip(firsts, lengths, strict=True):
             if length <= reading.blur and SINGULAR in modes[first] and len(plan.modes) > 1:
-                middle = self.mesh[[first, first + length]].mean()
-                plan = plan.without(int(np.searchsorted(plan.edges, middle)) - 1)
+                plan = self._unblurred(plan, first, first + length)
         for s, index in touches:
             # A constraint of the first order can only be touched where the control jumps.
             width = np.diff(self.mesh)[min(np.searchsorted(self.mesh, s), len(modes)) - 1]

@@ -1,7 +1,7 @@
 """The stage of a search for problems with path constraints, or a control that may be singular."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +10,26 @@ from ..explore.batch import ProblemBatch
 from ..explore.options import Options
 from ..explore.search import Case, Search, Stage
 from ..problem import Problem
+from ..solvers.solution import Solution
 from ..status import Status
 from .arc_finder import ArcFinder
 from .forms import form_of
 from .history import History, Outcome, flown
 from .lines import lines
-from .starts import blind_starts, fine_mesh
+from .starts import blind_starts, fine_mesh, history_of
 
 _ROOTS, _LINES = 2, 9  # As starts for collocation.
 _MOST_OPTIMA = 2
+_PASSAGE_CYCLES = 8  # A flight is sampled as if it had so many more, to resolve a close passage.
+_ORBIT_DENSITY = 3
+_PROGRESS = "reading the arcs from collocation"
+
+
+def _breaks_path(root: Solution) -> bool:
+    """One that comes too near a body may well hit it."""
+    return root.status in (Status.PATH_CONSTRAINT, Status.COLLISION) and bool(
+        np.isfinite(root.cost)
+    )
 
 
 def _approximate(finder: ArcFinder, case: Case, outcome: Outcome) -> None:
@@ -31,9 +42,7 @@ def _approximate(finder: ArcFinder, case: Case, outcome: Outcome) -> None:
     case.out_of_reach = bool(finder.obstacle) or finder.binds
 
 
-def _find(finder: ArcFinder, case: Case, starts: Iterable[History], options: Options) -> None:
-    options.progress("reading the arcs from collocation", 0, 1)
-    optima, goal = finder.optima(starts)[:_MOST_OPTIMA], options.smoothing
+def _find(finder: ArcFinder, case: Case, optima: list[Outcome], goal: float) -> None:
     case.log.append(f"collocation for the arcs found {len(optima)} optimum(s)")
     if finder.obstacle:
         case.caveat, case.out_of_reach = f"{finder.obstacle}.", True
@@ -42,8 +51,8 @@ def _find(finder: ArcFinder, case: Case, starts: Iterable[History], options: Opt
             f"Collocation within the constraints {finder.failure.explanation}. Check that both "
             "ends obey the constraints, and that the control is strong enough to."
         )
-        case.out_of_reach = any(one.status == Status.PATH_CONSTRAINT for one in case.rejected)
-    for rank, outcome in enumerate(optima):
+        case.out_of_reach = any(map(_breaks_path, case.rejected))
+    for rank, outcome in enumerate(optima[:_MOST_OPTIMA]):
         found = finder.smoothed_from(outcome, goal) if goal else finder.exact_from(outcome)
         if found is not None:
             case.keep(found)
@@ -63,7 +72,8 @@ def from_lines(case: Case, formulation: Problem, options: Options, deadline: flo
     """The same work before any guess is drawn, for a problem whose flights are costly."""
     finder = ArcFinder(formulation, options.backend, deadline, case.log, in_lanes=False)
     starts = itertools.islice(lines(finder.shooter, finder.exact, options.seed), _LINES)
-    _find(finder, case, starts, options)
+    options.progress(_PROGRESS, 0, 1)
+    _find(finder, case, finder.optima(starts), options.smoothing)
 
 
 @dataclass(frozen=True)
@@ -73,30 +83,42 @@ class ArcSearch(Stage):
 
     def wants(self, case: Case) -> bool:
         """A solution is not enough if a better root was lost, or broke a constraint."""
-        cheaper = any(
-            one.status == Status.PATH_CONSTRAINT and one.cost < case.least_cost
-            for one in case.rejected
-        )
+        least = min((one.cost for one in case.rejected if _breaks_path(one)), default=np.inf)
+        cheaper = bool(least < case.least_cost)
+        if case.arcs_sought_from is not None:
+            return cheaper and least < case.arcs_sought_from - 1e-6 * abs(least)
         unsure = self.constrained and (cheaper or case.doubtful or case.unsharpened)
         return super().wants(case) or bool(case.lost) or unsure
 
-    def _starts(self, search: Search, member: int, finder: ArcFinder) -> Iterator[History]:
-        """The best roots that take no notice of the constraints come first."""
-        pool, seed = search.main.pool, search.options.seed
-        batch, mesh = pool.batch, fine_mesh(pool.batch.cycles)
-        for root in pool.best(np.array([member]), _ROOTS):
-            yield flown(batch.shooter, batch.rows[member], pool.x[root], mesh)
-        if self.from_lines:
-            yield from itertools.islice(lines(finder.shooter, finder.exact, seed), _LINES)
-        yield from blind_starts(ProblemBatch.of(batch.problem(member), batch.backend), seed, True)
+    def _search(self, search: Search, member: int) -> None:
+        """The best extremals that break the constraints are the first starts."""
+        (case,), pool, options = search.cases([member]), search.main.pool, search.options
+        refused = sorted(filter(_breaks_path, case.rejected), key=lambda one: one.cost)
+        case.arcs_sought_from = refused[0].cost if refused else np.finfo(float).max
+        problem = refused[0].problem if refused else pool.batch.problem(member)
+        refused = [one for one in refused if one.problem.describe() == problem.describe()]
+        batch = ProblemBatch.of(problem, options.backend)
+        finder = ArcFinder(
+            problem, batch.backend, search.deadline, case.log, in_lanes=pool.batch.in_lanes
+        )
+        mesh = fine_mesh(_PASSAGE_CYCLES * batch.cycles)
+
+        def starts() -> Iterator[History]:
+            yield from (history_of(one, batch, mesh) for one in refused[:_ROOTS])
+            for root in [] if refused else pool.best(np.array([member]), _ROOTS):
+                yield flown(pool.batch.shooter, pool.batch.rows[member], pool.x[root], mesh)
+            if self.from_lines:
+                yield from itertools.islice(
+                    lines(finder.shooter, finder.exact, options.seed), _LINES
+                )
+            yield from blind_starts(batch, options.seed, True)
+
+        options.progress(_PROGRESS, 0, 1)
+        effort = () if self.from_lines else (_ORBIT_DENSITY, min(len(refused), _ROOTS) or _ROOTS)
+        _find(finder, case, finder.optima(starts(), *effort), options.smoothing)
 
     def run(self, search: Search, members: np.ndarray) -> None:
-        batch = search.main.batch
-        if not (self.constrained or any(form_of(batch.shooter.example).linear)):
-            return
-        for member, case in zip(members.tolist(), search.cases(members), strict=True):
-            if search.late:
-                return
-            given = batch.problem(member), batch.backend, search.deadline, case.log
-            finder = ArcFinder(*given, in_lanes=batch.in_lanes)
-            _find(finder, case, self._starts(search, member, finder), search.options)
+        if self.constrained or any(form_of(search.main.batch.shooter.example).linear):
+            for member in members.tolist():
+                if not search.late:
+                    self._search(search, member)

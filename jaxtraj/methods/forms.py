@@ -10,8 +10,8 @@ from ..problems.controls import Minimizer
 from ..problems.custom.conditions import ControlConditions
 from ..problems.custom.form import CustomForm
 from ..problems.transfer_conditions import TransferConditions
+from ..problems.transfer_form import TransferForm, has_plain_form
 from ..solvers.multiple_shooting import Segmented
-from .transfer_form import TransferForm, has_plain_form
 
 
 def active(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:

@@ -58,6 +58,18 @@ def _refined(
     return np.interp(np.linspace(0, measure[-1], count + 1), measure, states.mesh)
 
 
+def graded(states: Piecewise, count: int) -> np.ndarray:
+    """`count` segments, of which half are spread evenly and half follow the path's curvature."""
+    s = np.interp(
+        np.arange(4 * len(states.values) + 1) / 4, np.arange(states.mesh.size), states.mesh
+    )
+    slopes = np.diff(states(s), axis=0) / np.diff(s)[:, None]
+    bends = np.linalg.norm(np.diff(slopes, axis=0), axis=1) / (s[2:] - s[:-2])
+    density = np.convolve(np.pad(np.sqrt(np.nan_to_num(bends)), 4, "edge"), np.ones(8), "valid")
+    measure = np.append(0.0, np.cumsum((density + 1) * np.diff(s)))
+    return np.interp(np.linspace(0, 2, count + 1), measure / measure[-1] + s, s)
+
+
 def _split(states: Piecewise, pieces: int) -> list[Piecewise]:
     """The equal parts of the flight, each of which is smooth."""
     joins = np.searchsorted(states.mesh, np.arange(pieces + 1) / pieces - 1e-14)

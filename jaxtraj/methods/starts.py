@@ -61,10 +61,9 @@ def blind_starts(batch: ProblemBatch, seed: int, sketches: bool) -> Iterator[His
             yield sketch
 
 
-def _history_of(guess: Any, batch: ProblemBatch) -> History:
+def history_of(guess: Any, batch: ProblemBatch, mesh: np.ndarray) -> History:
     if isinstance(guess, DirectSolution):
         return guess._history
-    mesh = fine_mesh(batch.cycles)
     if isinstance(guess, Solution):
         solved = solved_problem(guess)
         shooter = shooter_for(solved, batch.backend)
@@ -98,7 +97,8 @@ def openings(
         if guess is None:
             yield setting, blind_starts(batch, seed, sketches)
             continue
-        history, bounds = _history_of(guess, batch), facts_of(*setting[1:]).bounds
+        history = history_of(guess, batch, fine_mesh(batch.cycles))
+        bounds = facts_of(*setting[1:]).bounds
         given = (history.states.values, history.controls.values, history.numbers)
         if any(x.shape[-1] != rows.shape[1] for x, rows in zip(given, bounds, strict=True)):
             advice = "has other states, controls or free ends than this problem; give a nearer one"

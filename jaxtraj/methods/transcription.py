@@ -35,6 +35,7 @@ class ControlLimits(NamedTuple):
 
     box: np.ndarray | None = None
     norm: float | None = None
+    ball: bool = False  # A direction may be shorter than 1 to the end.
     barrier: float = 0.0  # The weight of a cost that keeps the flight off its path constraints.
 
 
@@ -93,6 +94,7 @@ class Transcription:
     ) -> None:
         self._scheme, self._mesh, self._parameters = scheme, mesh, parameters
         self._shooter, self._barrier = shooter, np.asarray(limits.barrier, float)
+        self._ball = limits.ball
         self._facts = facts = facts_of(shooter, parameters)
         n, m, k = sizes = tuple(rows.shape[1] for rows in facts.bounds)
         if n + m > _MOST_VARIABLES:
@@ -194,7 +196,7 @@ class Transcription:
 
     def solve(self, guess: History, warm: bool, iterations: int, deadline: float) -> Outcome:
         """A `warm` guess is near the optimum, and so are its costates."""
-        if warm or not self._facts.directions:
+        if warm or self._ball or not self._facts.directions:
             return self._run(guess, warm, True, iterations, deadline)
         # A direction may at first lie anywhere in the unit ball, where it can reverse without a
         # detour. On the sphere convergence is much faster, once the way is known.
@@ -222,7 +224,7 @@ class Transcription:
         count, first = len(self._facts.orders), int(self._facts.directions > 0)
         at_ends = self._miss[self._miss.size - 2 * count :]
         constraint_bounds[1, at_ends] = np.inf
-        if self._facts.directions and warm:
+        if self._facts.directions and warm and not self._ball:
             constraint_bounds[0, self._paths[:, :, 0]] = 1.0
         # Each point then weighs about one, as its bounds do, whatever the mesh.
         cost = self._facts.typical_cost

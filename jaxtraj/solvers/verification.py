@@ -89,6 +89,9 @@ def _verdict(
     status = jnp.where((residual <= LIMIT) & (drift <= LIMIT), status, Status.NOT_VERIFIED.value)
     code, known = code.astype(int), (*problem.limit_statuses, Status.PATH_CONSTRAINT)
     failure = flight_status(jnp.minimum(code, FIRST_STOP + len(known) - 1), known)
+    # A flight can run out of steps as it closes in on a very shallow crossing.
+    least = jnp.min(jax.vmap(lambda y: problem.margins(*parts(y)))(reached), initial=0.0)
+    failure = jnp.where(least < -0.9 * PATH_SLACK, Status.PATH_CONSTRAINT.value, failure)
     distance, speed = problem.miss(unknowns, arrived)
     return (
         Verification(distance, speed, residual, drift, violation),

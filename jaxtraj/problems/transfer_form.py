@@ -12,10 +12,10 @@ from jax import Array
 from ..astro.vectors import wrapped
 from ..boundary_value import Trajectory
 from ..control_form import Bounds, ControlForm, Point, unbounded
-from ..dynamics.engines import Effect, MinimumTime, PowerLimited
+from ..dynamics.engines import Effect, MinimumFuel, MinimumTime, PowerLimited
 from ..dynamics.extremal import EMPTY_FRACTION, Phase
 from ..dynamics.two_body import TwoBody
-from ..problems.transfer_conditions import TransferConditions
+from .transfer_conditions import TransferConditions
 
 _LEAST = 1e-3  # Of the span and the semilatus rectum, in their units.
 _LONGEST = 20.0
@@ -76,6 +76,24 @@ class TransferForm(ControlForm):
         rates = jnp.concatenate([motion, others, jnp.zeros(int(problem.has_span))])
         running = effect.cost_rate + flow.engine.barrier(throttle, flow.smoothing)
         return pace * rates, pace * running
+
+    @property
+    def linear(self) -> tuple[bool, ...]:
+        return (isinstance(self.conditions.flow.engine, MinimumFuel),) * self._throttled
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return () if self.conditions.keep_out is None else self.conditions.keep_out.orders
+
+    def path(self, s: Array, state: Array, control: Array) -> Array:
+        return self.conditions.margins(s, state)
+
+    def turning(self, s: Array, point: Point) -> Array:
+        problem, z = self.conditions, self.extremal(s, point, jnp.zeros(()))
+        if problem.by_longitude:
+            return z[-1] / (2 * jnp.pi)
+        pace = z[-1] if problem.free_time else problem.duration
+        return pace * problem.angular_rate(z) / (2 * jnp.pi)
 
     def finish(self, numbers: Array, state: Array) -> tuple[Array, Array]:
         problem, (at_start, at_end) = self.conditions, self._free(numbers)
