@@ -19,12 +19,14 @@ from .problem import Problem
 from .problems.bounds import Bounds
 from .problems.custom import OptimalControl
 from .problems.custom.laws import GENERAL
+from .problems.keep_out import stated_keep_out
 from .problems.transfer import Transfer
 
 _DUTIES = (0.08, 0.2)
 _ROUNDS = 2  # Of the stages that draw fresh guesses.
 _MOST_SAMPLERS = 4
 _TOUR_ROUNDS = 3
+_KEEP_OUT = ArcSearch(constrained=True, from_lines=False)
 
 
 def _analytic_starters(transfer: Transfer, search: Search) -> Iterator[tuple[str, np.ndarray]]:
@@ -60,6 +62,7 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
         yield stages.Starters(_analytic_starters)
     yield from [stages.SecondOpinion()] * (not transfer.has_free_dates)
     yield from [missions.AssistSequences()] * (transfer.assists is not None)
+    yield from [_KEEP_OUT] * bool(stated_keep_out(transfer))
     switches = transfer.minimize == "fuel" and transfer.spacecraft.thrust is not None
     if switches and transfer.duration is not None and not isinstance(transfer, Multiburn):
         yield from itertools.starmap(stages.MassFlowHomotopy, itertools.product(_DUTIES, (0, 1)))
@@ -102,6 +105,9 @@ def strategy_for(problem: Problem) -> Strategy:
         own += [ArcSearch(problem.path_constraints is not None), CollocationStarter()]
     first, *rest = _escalation(problem) * _ROUNDS
     listed = [*own, first, stages.MinimumTimeCheck(), *rest]
+    if _KEEP_OUT in own:  # Any stage may be the first to find a root that breaks the constraints.
+        later = listed[listed.index(_KEEP_OUT) + 1 :]
+        listed[-len(later) :] = [one for stage in later for one in (stage, _KEEP_OUT)]
     patterns = restructured if isinstance(problem, Multiburn) else None
     nested = sum(isinstance(stage, missions.FixedDuration) for stage in own)
     patience = 10 if getattr(problem, "assists", None) else 1 + nested

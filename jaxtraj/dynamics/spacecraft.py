@@ -148,8 +148,8 @@ def stronger(craft: Spacecraft, factor: float) -> Spacecraft:
     return with_fields(craft, **{name: getattr(craft, name) * factor})
 
 
-def require_steady(craft: Spacecraft, method: str) -> None:
+def require_steady(craft: Spacecraft, method: str, cure: str = "omit it, or use search") -> None:
     """For methods that know only a constant thrust or a constant power."""
     for name in (*_PARTS, "duty_cycle", "dry_mass"):
         if getattr(craft, name) is not None:
-            raise InputError(name, f"is not supported by {method}; omit it, or use search")
+            raise InputError(name, f"is not supported by {method}; {cure}")

@@ -63,6 +63,7 @@ class Case:
     guesses: int = 0  # Drawn so far.
     smoothed: Solution | None = None  # The best of the roots that could not be sharpened.
     caveat: str = ""  # Why its arcs could not be made exact.
+    arcs_sought_from: float | None = None  # The least cost of a root that broke a constraint.
     out_of_reach: bool = False  # And no other stage can do better.
     hardest_leg: int | None = None  # That which kept the likeliest tour from being flown.
     pools: dict[Pool, int] = dataclasses.field(default_factory=dict)  # With its member in each.

@@ -186,6 +186,9 @@ class TransferTable(BurnKeys):
     duration: Any = None
     revolutions: Quantity = None
     coordinates: str | None = None
+    min_radius: Quantity = None
+    min_altitude: Quantity = None
+    min_periapsis: Quantity = None
 
 
 class SweepTable(Table):

@@ -174,7 +174,7 @@ def require_multiburn(problem: Any, *, staged: bool = True) -> None:
 
 
 def _arguments(transfer: Transfer, kind: type[Transfer]) -> dict[str, Any]:
-    given = {field.name: getattr(transfer, field.name) for field in dataclasses.fields(kind)}
+    given = {f.name: getattr(transfer, f.name) for f in dataclasses.fields(kind) if f.init}
     return given | {name: Parsed(given[name]) for name in ("epoch", "arrival_epoch")}
 
 

@@ -5,18 +5,25 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..arcs.pattern import pattern_of
 from ..astro.elements import momentum_and_eccentricity
 from ..boundary_value import Trajectory
 from ..cislunar import CR3BP
 from ..dynamics.two_body import TwoBody
 from ..io.arcs import arc_times
 from ..io.frames import dynamics_of
+from ..solvers.arc_list import Arc
 from ..solvers.solution import Solution
 from . import style
 from .cislunar import draw_ends
 
 _ARROWS = 36
 _MANY_REVOLUTIONS = 8
+_MARKS = {
+    "singular": ("tab:green", "Singular arc"),
+    "boundary": ("tab:purple", "Boundary arc"),
+    "touch": ("tab:purple", "Touch point"),
+}
 
 
 def _flight(solution: Any) -> tuple[Solution, Trajectory]:
@@ -63,11 +70,32 @@ def _surroundings(
     ax.plot([at * (plane[0] == 0) for at in near], [0] * len(near), "o", color="0.25", ms=5)
 
 
+def _marked(solution: Solution) -> list[tuple[Arc, str, str | None]]:
+    """The arcs that no switching function shows, each with a colour and perhaps a label."""
+    arcs = (
+        [arc for arc in solution.arcs if arc.kind in _MARKS] if pattern_of(solution.problem) else []
+    )
+    firsts = {arc.kind: arc for arc in reversed(arcs)}
+    return [
+        (arc, _MARKS[arc.kind][0], _MARKS[arc.kind][1] if arc is firsts[arc.kind] else None)
+        for arc in arcs
+    ]
+
+
+def _mark_in_time(ax: Axes, solution: Solution, unit: float) -> None:
+    for arc, color, label in _marked(solution):
+        if arc.kind == "touch":
+            ax.axvline(arc.start / unit, color=color, lw=1, ls="--", label=label)
+        else:
+            ax.axvspan(arc.start / unit, arc.end / unit, color=color, alpha=0.15, lw=0, label=label)
+
+
 def _states_in_time(ax: Axes, solution: Solution, flight: Trajectory) -> None:
     time = style.time_scale(solution.problem, float(solution.duration))
     for index, values in enumerate(flight.state.T):
         ax.plot(flight.time / time.size, values, label=f"x[{index}]")
     ax.set(xlabel=time.label("Time"), ylabel="State")
+    _mark_in_time(ax, solution, time.size)
     style.legend_below(ax, 6)
 
 
@@ -107,6 +135,10 @@ def trajectory(solution: Solution, *, ax: Axes | None = None) -> Axes:
         sizes: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
         ax.quiver(*path[rows].T, *arrows.T, color=style.ORANGE, alpha=0.7, **sizes)
         ax.update_datalim(path[rows] + arrows)
+    for arc, color, label in _marked(solution):
+        along = solution.trajectory(np.linspace(arc.start, arc.end, 64)).state[:, plane]
+        look = "D" if arc.kind == "touch" else "-"
+        ax.plot(*along.T / length.size, look, color=color, lw=2 * width, ms=5, label=label)
     draw_ends(ax, solution, plane, length.size)
     _surroundings(ax, dynamics, flight, plane, length.size)
     for number, stop in enumerate(solution.waypoints):
@@ -143,6 +175,7 @@ def throttle(solution: Solution, *, ax: Axes | None = None) -> Axes:
     style.title(ax, problem)
     for stop in solution.waypoints:
         ax.axvline(stop.time / scale.size, color=style.GREY, lw=0.8, ls="--")
+    _mark_in_time(ax, solution, scale.size)
     if np.isnan(flight.throttle).all():
         if dynamics_of(problem) is None:
             for index, values in enumerate(np.reshape(flight.control, (len(time), -1)).T):
@@ -153,6 +186,8 @@ def throttle(solution: Solution, *, ax: Axes | None = None) -> Axes:
             ax.plot(time, np.linalg.norm(flight.control, axis=1), color=style.ORANGE)
             ax.set(ylabel="Thrust" if problem.canonical else "Thrust (N)", ylim=(0, None))
         return ax
+    if _marked(solution):
+        style.legend_below(ax, 3)
     width = 1.5 if len(solution.switch_times) < 40 else 0.4
     ax.fill_between(time, flight.throttle, color=style.ORANGE, alpha=0.15, lw=0)
     ax.plot(time, flight.throttle, color=style.ORANGE, lw=width)

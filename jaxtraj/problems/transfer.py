@@ -1,6 +1,7 @@
 """A transfer between two boundaries, in the user's units."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arcs.conditions import ArcConditions
+from ..arcs.pattern import with_pattern
 from ..astro.epochs import Parsed
 from ..boundary_value import MOST_CYCLES, BoundaryValueProblem
 from ..copies import with_fields
@@ -35,10 +38,12 @@ from .bounds import OPEN, Bounds, ends_of, is_fixed, read_bounded, read_date
 from .dates import check_order, is_open, ranges_of
 from .ephemeris_window import with_ephemerides
 from .input_warnings import warnings_for
+from .keep_out import check_keep_out, keep_out_of, read_length, stated_keep_out
 from .mission_checks import launched, placed_waypoints
 from .mission_conditions import mission_of
 from .orbit import Orbit
 from .transfer_conditions import TransferConditions
+from .transfer_form import TransferForm
 from .transfer_setting import leg_fields, setting_of
 from .waypoints import Assists, Encounter, Waypoint
 
@@ -70,6 +75,9 @@ class Transfer(Problem):
         arrival_epoch: The date of arrival, or `Bounds` on it.
         waypoints: Each a `Waypoint`, in order.
         assists: An `Assists`, from which `search` chooses the waypoints.
+        min_radius: The least distance from the central body, or from the smaller of a pair.
+        min_altitude: The same, above that body's surface.
+        min_periapsis: The least radius of the osculating periapsis.
     """
 
     dynamics: Dynamics
@@ -85,6 +93,10 @@ class Transfer(Problem):
     arrival_epoch: Any  # None once it has set the duration.
     waypoints: tuple[Waypoint, ...]
     assists: Assists | None
+    min_radius: Array | None
+    min_altitude: Array | None
+    min_periapsis: Array | None
+    arc_pattern: str = eqx.field(static=True, default="", init=False)  # An automatic choice.
 
     def __init__(
         self,
@@ -102,6 +114,9 @@ class Transfer(Problem):
         arrival_epoch: object = None,
         waypoints: Sequence[Waypoint] = (),
         assists: Assists | None = None,
+        min_radius: Any = None,
+        min_altitude: Any = None,
+        min_periapsis: Any = None,
     ) -> None:
         for field, value, kind, example in (
             ("dynamics", dynamics, Dynamics, "TwoBody"),
@@ -124,10 +139,15 @@ class Transfer(Problem):
             revolutions = whole_number(revolutions, "revolutions", 0, MOST_REVOLUTIONS)
         self.revolutions, self.name = revolutions, str(name)
         self.coordinates = choice(coordinates, COORDINATES, "coordinates")
+        self.min_radius = read_length(min_radius, "min_radius", dynamics.canonical)
+        self.min_altitude = read_length(min_altitude, "min_altitude", dynamics.canonical)
+        self.min_periapsis = read_length(min_periapsis, "min_periapsis", dynamics.canonical)
+        self.arc_pattern = ""
         check_order(self)
         self.dynamics = with_ephemerides(self, dynamics)
         self._check_objective()
         self._check_geometry()
+        check_keep_out(self)
 
     def _read_dates(self, epoch: object, duration: object, arrival: object, bare: bool) -> None:
         def read_time(value: object, field: str) -> Array:
@@ -164,8 +184,13 @@ class Transfer(Problem):
         return bool(self.waypoints) or any(isinstance(date, Bounds) for date in dates)
 
     def require_plain(self, method: str) -> None:
-        """For methods that know one leg, at fixed dates, with a steady engine."""
-        require_steady(self.spacecraft, method)
+        """For methods that know one leg, at fixed dates, with a steady engine and a free path."""
+        if field := stated_keep_out(self):
+            raise InputError(field, f"is not supported by {method}; omit that, or use search")
+        self.require_one_leg(method, "omit that, or use search")
+
+    def require_one_leg(self, method: str, cure: str) -> None:
+        require_steady(self.spacecraft, method, cure)
         unsupported = {
             "waypoints": bool(self.waypoints or self.assists),
             "epoch" if isinstance(self.epoch, Bounds) else "duration": self.has_free_dates,
@@ -179,7 +204,7 @@ class Transfer(Problem):
                 if field in ("waypoints", "dynamics.eclipses")
                 else "has bounds, which are not"
             )
-            raise InputError(field, f"{what} supported by {method}; omit that, or use search")
+            raise InputError(field, f"{what} supported by {method}; {cure}")
 
     def encounters(self, unknowns: Floats, end: Floats) -> tuple[Encounter, ...]:
         if not self.waypoints:
@@ -252,7 +277,7 @@ class Transfer(Problem):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with changes to the transfer's own arguments or to the spacecraft's."""
-        known = [*(field.name for field in dataclasses.fields(self)), *SPACECRAFT_ARGUMENTS]
+        known = [*(f.name for f in dataclasses.fields(self) if f.init), *SPACECRAFT_ARGUMENTS]
         for name in changes.keys() - set(known):
             raise InputError(name, f"is not a parameter; {suggestion(name, known)}")
         vehicle = {name: changes.pop(name) for name in SPACECRAFT_ARGUMENTS if name in changes}
@@ -267,13 +292,20 @@ class Transfer(Problem):
         } | changes
         if vehicle:
             changes["spacecraft"] = changes.get("spacecraft", self.spacecraft).replace(**vehicle)
-        return dataclasses.replace(self, **changes)
+        for name, other in itertools.permutations(("min_radius", "min_altitude")):
+            if changes.get(name) is not None:
+                changes.setdefault(other, None)
+        changed = dataclasses.replace(self, **changes)
+        # A pattern of arcs outlives only a change of numbers.
+        if self.arc_pattern and Layout.of(changed) == Layout.of(with_pattern(self, "")):
+            return with_pattern(changed, self.arc_pattern)
+        return changed
 
     def formulations(self) -> tuple[Self, ...]:
         if self.assists is not None:
             return with_fields(self, assists=None).formulations()
         if self.coordinates != "auto":
-            return (self,)
+            return (with_pattern(self, ""),)
         if not isinstance(self.dynamics, TwoBody):
             order = ["cartesian"]
         elif self.revolutions is not None or self.waypoints:
@@ -309,7 +341,11 @@ class Transfer(Problem):
     def formulated_like(self, other: Self) -> Self:
         if self.assists is not None:
             return with_fields(self, assists=None, waypoints=other.waypoints).formulated_like(other)
-        return self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
+        like = self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
+        if other.arc_pattern and _kept_out(self) != _kept_out(other):
+            advice = "has other path constraints than this transfer; use search"
+            raise InputError("guess", advice)
+        return with_pattern(like, other.arc_pattern)
 
     def describe(self) -> str:
         return f"{self.coordinates} coordinates"
@@ -322,9 +358,15 @@ class Transfer(Problem):
             raise InputError("duration", "is missing, and this cost falls without end; give one")
         if self.has_free_dates:
             return mission_of(self)
-        fields = leg_fields(self, setting_of(self))
-        return TransferConditions(
-            **fields, coarse_angle=jnp.zeros(()), free_time=self.duration is None
+        setting = setting_of(self)
+        whole = TransferConditions(
+            **leg_fields(self, setting),
+            coarse_angle=jnp.zeros(()),
+            free_time=self.duration is None,
+            keep_out=keep_out_of(self, setting.scales),
+        )
+        return (
+            ArcConditions.of(TransferForm(whole), self.arc_pattern) if self.arc_pattern else whole
         )
 
     @property
@@ -348,6 +390,11 @@ class Transfer(Problem):
 
 def _encounters(transfer: Transfer, unknowns: Floats, end: Floats) -> Array:
     return mission_of(transfer).encounters(unknowns, end)  # type: ignore[arg-type]
+
+
+def _kept_out(transfer: Transfer) -> tuple[bool, bool]:
+    free = transfer.min_radius is None and transfer.min_altitude is None
+    return not free, transfer.min_periapsis is not None
 
 
 def _turns(transfer: Transfer) -> Array:

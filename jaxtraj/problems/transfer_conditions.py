@@ -20,6 +20,7 @@ from ..dynamics.extremal import Phase
 from ..status import Status
 from ..tracers import Floats
 from .boundaries import Conditions
+from .keep_out import KeepOut
 from .leg import TIME, Leg, phase_of
 
 COST, SPAN = 15, 16
@@ -31,6 +32,7 @@ _LONGEST = 20.0  # Times the expected duration.
 class TransferConditions(Leg, BoundaryValueProblem):
     coarse_angle: Array  # 0 in the true problem; a search sets it for a coarse version.
     free_time: bool = eqx.field(static=True)
+    keep_out: KeepOut | None = None
 
     @property
     def smoothing(self) -> Array:
@@ -118,6 +120,11 @@ class TransferConditions(Leg, BoundaryValueProblem):
     def limit_statuses(self) -> tuple[Status, ...]:
         bounds = (Status.OUT_OF_BOUNDS,) * (2 * self.has_span)
         return self.statuses_around(bounds, dated=self.free_time)
+
+    def margins(self, s: Array, z: Array) -> Array:
+        if self.keep_out is None:
+            return jnp.zeros(0)
+        return self.keep_out.margins(self.flow.chart.to_cartesian(z[:6]))
 
     def _final_hamiltonian(self, end: Array) -> Array:
         phase = phase_of(end)

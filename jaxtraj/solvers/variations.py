@@ -116,7 +116,7 @@ class Variations:
             raise NotApplicableError("the problem has no costates")
         if not problem.has_second_variation:
             raise NotApplicableError(
-                "it has bounded dates, waypoints, a launcher or a varying engine"
+                "it has bounded dates, waypoints, a launcher, a varying engine or a pattern of arcs"
             )
         self.parameters, self.free_time = (
             flatten(problem),
