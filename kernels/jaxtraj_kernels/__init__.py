@@ -1,7 +1,8 @@
 """Compiles JAX functions to lane-parallel native code. Internal to jaxtraj.
 
 `Integrator` integrates an ensemble of initial-value problems with their tangents, and `Map`
-applies a function to every row of a batch. Neither knows any equations of its own.
+applies a function to every row of a batch. `CudaKernel` is the integrator for an NVIDIA GPU. None
+knows any equations of its own.
 """
 
 import lazy_loader

@@ -1,3 +1,4 @@
+from .cuda import CudaKernel as CudaKernel
 from .integrator import Ensemble as Ensemble
 from .integrator import Integrator as Integrator
 from .machine import compile_spans as compile_spans

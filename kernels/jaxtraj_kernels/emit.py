@@ -46,12 +46,17 @@ class Function:
         self._count = 0
         self.block = "entry"
         listed = "".join(f", {kind} %{name}" for name, kind in arguments.items())
-        self._lines = [f"define void @run(ptr noalias %work, ptr %table{listed}) #0 {{", "entry:"]
+        self._lines = [f"define {self._signature(listed)} #0 {{", "entry:"]
+
+    def _signature(self, arguments: str) -> str:
+        return f"void @run(ptr noalias %work, ptr %table{arguments})"
+
+    def _attributes(self) -> str:
+        bits = 64 * self.width
+        return f'nounwind "min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}"'
 
     def finish(self) -> str:
-        bits = 64 * self.width
-        attributes = f'nounwind "min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}"'
-        ending = ["ret void", "}", f"attributes #0 = {{ {attributes} }}"]
+        ending = ["ret void", "}", f"attributes #0 = {{ {self._attributes()} }}"]
         return "\n".join([*self._lines, *ending, *sorted(self._declarations)])
 
     def name(self, prefix: str) -> str:

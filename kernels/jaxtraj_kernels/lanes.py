@@ -3,6 +3,8 @@
 Threads share one counter of members, so a lane takes the next member as soon as it is free.
 """
 
+from contextlib import AbstractContextManager, nullcontext
+
 from . import stepping
 from .emit import Function
 from .model import nodes_in
@@ -29,6 +31,8 @@ SUMMARY = ("time", "status", "attempts", "reached", "switches")
 
 
 class LaneEmitter:
+    all_columns = "%columns"  # A member's, of which a lane carries `%columns`.
+
     def __init__(self, code: Function, step: StepEmitter) -> None:
         self.code, self.step, self.model = code, step, step.model
         self.member, self.busy, self.fresh, self.reached, self.switches = step.slots.take(5)
@@ -67,34 +71,40 @@ class LaneEmitter:
             f"load double, ptr {self.code.element(self._row('times', member), index)}"
         )
 
+    def _fill(self) -> None:
+        with self.code.repeat(self.code.width) as lane:
+            self._refill(lane)
+
     def _refill(self, lane: str) -> None:
-        code, step, width = self.code, self.step, self.code.width
+        code = self.code
         member = code.let("atomicrmw add ptr %counter, i64 1 monotonic")
         self._set(self.busy, lane, "0.0")
         with code.when(code.let(f"icmp slt i64 {member}, %count")):
-            self._set_whole(self.member, lane, member)
-            for slot, value in (
-                (self.busy, 1),
-                (self.fresh, 1),
-                (self.reached, 0),
-                (self.switches, 0),
-            ):
-                self._set(slot, lane, f"{value}.0")
-            self._set(self.t, lane, code.let(f"load double, ptr {self._row('start', member)}"))
-            self._set(self.target, lane, self._time(member, "0"))
-            self._set(self.end, lane, self._time(member, code.index("%outputs", -1)))
-            for name, slots in (
-                ("initial", step.y),
-                ("initial", step.y_new),
-                ("parameters", step.parameters),
-                ("settings", step.settings),
-            ):
-                code.copy(
-                    self._row(name, member), 1, code.lane(slots.start, lane), width, len(slots)
-                )
-            with code.repeat("%columns") as column:
-                seed = code.element(self._row("seeds", member), code.index(0, column, step.size))
-                code.copy(seed, 1, code.element(step.column(column), lane), width, step.size)
+            self._load(member, lane)
+
+    def _load(self, member: str, lane: str) -> None:
+        code, step, width = self.code, self.step, self.code.width
+        self._set_whole(self.member, lane, member)
+        for slot, value in (
+            (self.busy, 1),
+            (self.fresh, 1),
+            (self.reached, 0),
+            (self.switches, 0),
+        ):
+            self._set(slot, lane, f"{value}.0")
+        self._set(self.t, lane, code.let(f"load double, ptr {self._row('start', member)}"))
+        self._set(self.target, lane, self._time(member, "0"))
+        self._set(self.end, lane, self._time(member, code.index("%outputs", -1)))
+        for name, slots in (
+            ("initial", step.y),
+            ("initial", step.y_new),
+            ("parameters", step.parameters),
+            ("settings", step.settings),
+        ):
+            code.copy(self._row(name, member), 1, code.lane(slots.start, lane), width, len(slots))
+        with code.repeat("%columns") as column:
+            seed = code.element(self._row("seeds", member), code.index(0, column, step.size))
+            code.copy(seed, 1, code.element(step.column(column), lane), width, step.size)
 
     def _prepare_fresh_lanes(self) -> None:
         code, step, model = self.code, self.step, self.model
@@ -110,20 +120,26 @@ class LaneEmitter:
                 code.store(code.select(fresh, value, code.load(step.place[node])), step.place[node])
             code.store(code.literal(0.0), self.fresh)
 
+    def _once_for_the_member(self) -> AbstractContextManager[None]:
+        """Surrounds the writing of what is the same for all its columns."""
+        return nullcontext()
+
     def _write_output(self, member: str, lane: str) -> None:
         code, step, size = self.code, self.step, self.step.size
         row = code.index(self._whole(self.reached, lane), member, "%outputs")
         states = code.element("%states", code.index(0, row, size))
-        code.copy(code.lane(step.y.start, lane), code.width, states, 1, size)
+        with self._once_for_the_member():
+            code.copy(code.lane(step.y.start, lane), code.width, states, 1, size)
         with code.repeat("%columns") as column:
-            place = code.index(0, code.index(column, row, "%columns"), size)
+            place = code.index(0, code.index(column, row, self.all_columns), size)
             source = code.element(step.column(column), lane)
             code.copy(source, code.width, code.element("%tangents", place), 1, size)
 
     def _record_switch(self, member: str, lane: str) -> None:
         code = self.code
         count = self._whole(self.switches, lane)
-        with code.when(code.let(f"icmp slt i64 {count}, %most_events")):
+        kept = code.let(f"icmp slt i64 {count}, %most_events")
+        with code.when(kept), self._once_for_the_member():
             place = code.element("%events", code.index(count, member, "%most_events"))
             code.do(f"store double {self._get(self.t, lane)}, ptr {place}")
         self._set_whole(self.switches, lane, code.index(count, 1))
@@ -145,21 +161,24 @@ class LaneEmitter:
             with code.when(self._is(self.status, lane, "une", stepping.FINISHED)):
                 self._write_output(member, lane)  # The last state, in the first row not reached.
             slots = (self.t, self.status, self.attempts, self.reached, self.switches)
-            for i, slot in enumerate(slots):
-                place = code.element("%summary", code.index(i, member, len(SUMMARY)))
-                code.do(f"store double {self._get(slot, lane)}, ptr {place}")
+            with self._once_for_the_member():
+                for i, slot in enumerate(slots):
+                    place = code.element("%summary", code.index(i, member, len(SUMMARY)))
+                    code.do(f"store double {self._get(slot, lane)}, ptr {place}")
             self._refill(lane)
+
+    def _attempt(self, tangents: bool) -> None:
+        self.step.attempt(tangents)
 
     def emit(self, tangents: bool) -> None:
         code, step = self.code, self.step
         code.do(f"%columns_start = getelementptr {code.vector}, ptr %work, i64 %columns_slot")
-        with code.repeat(code.width) as lane:
-            self._refill(lane)
+        self._fill()
         code.jump("next_step")
         code.enter("next_step")
         with code.when(code.anywhere(code.truth(code.load(self.busy)))):
             self._prepare_fresh_lanes()
-            step.attempt(tangents)
+            self._attempt(tangents)
             switched = step.switched()
             ended = code.math("sub", code.load(self.status), code.literal(stepping.RUNNING))
             due = code.truth(

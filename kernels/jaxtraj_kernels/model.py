@@ -75,6 +75,7 @@ class Model:
         point = (self.t, self.y, self.parameters, self.on, self.switched, self._dt, self.dy)
         self.beyond: tuple[np.ndarray, np.ndarray] | None
         self.beyond, moved = trace(graph, cross, *point) if switches.size else (None, None)
+        self.delay = graph.zero  # How much later a tangent's flight meets the switch.
         self.jumped = self._jump(moved and moved[0]) if tangents and switches.size else []
 
     def _replace(self, outputs: Any, old: Any, new: Any) -> np.ndarray:
@@ -103,6 +104,7 @@ class Model:
         delay = scalar(self.graph.zero)
         for flag, change, slope in zip(flags, changes, self._slopes(old_rate), strict=False):
             delay = flag.select(scalar(change) * (-1 / scalar(slope)), delay)
+        self.delay = delay.node
         if moved is not None:  # It follows the old field to the switch, jumps, and comes back.
             met = [
                 scalar(dy) + scalar(old) * delay for dy, old in zip(self.dy, old_rate, strict=True)

@@ -37,6 +37,8 @@ class StepEmitter:
         self.weight_slots = self.slots.take(stages * len(self.weights))
         self.integrals = model.integrals(self.fixed)
         self.worst, self.accepted, self.arrived = self.slots.take(3)
+        # If set, it writes the code that keeps a column's delay at a switch.
+        self.record_delay: Callable[[str, str], None] | None = None
 
     def hold(self, tree: Any) -> range:
         """Give these nodes slots of their own."""
@@ -244,7 +246,10 @@ class StepEmitter:
             with code.repeat("%columns") as index:
                 start = self.column(index)
                 old = {int(node): code.load(i, start) for i, node in enumerate(model.dy)}
-                for i, new in enumerate(code.evaluate(model.jumped, self.given(values, old))):
+                known = self.given(values, old)
+                if self.record_delay:
+                    self.record_delay(index, code.evaluate([model.delay], known)[0])
+                for i, new in enumerate(code.evaluate(model.jumped, known)):
                     code.store(code.select(switched, new, old[int(model.dy[i])]), i, start)
 
     def attempt(self, tangents: bool) -> None:

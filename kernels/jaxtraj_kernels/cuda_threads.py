@@ -1,0 +1,74 @@
+"""Emits what one CUDA thread does: it flies one member, with all its columns or with one.
+
+The two layouts are one kernel, told how many columns a thread carries. So they give the same bits.
+"""
+
+from contextlib import AbstractContextManager
+
+from . import stepping
+from .lanes import LaneEmitter
+from .ptx import KernelFunction
+from .runge_kutta import StepEmitter
+
+ROWS = ("initial", "parameters", "start", "times", "seeds", "settings")
+# The whole numbers in `sizes`. A team is the threads of one member, each with `columns` columns.
+SIZES = ("count", "team", "columns", "outputs", "most_events", *(f"{row}_stride" for row in ROWS))
+INPUTS = ("sizes", *(f"all_{row}" if row == "seeds" else row for row in ROWS))
+OUTPUTS = ("states", "all_tangents", "events", "delays", "summary")
+
+
+class ThreadEmitter(LaneEmitter):
+    code: KernelFunction
+    all_columns = "%all_columns"
+
+    def __init__(self, code: KernelFunction, step: StepEmitter) -> None:
+        super().__init__(code, step)
+        step.record_delay = self._record_delay
+
+    def frame(self, columns: int) -> int:
+        """The doubles in a thread's workspace. The columns come last."""
+        return self.step.slots.size + 2 * columns * self.step.size
+
+    def _fill(self) -> None:
+        code = self.code
+        # The step reads zeros for the rates of components that do not move.
+        with code.repeat("%columns_slot") as slot:
+            code.store(code.literal(0.0), slot)
+        self._load("%member", "0")
+
+    def _refill(self, lane: str) -> None:
+        """The card starts another block when this one ends."""
+        self._set(self.busy, lane, "0.0")
+
+    def _once_for_the_member(self) -> AbstractContextManager[None]:
+        return self.code.when(self.code.let("icmp eq i64 %first_column, 0"))
+
+    def _attempt(self, tangents: bool) -> None:
+        """A row that is allowed no steps, as padding is, costs none."""
+        max_steps = self.step.place[int(self.model.max_steps)]
+        with self.code.when(self._is(max_steps, "0", "ult", 1)):
+            self._set(self.status, "0", f"{stepping.STEP_LIMIT}.0")
+        with self.code.when(self._is(max_steps, "0", "oge", 1)):
+            super()._attempt(tangents)
+
+    def _record_delay(self, column: str, delay: str) -> None:
+        code, count = self.code, self._whole(self.switches, "0")
+        with code.when(code.let(f"icmp slt i64 {count}, %most_events")):
+            row = code.index(code.index("%first_column", column), "%member", self.all_columns)
+            code.store(delay, code.index(count, row, "%most_events"), "%delays")
+
+    def emit(self, tangents: bool) -> None:
+        code, size = self.code, self.step.size
+        code.do(f"%work = alloca [{self.frame(size * tangents)} x double], align 8")
+        code.do(f"%columns_slot = add i64 0, {self.frame(0)}")
+        for i, name in enumerate(SIZES):
+            code.do(f"%{name} = load i64, ptr {code.element('%sizes', i)}, align 8")
+        thread = code.thread_index()
+        code.do(f"%member = udiv i64 {thread}, %team")
+        code.do(f"%first_column = mul i64 {code.let(f'urem i64 {thread}, %team')}, %columns")
+        code.do(f"{self.all_columns} = mul i64 %team, %columns")
+        skipped = code.index(0, "%first_column", size)
+        for name in ("seeds", "tangents"):
+            code.do(f"%{name} = getelementptr double, ptr %all_{name}, i64 {skipped}")
+        with code.when(code.let("icmp slt i64 %member, %count")):
+            super().emit(tangents)
