@@ -17,7 +17,7 @@ Cases = Annotated[
     typer.Option(metavar="FILE.csv", help="Solve the problem once for each row of this table."),
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
-Backend = Annotated[str, typer.Option(help="auto, native or diffrax.")]
+Backend = Annotated[str, typer.Option(help="auto, native, cuda or diffrax.")]
 TimeBudget = Annotated[float | None, typer.Option(help="Seconds for the whole search.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI, on stdout.")]
 SharedGuesses = Annotated[

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, number_between, whole_number
-from ..flow.backends import Backend, resolve
+from ..flow.backends import Backend, requested, resolve
 from ..problem import Problem, require_problem, warn_of_input
 from ..tracers import is_transformed
 from .checkpoint import Checkpoint
@@ -55,7 +55,8 @@ class Options:
             raise InputError("problem", "is traced; inside JAX transformations use solve")
         warn_of_input(problem)
         require_client(client)
-        backend = resolve(backend)
+        # Workers may have a GPU that this host lacks.
+        backend = resolve(backend) if client is None else requested(backend)
         return cls(
             None if guesses is None else whole_number(guesses, "guesses", 1, MOST_GUESSES),
             whole_number(seed, "seed", 0, 2**63 - 1),

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtraj_kernels import (
+    CudaKernel,
     Ensemble,
     Integrator,
     Map,
@@ -26,14 +27,17 @@ from jaxtraj_kernels.tableau import Tableau
 from ..errors import FallbackWarning, choice
 from ..status import Status
 from ..tracers import Floats
-from .batch import Tangents, XlaIntegrator
+from . import cards, cuda_flight
+from .batch import Tangents, XlaIntegrator, flight_bytes, fly_with_tangents, warn_of_diffrax
 from .compiling import hasty_options
-from .jax_flight import default_solver
+from .cuda_batch import CudaIntegrator, launch_bytes
+from .jax_flight import Flight, default_solver, fly
 from .parameters import Layout
-from .tiles import device_memory, in_tiles, largest_tile, tile_size
+from .tiles import current_device, device_memory, in_tiles, largest_tile, tile_size
 
 Shapes = Sequence[tuple[int, ...]]
 _LARGE_ROW = 10_000
+_CPU_BATCH = 4096  # The batch for which the defaults of a search were chosen.
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,22 @@ class Backend(abc.ABC):
         """The tableau of `second_solver` on this back end's own lanes, if it has any."""
         return None
 
+    def fly(self, *flight: Any, **options: Any) -> Flight:
+        """One member with no call to the host, as `jax_flight.fly`."""
+        return fly(*flight, **options)
+
+    def fly_for_newton(self, *flight: Any, **options: Any) -> Flight:
+        """As `fly`, where its derivatives only steer, and so need no control of their error."""
+        return self.fly(*flight, **options)
+
+    def fly_with_tangents(self, *flight: Any, **options: Any) -> Ensemble:
+        """One member with no call to the host, as `batch.fly_with_tangents`."""
+        return fly_with_tangents(*flight, **options)
+
+    def here(self) -> "Backend":
+        """Itself; or, with a warning, the one that stands in for it on this host."""
+        return self
+
     @abc.abstractmethod
     def describe(self) -> list[str]: ...
 
@@ -71,6 +91,9 @@ class Backend(abc.ABC):
         """Those among which chunks are shared."""
         return []
 
+    def flight_bytes(self, size: int, columns: int) -> int:
+        return flight_bytes(size, columns)
+
     def full_batch(self, row_bytes: int) -> int | None:
         """The rows that fill an accelerator, if this runs on one."""
         return None
@@ -78,6 +101,17 @@ class Backend(abc.ABC):
     def slowness(self) -> int:
         """By this factor a search is smaller, and more patient."""
         return 1
+
+    def breadth(self) -> int:
+        """By this factor a search is larger, so that it fills the hardware."""
+        return 1
+
+
+def _second_tableau() -> Tableau:
+    given = default_solver().tableau
+    count = len(given.b_sol)
+    stages = np.array([np.zeros(count), *(np.pad(a, (0, count - len(a))) for a in given.a_lower)])
+    return Tableau(stages, np.append(0.0, given.c), given.b_sol, given.b_error, np.zeros(count))
 
 
 class _Diffrax(Backend):
@@ -146,15 +180,8 @@ class _Native(Backend):
     def second_integrator(
         self, system: System, size: int, parameter_count: int
     ) -> Callable[..., Ensemble] | None:
-        given = default_solver().tableau
-        count = len(given.b_sol)
-        stages = np.array(
-            [np.zeros(count), *(np.pad(a, (0, count - len(a))) for a in given.a_lower)]
-        )
-        nodes = np.append(0.0, given.c)
-        tableau = Tableau(stages, nodes, given.b_sol, given.b_error, np.zeros(count))
         try:
-            return Integrator(system, size, parameter_count, tableau=tableau)
+            return Integrator(system, size, parameter_count, tableau=_second_tableau())
         except UnsupportedPrimitiveError:
             return None
 
@@ -165,16 +192,94 @@ class _Native(Backend):
         return default_threads()
 
 
-NATIVE, DIFFRAX = _Native(), _Diffrax()
-BACKENDS = {backend.name: backend for backend in (NATIVE, DIFFRAX)}
+class _Cuda(Backend):
+    name, on_host = "cuda", False
+
+    def integrator(
+        self, system: System, size: int, parameter_count: int, tangents: Tangents
+    ) -> Callable[..., Ensemble]:
+        return CudaIntegrator(cuda_flight.kernel_for(system, size, parameter_count, tangents))
+
+    def rowwise(self, function: Callable[..., Any], shapes: Shapes) -> Callable[..., Any]:
+        # These rows begin and end on the host, and cost about as much to compute as to send.
+        return NATIVE.rowwise(function, shapes)
+
+    def second_solver(self) -> tuple[object, float]:
+        return NATIVE.second_solver()
+
+    def second_integrator(
+        self, system: System, size: int, parameter_count: int
+    ) -> Callable[..., Ensemble] | None:
+        try:
+            kernel = CudaKernel(system, size, parameter_count, tableau=_second_tableau())
+        except UnsupportedPrimitiveError:
+            return None
+        return CudaIntegrator(kernel)
+
+    def fly(self, *flight: Any, **options: Any) -> Flight:
+        return cuda_flight.fly(*flight, **options)
+
+    def fly_for_newton(self, *flight: Any, **options: Any) -> Flight:
+        return cuda_flight.fly(*flight, tangents="carried", **options)
+
+    def fly_with_tangents(self, *flight: Any, **options: Any) -> Ensemble:
+        return cuda_flight.fly_with_tangents(*flight, **options)
+
+    def here(self) -> Backend:
+        if current_device() not in self.devices():
+            cause = "JAX's default device is not an NVIDIA GPU, so this runs on the native backend"
+            cure = 'pip install "jaxtraj[cuda]", and see `jaxtraj devices`'
+            warnings.warn(f"backend: {cause}; {cure}", FallbackWarning, stacklevel=2)
+            return NATIVE
+        for card in self.devices():
+            if fault := cards.report(card).fault:
+                warn_of_diffrax(f"the CUDA kernel failed `jaxtraj devices --check` ({fault})")
+                return DIFFRAX
+        return self
+
+    def describe(self) -> list[str]:
+        lines = [f"{card.device_kind}, {card.core_count} SMs" for card in self.devices()]
+        return lines or ["no NVIDIA GPU"]
+
+    def devices(self) -> list[Any]:
+        return cards.nvidia_cards()
+
+    def flight_bytes(self, size: int, columns: int) -> int:
+        return launch_bytes(size, columns)
+
+    def full_batch(self, row_bytes: int) -> int | None:
+        return largest_tile(row_bytes)
+
+    def breadth(self) -> int:
+        return max([1, *(cards.full_load(card) // _CPU_BATCH for card in self.devices())])
+
+
+NATIVE, DIFFRAX, CUDA = _Native(), _Diffrax(), _Cuda()
+BACKENDS = {backend.name: backend for backend in (NATIVE, DIFFRAX, CUDA)}
 BackendChoice = str | Backend
 
 
-def resolve(backend: BackendChoice) -> Backend:
+def _automatic() -> Backend:
+    device, found = current_device(), CUDA.devices()
+    if device not in found:
+        return NATIVE if device.platform == "cpu" else DIFFRAX
+    checked = CUDA.here()
+    if checked != CUDA:
+        return checked
+    on_cards = sum(cards.report(card).rate for card in found)
+    return CUDA if on_cards > cards.report(device).cpu_rate else NATIVE
+
+
+def requested(backend: BackendChoice) -> Backend:
+    """The back end that was asked for, whether or not this host can run it."""
     if isinstance(backend, Backend):
         return backend
-    name = choice(backend, ("auto", *BACKENDS), "backend")
-    return BACKENDS.get(name, NATIVE if jax.default_backend() == "cpu" else DIFFRAX)
+    return BACKENDS.get(choice(backend, ("auto", *BACKENDS), "backend")) or _automatic()
+
+
+def resolve(backend: BackendChoice) -> Backend:
+    """A name gives one that runs here. An object is kept, since it may be meant for a worker."""
+    return backend if isinstance(backend, Backend) else requested(backend).here()
 
 
 class Flights:
@@ -183,12 +288,11 @@ class Flights:
     def __init__(
         self, system: System, size: int, count: int, backend: BackendChoice, tangents: Tangents
     ) -> None:
-        self.backend = resolve(backend)
+        self.backend = requested(backend).here()
         try:
             self._fly = self.backend.integrator(system, size, count, tangents)
         except UnsupportedPrimitiveError as error:
-            message = f"{error}, so this runs on diffrax, which is slower"
-            warnings.warn(message, FallbackWarning, stacklevel=2)
+            warn_of_diffrax(error)
             self.backend, self._fly = DIFFRAX, DIFFRAX.integrator(system, size, count, tangents)
 
     def __call__(self, *flight: object, **options: object) -> Ensemble:

@@ -1,6 +1,7 @@
 """A batch of flights under XLA, with NumPy in and out, as the kernel's `Integrator` gives them."""
 
 import functools
+import warnings
 from typing import Any, Literal
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxtraj_kernels import Ensemble, System
 
+from ..errors import FallbackWarning
 from .jax_flight import fly
 from .parameters import extended
 from .tiles import MemberLoops
@@ -20,6 +22,10 @@ Tangents = Literal["none", "carried", "controlled"]
 def flight_bytes(size: int, columns: int, outputs: int = 1) -> int:
     """A generous bound on a flight's memory under XLA, which holds several copies of its stages."""
     return 8 * size * (1 + columns) * (128 + 4 * outputs)
+
+
+def warn_of_diffrax(cause: object) -> None:
+    warnings.warn(f"{cause}, so this runs on diffrax, which is slower", FallbackWarning, 3)
 
 
 def _with_probe(system: System, size: int) -> System:

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtraj_kernels import System
 
 from .backends import NATIVE, Flights
-from .native_tangents import unit_of, with_varied
+from .varied import unit_of, with_varied
 
 # Each short arc magnifies the error of a second derivative far more than that of a first.
 _TOLERANCE = 1e-13

@@ -5,7 +5,6 @@ forward mode.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,11 +18,12 @@ from jaxtraj_kernels import System
 
 from .backends import NATIVE, Backend, Flights
 from .callbacks import on_host
-from .jax_flight import Flight, fly
+from .jax_flight import Flight
 from .native_curvatures import JetFlights, jet_flights
-from .native_tangents import parameters_in_use, tangent_flights
+from .native_tangents import tangent_flights
 from .parameters import Layout, flat_system, flatten
 from .reverse import moving_places, substituted
+from .varied import varied_by
 
 _OWN = 3  # The initial state, start and times come before the leaves of the parameters.
 
@@ -52,11 +52,9 @@ class _NativeFlight:
 
     def _compiled(self, cache: Any, places: tuple[int, ...]) -> Any:
         """Flights that carry the changes of the arguments at `places`."""
-        layout = self._layout
-        flat, sizes = flat_system(self._system, layout), list(map(math.prod, layout.shapes))
-        moving = np.repeat(np.isin(_OWN + np.arange(len(sizes)), places), sizes)
-        varied = np.flatnonzero(moving & parameters_in_use(flat, self._size, layout.size))
-        return cache(flat, self._size, layout.size, tuple(varied.tolist()))
+        system, layout = self._system, self._layout
+        varied = varied_by(system, layout, self._size, [place - _OWN for place in places])
+        return cache(flat_system(system, layout), self._size, layout.size, varied)
 
     def _change(self, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
         places, count = moving_places(tangents), len(primals)
@@ -139,4 +137,4 @@ def fly_natively(
 
 
 def flier_for(backend: Backend) -> Callable[..., Flight]:
-    return fly_natively if backend.on_host else fly
+    return fly_natively if backend.on_host else backend.fly

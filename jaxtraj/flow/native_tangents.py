@@ -1,7 +1,6 @@
 """Derivatives of native flights along changes of the start, the times and the parameters."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,65 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxtraj_kernels import System
-from jaxtraj_kernels.graph import Graph
-from jaxtraj_kernels.tracing import trace
 
-from ..tracers import Floats
 from .backends import NATIVE, Flights
-from .parameters import extended
+from .varied import TANGENT_TOLERANCE, natural_rate, unit_of, with_varied
 
-TANGENT_TOLERANCE = 1e-10  # It controls the tangents too, so it is about their relative error.
 _BEFORE_SWITCH = 1e-10  # As a fraction of the flight.
-
-
-def natural_rate(system: System, t: Array, y: Array, parameters: Any) -> Array:
-    """The field, with each switch set by its sign."""
-    return system.field(t, y, parameters, (system.switches(t, y, parameters) < 0).astype(float))
-
-
-def _everything(system: System, t: Array, y: Array, parameters: Array) -> Array:
-    switches = system.switches(t, y, parameters)
-    # Flags that the graph cannot fold keep every branch of the jump in it.
-    jumped = system.jump(t, y, parameters, switches, -switches)
-    parts = [
-        natural_rate(system, t, y, parameters),
-        switches,
-        switches if jumped is None else jumped,
-    ]
-    return jnp.concatenate(parts)
-
-
-@functools.lru_cache(maxsize=64)
-def parameters_in_use(system: System, size: int, count: int) -> np.ndarray:
-    """Flags for the parameters that the field, the switches or their jumps read."""
-    graph = Graph()
-    parameters = graph.inputs(count)
-    rate = trace(
-        graph,
-        functools.partial(_everything, system),
-        graph.inputs(),
-        graph.inputs(size),
-        parameters,
-    )
-    return np.isin(parameters, graph.needed(rate.tolist()))
-
-
-def unit_of(values: Any) -> Floats:
-    return abs(values) + (values == 0)
-
-
-def with_varied(system: System, size: int, varied: tuple[int, ...]) -> System:
-    """The kernel differentiates in the state alone, so relative changes of parameters join it."""
-    places = np.array(varied, dtype=int)
-
-    def point(t: Array, y: Array, p: Array) -> tuple[Array, Array, Array]:
-        return t, y[:size], p.at[places].add(y[size:] * unit_of(p[places])) if varied else p
-
-    return System(
-        lambda t, y, p, on: jnp.append(system.field(*point(t, y, p), on), jnp.zeros(places.size)),
-        lambda t, y, p: system.switches(*point(t, y, p)),
-        jump=lambda t, y, p, *on: extended(system.jump(*point(t, y, p), *on), y[size:]),
-    )
 
 
 class TangentFlights:

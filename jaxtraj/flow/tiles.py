@@ -17,10 +17,14 @@ _MEMORY_SHARE = 0.5
 _ceilings: dict[tuple[tuple[int, ...], ...], int] = {}
 
 
+def current_device() -> Any:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+
+
 def device_memory() -> int | None:
     """The bytes that JAX may use on the current device. None for a CPU."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+    device = current_device()
     if device.platform == "cpu":
         return None
     return int((device.memory_stats() or {}).get("bytes_limit", 2**31))
@@ -76,19 +80,25 @@ class MemberLoops:
     """Runs `loop(shared, *row)`, which must end at once on a row of NaN, for each member.
 
     An accelerator runs a tile's loops in step. A CPU is several times faster taking them in turn,
-    since then none waits for the slowest.
+    since then none waits for the slowest. `then` is applied to the results of a whole tile.
     """
 
-    def __init__(self, loop: Callable[..., Any]) -> None:
-        self.in_step = jax.jit(lambda shared, *rows: jax.vmap(lambda r: loop(shared, *r))(rows))
+    def __init__(self, loop: Callable[..., Any], then: Callable[..., Any] = lambda x: x) -> None:
+        self.in_step = jax.jit(
+            lambda shared, *rows: then(jax.vmap(lambda r: loop(shared, *r))(rows))
+        )
         self._in_turn = jax.jit(
-            lambda shared, *rows: jax.lax.map(lambda r: loop(shared, *r), rows),
+            lambda shared, *rows: then(jax.lax.map(lambda r: loop(shared, *r), rows)),
             compiler_options=loop_options(),
         )
+
+    def one_tile(self, shared: Any, *rows: Any) -> Any:
+        """Its results stay on the device."""
+        return (self._in_turn if device_memory() is None else self.in_step)(shared, *rows)
 
     def __call__(self, shared: Any, batch: Any, row_bytes: int) -> Any:
         count = len(jax.tree.leaves(batch)[0])
         # An empty batch is only traced, which a function with compiler options does not allow.
-        run = self._in_turn if count and device_memory() is None else self.in_step
+        run = self.one_tile if count else self.in_step
         tile = tile_size(count, row_bytes)
         return in_tiles(functools.partial(run, shared), batch, tile, blank=True)

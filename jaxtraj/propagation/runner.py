@@ -11,8 +11,7 @@ from jax import Array
 from jaxtraj_kernels import Ensemble
 
 from ..errors import InputError
-from ..flow.backends import BackendChoice, Flights, flight_status
-from ..flow.batch import fly_with_tangents
+from ..flow.backends import Backend, Flights, flight_status
 from ..flow.parameters import Layout, flatten
 from ..flow.reverse import with_reverse_mode
 from ..status import Status
@@ -29,9 +28,7 @@ class Accuracy(NamedTuple):
 class Runner:
     """Compiled code for one layout of `Setup`. Get one from `runner_for`."""
 
-    def __init__(
-        self, layout: Layout, stop: Stop | None, stm: bool, backend: BackendChoice
-    ) -> None:
+    def __init__(self, layout: Layout, stop: Stop | None, stm: bool, backend: Backend) -> None:
         self._layout, self._backend = layout, backend
         setup = layout.build(np.ones(layout.size))
         self._width = setup.width
@@ -96,7 +93,7 @@ class Runner:
     ) -> Ensemble:
         def member(initial: Array, times: Array, *leaves: Array) -> Ensemble:
             model, units, time_unit = self._prepare(jnp.concatenate(leaves), initial[: self._width])
-            flown = fly_with_tangents(
+            flown = self._backend.fly_with_tangents(
                 self._system,
                 initial / units,
                 model,

@@ -1,7 +1,8 @@
 """The one damped Newton iteration: Levenberg-Marquardt, for systems of any shape.
 
 `advance` is one pure step. `iterate` drives it on the host and drops members as they finish, and
-`iterate_traced` drives it inside JAX. Nothing here raises for a member that fails.
+`iterate_traced` drives it inside JAX, which `resident` does in blocks for a batch on a device.
+Nothing here raises for a member that fails.
 """
 
 import functools
@@ -82,6 +83,14 @@ class Roots(NamedTuple):
         return cls(
             np.array(x, float), np.full(count, np.nan), np.zeros(count, int), np.full(count, status)
         )
+
+    @classmethod
+    def at(
+        cls, x: np.ndarray, residual: np.ndarray, iterations: np.ndarray, status: np.ndarray
+    ) -> "Roots":
+        """From those fields of an `Iterate`."""
+        norm = np.hypot.reduce(residual, axis=1, initial=0.0)
+        return cls(x, norm, iterations.astype(int), status.astype(int))
 
     def take(self, rows: np.ndarray) -> "Roots":
         return Roots(*(field[rows] for field in self))
@@ -211,10 +220,8 @@ def iterate(
         status = np.full(members.size, Status.OUT_OF_TIME) if late else now.status
         done = status != RUNNING
         if done.any():
-            finished = members[done]
-            roots.x[finished], roots.status[finished] = now.x[done], status[done]
-            roots.residual[finished] = np.hypot.reduce(now.residual[done], axis=1, initial=0.0)
-            roots.iterations[finished] = now.iterations[done]
+            fields = (now.x, now.residual, now.iterations, status)
+            roots.put(members[done], Roots.at(*(field[done] for field in fields)))
             live = np.flatnonzero(~done)
             members, now = members[live], Iterate(*(field.take(live, axis=0) for field in now))
     return roots

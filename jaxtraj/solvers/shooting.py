@@ -1,4 +1,4 @@
-"""Shooting for batches, with NumPy in and out, on either backend."""
+"""Shooting for batches, with NumPy in and out, on any backend."""
 
 import abc
 import functools
@@ -25,23 +25,11 @@ from ..flow.backends import (
     resolve,
     row_functions,
 )
-from ..flow.batch import flight_bytes
-from ..flow.parameters import Layout, flatten
-from ..flow.tiles import MemberLoops
+from ..flow.parameters import Layout, flat_system, flatten
 from .links import Part, Passage
-from .newton import (
-    Evaluation,
-    Iterate,
-    NewtonSettings,
-    Roots,
-    find_roots,
-    first_iterate,
-    iterate,
-    stepper,
-)
+from .newton import Evaluation, NewtonSettings, Roots, find_roots, stepper
+from .resident import ResidentNewton
 from .traced_shooting import PROBLEM_SYSTEM, newton_block
-
-_BLOCK_ITERATIONS = 5
 
 
 class Assessment(NamedTuple):
@@ -71,13 +59,16 @@ class Shooter:
         self.limit_statuses = example.limit_statuses
         self.end_shape = jax.eval_shape(start_of, example, np.ones(self.unknown_count)).shape
         self.size = self.end_shape[-1]
-        self.row_bytes = self.segments * flight_bytes(self.size, self.unknown_count)
-        self.system = PROBLEM_SYSTEM.with_parameters(layout.build)
+        self.system = flat_system(PROBLEM_SYSTEM, layout)
         self.flights = Flights(self.system, self.size, layout.size, backend, "carried")
         self.backend = self.flights.backend
         self.apply = row_functions(layout, self.backend if self.is_small else DIFFRAX)
-        self.newton_blocks = MemberLoops(
-            lambda settings, now, p: newton_block(layout.build(p), now, settings, _BLOCK_ITERATIONS)
+        self.row_bytes = self.segments * self.backend.flight_bytes(self.size, self.unknown_count)
+        self.resident = ResidentNewton(
+            lambda p, now, settings, count: newton_block(
+                layout.build(p), now, settings, count, self.backend
+            ),
+            self.row_bytes,
         )
         self._is_prepared = False
 
@@ -178,7 +169,8 @@ class Shooter:
         """Levenberg-Marquardt from each guess. `deadline` is on the clock of `time.monotonic`."""
         guesses = np.asarray(guesses, dtype=float)
         if not self.backend.on_host:
-            return self._solve_on_device(guesses, parameters, settings, deadline)
+            rows = np.broadcast_to(parameters, (len(guesses), self.layout.size))
+            return self.resident.solve(guesses, rows, self.residual_count, settings, deadline)
         self._prepare(guesses[:0], rows_of(parameters, slice(0)), settings)
         # A loop for each thread puts the work between flights in parallel too.
         loops = max(1, min(self.backend.threads(), -(-len(guesses) // host_width())))
@@ -220,17 +212,6 @@ class Shooter:
             self.evaluate(nothing, parameters, settings)
             stepper(self.residual_count, self.unknown_count)
         self._is_prepared = True
-
-    def _solve_on_device(
-        self, guesses: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float
-    ) -> Roots:
-        parameters = np.broadcast_to(parameters, (len(guesses), self.layout.size))
-        shared = NewtonSettings(*map(float, settings))
-
-        def step(now: Iterate, members: np.ndarray) -> Iterate:
-            return self.newton_blocks(shared, (now, parameters[members]), self.row_bytes)
-
-        return iterate(step, first_iterate(guesses, self.residual_count, settings), deadline)
 
 
 def start_of(problem: BoundaryValueProblem, unknowns: Array) -> Array:

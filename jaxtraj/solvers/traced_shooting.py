@@ -1,4 +1,4 @@
-"""Shooting for one member as pure JAX functions: the path for a GPU and under transformations."""
+"""Shooting for one member as pure JAX functions: the path for a device and under transformations."""
 
 from typing import Any
 
@@ -9,8 +9,7 @@ from jax import Array
 from jaxtraj_kernels import System
 
 from ..boundary_value import BoundaryValueProblem
-from ..flow.backends import flight_status
-from ..flow.jax_flight import fly
+from ..flow.backends import DIFFRAX, Backend, flight_status
 from .newton import Evaluation, Iterate, NewtonSettings, iterate_traced
 
 # Its parameters are the problem itself.
@@ -23,14 +22,18 @@ PROBLEM_SYSTEM = System(
 
 
 def fly_to_end(
-    problem: BoundaryValueProblem, unknowns: Array, tolerance: Any, max_steps: Any
+    problem: BoundaryValueProblem,
+    unknowns: Array,
+    tolerance: Any,
+    max_steps: Any,
+    backend: Backend = DIFFRAX,
 ) -> tuple[Array, Array]:
     """The end of each segment, and the `Status` of the flight."""
     count = problem.segments
 
     def segment(initial: Array, index: Any) -> tuple[Array, Array]:
         start, end = index / count, jnp.reshape((index + 1.0) / count, 1)
-        flight = fly(
+        flight = backend.fly_for_newton(
             PROBLEM_SYSTEM, initial, problem, start, end, tolerance=tolerance, max_steps=max_steps
         )
         return flight.states[0], flight.status
@@ -43,10 +46,14 @@ def fly_to_end(
 
 
 def evaluate(
-    problem: BoundaryValueProblem, unknowns: Array, tolerance: Any, max_steps: Any
+    problem: BoundaryValueProblem,
+    unknowns: Array,
+    tolerance: Any,
+    max_steps: Any,
+    backend: Backend = DIFFRAX,
 ) -> Evaluation:
     def residual(unknowns: Array) -> tuple[Array, tuple[Array, Array]]:
-        end, status = fly_to_end(problem, unknowns, tolerance, max_steps)
+        end, status = fly_to_end(problem, unknowns, tolerance, max_steps, backend)
         value = problem.residual(unknowns, end)
         return value, (value, status)
 
@@ -55,13 +62,18 @@ def evaluate(
 
 
 def newton_block(
-    problem: BoundaryValueProblem, now: Iterate, settings: NewtonSettings, count: Array | float
+    problem: BoundaryValueProblem,
+    now: Iterate,
+    settings: NewtonSettings,
+    count: Array | float,
+    backend: Backend = DIFFRAX,
 ) -> Iterate:
     """Up to `count` iterations, with no return to the host."""
 
     def flown(now: Iterate, live: Array) -> Evaluation:
         # Under vmap a finished member still flies, so it is given no steps to hold up the rest.
         tolerance = settings.tolerance_at(now.residual @ now.residual)
-        return evaluate(problem, now.trial, tolerance, jnp.where(live, settings.max_steps, 0))
+        max_steps = jnp.where(live, settings.max_steps, 0)
+        return evaluate(problem, now.trial, tolerance, max_steps, backend)
 
     return iterate_traced(flown, now, settings, count)

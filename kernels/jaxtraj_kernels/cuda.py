@@ -122,7 +122,7 @@ class CudaKernel:
             (count, columns, most_switches),
             (count, len(SUMMARY)),
         ]
-        inputs = [self._table, np.array([sizes[name] for name in SIZES], np.int64)]
+        inputs: list[Any] = [self._table, np.array([sizes[name] for name in SIZES], np.int64)]
         inputs += [jnp.asarray(array, dtype=np.float64) for array in arrays]
         return _masked(*_launch(self.ptx(columns), count * team, inputs, shapes))
 
@@ -163,7 +163,9 @@ def _masked(
         jnp.where(missed[..., None], jnp.nan, tangents),
         summary[:, 0],
         states[last],
-        *(whole.astype(int) for whole in (status, attempts, switches)),
+        status.astype(int),
+        attempts.astype(int),
+        switches.astype(int),
         jnp.where(met, events, jnp.nan),
     )
     return Launched(ensemble, tangents[last], jnp.where(met[:, None], delays, 0.0))

@@ -37,8 +37,10 @@ def test_the_newton_block_lowers_for_cuda():
         first_iterate(np.ones((16, 7)), 7, settings),
         np.tile(batch.parameters, (16, 1)),
     )
-    block = batch.shooter.newton_blocks.in_step
-    assert_fit_for_cuda(block, NewtonSettings(*map(float, settings)), now, parameters)
+    block = batch.shooter.resident.blocks.in_step
+    assert_fit_for_cuda(
+        block, NewtonSettings(*map(float, settings)), now, parameters, np.arange(16)
+    )
 
 
 def test_a_search_in_step_as_on_an_accelerator_finds_the_closed_form(monkeypatch):

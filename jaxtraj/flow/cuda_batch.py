@@ -1,0 +1,107 @@
+"""Launches the CUDA kernel on a batch: under `vmap`, or with NumPy in and out."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxtraj_kernels import CudaKernel, Ensemble
+from jaxtraj_kernels.cuda import Launched, Rows
+
+from . import cards
+from .tiles import in_tiles, tile_size
+
+
+def launch_bytes(size: int, columns: int, outputs: int = 1, most_switches: int = 0) -> int:
+    """A generous bound on a flight's share of XLA's memory. Its stages are not there."""
+    return 8 * (1 + columns) * (size * (16 + 4 * outputs) + 4 * most_switches)
+
+
+def launch(kernel: CudaKernel, most_switches: int, rows: Rows) -> Launched:
+    """However many `vmap`s surround it, there is one launch.
+
+    A `vmap` over the seeds alone adds columns, and any other adds members.
+    """
+
+    @custom_vmap
+    def once(rows: Rows) -> Launched:
+        return kernel(rows, most_switches, cards.by_column(rows.members))
+
+    @once.def_vmap
+    def mapped(count: int, batched: list[Rows], rows: Rows) -> tuple[Launched, Launched]:
+        flags, again = batched[0], functools.partial(launch, kernel, most_switches)
+        if any(flags._replace(seeds=False)):
+            return _more_members(again, count, flags, rows)
+        return _more_columns(again, count, rows)
+
+    return once(rows)
+
+
+def _more_members(fly: Any, count: int, flags: Rows, rows: Rows) -> tuple[Launched, Launched]:
+    rows = Rows(*(x if flag else x[None] for x, flag in zip(rows, flags, strict=True)))
+    (members,) = np.broadcast_shapes(*(x.shape[1:2] for x in rows))
+
+    def folded(x: Array) -> Array:
+        if x.shape[:2] == (1, 1):
+            return x[0]
+        whole = jnp.broadcast_to(x, (count, members, *x.shape[2:]))
+        return whole.reshape(count * members, *x.shape[2:])
+
+    flown = fly(Rows(*map(folded, rows)))
+    unfolded = jax.tree.map(lambda x: x.reshape(count, members, *x.shape[1:]), flown)
+    return unfolded, jax.tree.map(lambda _: True, flown)
+
+
+def _more_columns(fly: Any, count: int, rows: Rows) -> tuple[Launched, Launched]:
+    members, columns, size = rows.seeds.shape[1:]
+    seeds = jnp.moveaxis(rows.seeds, 0, 1).reshape(members, count * columns, size)
+    flown = fly(rows._replace(seeds=seeds))
+
+    def unfolded(x: Array) -> Array:
+        return jnp.moveaxis(x.reshape(*x.shape[:-2], count, columns, x.shape[-1]), -3, 0)
+
+    ensemble = flown.ensemble._replace(tangents=unfolded(flown.ensemble.tangents))
+    flags: Any = (jax.tree.map(lambda _: False, ensemble)._replace(tangents=True), True, True)
+    return Launched(ensemble, *map(unfolded, flown[1:])), Launched(*flags)
+
+
+class CudaIntegrator:
+    """Called as the CPU kernel's `Integrator` is."""
+
+    def __init__(self, kernel: CudaKernel) -> None:
+        def fly(most_switches: int, shared: dict[str, Array], own: dict[str, Array]) -> Ensemble:
+            return launch(kernel, most_switches, Rows(**shared, **own)).ensemble
+
+        self._fly = jax.jit(fly, static_argnums=0)
+
+    def __call__(
+        self,
+        initial: Any,
+        parameters: Any,
+        start: Any,
+        times: Any,
+        *,
+        seeds: Any = None,
+        tolerance: Any = 1e-10,
+        max_steps: int = 100_000,
+        most_switches: int = 0,
+        threads: int | None = None,
+    ) -> Ensemble:
+        count, size = np.shape(initial)
+        seeds = np.zeros((0, size)) if seeds is None else np.asarray(seeds, float)
+        settings = np.stack(np.broadcast_arrays(tolerance, max_steps), axis=-1)
+        given = Rows(initial, parameters, start, times, seeds, settings)
+        own = {
+            name: np.broadcast_to(np.asarray(x, float), (count, *np.shape(x)[np.ndim(x) - rank :]))
+            for name, x, rank in zip(Rows._fields, given, (1, 1, 0, 1, 2, 1), strict=True)
+        }
+        # Each choice of shared arguments costs a compilation, so only the largest can be one.
+        shared = {"seeds": seeds[None]} if seeds.ndim == 2 else {}
+        own = {name: x for name, x in own.items() if name not in shared}
+        row_bytes = launch_bytes(size, seeds.shape[-2], np.shape(times)[-1], most_switches)
+        fly = functools.partial(self._fly, most_switches, shared)
+        return in_tiles(fly, [own], tile_size(count, row_bytes), blank=True)
