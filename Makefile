@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Most modules are never imported, and compiling them all doubles the time to install.
 INSTALL := $(BIN)/pip install --quiet --no-compile
 
-.PHONY: demo test lint wheel lowest bench
+.PHONY: demo test lint wheel lowest bench cuda-tools
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtraj search earth-mars
@@ -39,6 +39,13 @@ lowest:
 	venv/bin/jaxtraj search mars-launch-window --guesses 64 --output dated.nc | grep "744.01"; \
 	venv/bin/jaxtraj export dated.nc --output dated.oem; \
 	venv/bin/python -c "import jaxtraj as jt; [getattr(jt, name) for name in jt.__all__]"
+
+# ptxas and XLA's CUDA compiler, for tests that need no card. They are kept off the import path,
+# where JAX would find the plugin and complain that there is no GPU.
+cuda-tools: $(VENV)/.installed
+	set -e; jaxlib=$$($(BIN)/python -c "import jaxlib.version as v; print(v.__version__)"); \
+	$(INSTALL) --no-deps --upgrade --target $(VENV)/cuda-tools "nvidia-cuda-nvcc-cu12>=12.9" \
+	    "jax-cuda12-pjrt==$$jaxlib" "jax-cuda12-plugin==$$jaxlib"
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python bench/all.py

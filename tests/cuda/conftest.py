@@ -1,0 +1,39 @@
+"""A card for the CUDA back end to use: XLA's PTX call goes to `ptx_machine`, on the CPU."""
+
+import os
+
+import jax
+import pytest
+
+import cuda_tools
+import ptx_machine
+from jaxtraj.flow import cards, tiles
+
+FAST_CARD = cards.Report(None, 0.0, (cards.Timing(16, 2.0, 1.0), cards.Timing(64, 1.0, 2.0)), 1.0)
+
+
+# Compiled programs outlive a test, and go on calling the card that they first saw.
+_CARD = ptx_machine.Card()
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """One that has passed its check. It prefers a thread for each column under 32 members."""
+    device = jax.local_devices()[0]
+    _CARD.__init__()
+    monkeypatch.setattr(jax.ffi, "ffi_call", _CARD.ffi_call)
+    monkeypatch.setattr(type(device), "core_count", 1, raising=False)
+    monkeypatch.setattr(type(device), "compute_capability", "8.0", raising=False)
+    monkeypatch.setattr(cards, "nvidia_cards", lambda: [device])
+    monkeypatch.setattr(cards, "_reports", {device.device_kind: FAST_CARD})
+    monkeypatch.setattr(tiles, "device_memory", lambda: 2**30)
+    monkeypatch.setattr(tiles, "_LARGEST_TILE", 16)
+    return _CARD
+
+
+@pytest.fixture
+def tools():
+    """Where the folder is named, as it is in CI, its absence is a failure."""
+    if not cuda_tools.FOLDER.exists() and "JAXTRAJ_CUDA_TOOLS" not in os.environ:
+        pytest.skip("NVIDIA's compilers are not installed; run `make cuda-tools`")
+    return cuda_tools

@@ -1,0 +1,100 @@
+"""Compiles the CUDA back end's programs with XLA's CUDA compiler, for an A100 that is not there.
+
+`cuda_tools.compile_for_an_a100` runs it, in a process that sees the CUDA plugin. It prints JSON.
+"""
+
+import json
+import re
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxtraj as jt
+from jaxtraj.explore.batch import ProblemBatch
+from jaxtraj.flow import cards
+from jaxtraj.solvers import presets
+from jaxtraj.solvers.newton import NewtonSettings, first_iterate
+from jaxtraj_kernels.cuda import TARGET
+
+# XLA's description of the card.
+A100 = """
+platform_name: "CUDA"
+device_description_str: "NVIDIA A100-SXM4-80GB"
+runtime_version { major: 12 minor: 8 }
+dnn_version_info { major: 9 minor: 7 }
+gpu_device_info {
+  cuda_compute_capability { major: 8 }
+  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912
+  shared_memory_per_core: 167936  l2_cache_size: 41943040
+  device_memory_size: 85100068864  memory_bandwidth: 2039040000000
+}
+"""
+FREE = {"parameter", "constant", "get-tuple-element", "tuple", "bitcast"}
+
+
+def compiled(function, *arguments):
+    (card,) = topologies.get_topology_desc("", "cuda", target_config=A100, topology="1x1x1").devices
+    place = jax.sharding.SingleDeviceSharding(card)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), np.asarray(x).dtype, sharding=place), arguments
+    )
+    return function.lower(*shapes).compile().as_text()
+
+
+def counts(text):
+    """For the innermost loop around a launch: its kernels, and its waits for the host.
+
+    XLA waits to read the condition of each turn of a loop, and of each branch.
+    """
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def operations(name):
+        for line in bodies[name].splitlines():
+            operation = re.search(r" ([a-z][\w-]*)\(", line.split(" = ", 1)[1])[1]
+            if operation == "call":
+                yield from operations(re.search(r"to_apply=%([\w.-]+)", line)[1])
+            elif operation not in FREE:
+                yield TARGET if f'"{TARGET}"' in line else operation
+
+    loops = re.findall(r" while\(.*condition=%([\w.-]+), body=%([\w.-]+)", text)
+    turns = [[*operations(condition), *operations(body)] for condition, body in loops]
+    (turn,) = (one for one in turns if TARGET in one)
+    return {
+        "kernels": len(turn),
+        "launches": turn.count(TARGET),
+        "waits": 1 + turn.count("while") + turn.count("conditional"),
+        "loops": len(loops),
+        "all_launches": text.count(f'custom_call_target="{TARGET}"'),
+        "callbacks": len(re.findall(r'custom_call_target="[^"]*callback', text)),
+    }
+
+
+def main():
+    cards.nvidia_cards = jax.local_devices
+    cards.report = lambda card: cards.Report(None, 0.0, (cards.Timing(1, 1.0, 2.0),))
+    problem = jt.load("earth-mars").replace(coordinates="cartesian")
+    settings, count = presets.blind(1), 8192
+    batch = ProblemBatch.of(problem.formulations()[0], "cuda")
+    block = compiled(
+        batch.shooter.resident.blocks.in_step,
+        NewtonSettings(*map(float, settings)),
+        first_iterate(np.ones((count, 7)), 7, settings),
+        np.tile(batch.parameters, (count, 1)),
+        np.arange(count),
+    )
+
+    def final_mass(mass, guess):
+        return jt.solve(problem.replace(mass=mass), guess, backend="cuda").final_mass
+
+    gradient = jax.jit(jax.vmap(jax.grad(final_mass)))
+    solve = compiled(gradient, np.ones(256), np.ones((256, 7)))
+    print(json.dumps({"block": counts(block), "solve": counts(solve)}))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""The check of a card at first use, and what `auto` and `cuda` then give."""
+
+import json
+import pickle
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtraj as jt
+from jaxtraj.explore.batch import ProblemBatch
+from jaxtraj.explore.first_pass import Pass, default_chunk_size
+from jaxtraj.explore.options import Options
+from jaxtraj.explore.runner import Runner
+from jaxtraj.flow import cards, tiles
+from jaxtraj.flow.backends import CUDA, DIFFRAX, NATIVE, Flights, resolve
+from jaxtraj.flow.trial_flights import PARAMETERS, SIZE, SYSTEM
+
+pytestmark = pytest.mark.xdist_group("cuda")
+
+
+@pytest.fixture
+def new_card(card, monkeypatch, tmp_path):
+    """Not yet checked or timed, and timed at only one small load."""
+    cards._kernels()
+    monkeypatch.setenv("JAXTRAJ_CACHE", str(tmp_path))
+    monkeypatch.setattr(cards, "_reports", {})
+    monkeypatch.setattr(cards, "_LOADS", (cards._CHECKED_MEMBERS / 256,))
+    return card
+
+
+def with_report(**changes):
+    ((kind, report),) = cards._reports.items()
+    cards._reports[kind] = report._replace(**changes)
+
+
+def test_every_process_checks_and_only_the_first_times(new_card):
+    assert jax.jit(lambda: resolve("cuda") == CUDA)()
+    first, launches = cards.report(jax.devices()[0]), len(new_card.launches)
+    assert first.difference < 1e-10 and launches == 2 + 2 * 3
+    assert resolve("cuda") == CUDA and len(new_card.launches) == launches
+    cards._reports.clear()
+    assert cards.report(jax.devices()[0]) == first and len(new_card.launches) == launches + 2
+
+
+@pytest.mark.parametrize("name", ["auto", "cuda"])
+@pytest.mark.parametrize("error", [1e-6, np.nan])
+def test_a_card_that_disagrees_is_left_for_diffrax(new_card, name, error):
+    def spoil(outputs):
+        outputs[1][0, 0, 6, 0] += error * np.nanmax(np.abs(outputs[1]))
+
+    new_card.after_launch = spoil
+    with pytest.warns(jt.FallbackWarning, match="differs from the CPU kernel by"):
+        assert resolve(name) == DIFFRAX
+
+
+def test_a_launch_that_fails_is_left_for_diffrax(new_card, monkeypatch):
+    """XLA's own call fails here, as the CPU has no such target."""
+    monkeypatch.setattr(jax.ffi, "ffi_call", new_card.real_call)
+    unseen = jax.jit(lambda *given: cards._kernels()[0](given[0]), static_argnums=1)
+    monkeypatch.setattr(cards, "_on_the_card", unseen)
+    with pytest.warns(jt.FallbackWarning, match=r"could not be launched.*xla\.gpu\.ptx"):
+        assert Flights(SYSTEM, SIZE, PARAMETERS, CUDA, "none").backend == DIFFRAX
+
+
+def test_auto_takes_whichever_measured_faster(card):
+    assert resolve("auto") == CUDA
+    with_report(cpu_rate=65.0)
+    assert resolve("auto") == NATIVE and resolve("cuda") == CUDA
+
+
+def test_the_layout_is_the_faster_at_the_nearest_count(card):
+    assert [cards.by_column(count) for count in (0, 1, 31, 33, 10**6)] == [1, 1, 1, 0, 0]
+
+
+def test_the_defaults_fill_an_a100(card, monkeypatch):
+    monkeypatch.setattr(type(jax.devices()[0]), "core_count", 108)
+    monkeypatch.setattr(tiles, "device_memory", lambda: 30 * 2**30)
+    monkeypatch.setattr(tiles, "_LARGEST_TILE", 2**16)
+    batch = ProblemBatch.of(jt.load("earth-mars").formulations()[0], "cuda")
+    assert batch.usual_guesses == 32768 >= 108 * 256
+    assert default_chunk_size(Pass(batch, 10**6, 0, "random"), Runner(CUDA)) == 2**16
+
+
+def test_with_no_card_it_warns_and_runs_natively():
+    with pytest.warns(jt.FallbackWarning, match=r"not an NVIDIA GPU.*jaxtraj\[cuda\]"):
+        assert resolve("cuda") == NATIVE
+    assert resolve("auto") == NATIVE
+
+
+def test_workers_are_sent_the_back_end_that_this_host_lacks(monkeypatch):
+    monkeypatch.setattr("jaxtraj.explore.options.require_client", lambda client: None)
+    given = {"guesses": None, "seed": 0, "smoothing": 0, "progress": None, "client": object()}
+    options = Options.checked(jt.load("earth-mars"), repr, backend="cuda", **given)
+    assert pickle.loads(pickle.dumps(options.nested())).backend == CUDA
+
+
+def test_the_command_reports_a_check(new_card, command):
+    status, out, _ = command("devices", "--check")
+    assert status == 0 and "check: passed" in out and "a thread a column" in out
+    new_card.after_launch = lambda outputs: outputs[0].fill(0)
+    with warnings.catch_warnings(action="default"):
+        status, out, err = command("devices", "--check", "--json")
+    result = json.loads(out)
+    assert status == 1 and result["backend"] == "diffrax" and not result["check"]["passed"]
+    assert "differs" in result["check"]["cards"][0]["fault"] and "differs" in err
+
+
+def test_the_command_fails_with_no_card(command):
+    status, out, _ = command("devices", "--check")
+    assert status == 1 and "check: not run" in out
