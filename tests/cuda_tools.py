@@ -38,13 +38,15 @@ def assemble(ptx, target, *options):
     return Resources(*(sum(map(int, numbers)) for numbers in found))
 
 
-def compile_for_an_a100():
+def compile_for_an_a100(*arguments):
     """Counts for the Newton block and for the gradients of a batch of solves."""
     # Optimising each kernel's code would take time, and change no count.
     flags = "--xla_backend_optimization_level=0 --xla_gpu_disable_gpuasm_optimizations"
+    tests = Path(__file__).parent
+    paths = [str(FOLDER), str(tests), os.environ.get("PYTHONPATH")]
     ran = _run(
-        [sys.executable, Path(__file__).parent / "cuda" / "for_an_a100.py"],
-        PYTHONPATH=os.pathsep.join(filter(None, [str(FOLDER), os.environ.get("PYTHONPATH")])),
+        [sys.executable, tests / "cuda" / "for_an_a100.py", *arguments],
+        PYTHONPATH=os.pathsep.join(filter(None, paths)),
         JAX_PLATFORMS="cpu",
         XLA_FLAGS=f"--xla_gpu_cuda_data_dir={_NVCC} {flags}",
     )

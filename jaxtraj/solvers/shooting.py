@@ -52,6 +52,9 @@ class Shooter:
     `parameters` is always `flatten(problem)`: one vector for all members, or a row for each.
     """
 
+    # Whether XLA compiles its whole Newton step. If not, a device only flies for `evaluate`.
+    iterates_on_device = True
+
     def __init__(self, layout: Layout, backend: Backend) -> None:
         self.layout = layout
         self.example = example = layout.build(np.ones(layout.size))
@@ -168,7 +171,7 @@ class Shooter:
     ) -> Roots:
         """Levenberg-Marquardt from each guess. `deadline` is on the clock of `time.monotonic`."""
         guesses = np.asarray(guesses, dtype=float)
-        if not self.backend.on_host:
+        if self.iterates_on_device and not self.backend.on_host:
             rows = np.broadcast_to(parameters, (len(guesses), self.layout.size))
             return self.resident.solve(guesses, rows, self.residual_count, settings, deadline)
         self._prepare(guesses[:0], rows_of(parameters, slice(0)), settings)

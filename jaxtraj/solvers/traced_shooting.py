@@ -1,4 +1,4 @@
-"""Shooting for one member as pure JAX functions: the path for a device and under transformations."""
+"""Shooting for one member as pure JAX functions: for a device, and under transformations."""
 
 from typing import Any
 

@@ -54,4 +54,4 @@ if __name__ == "__main__":
     count(
         "mars-launch-window with Jupiter", jt.load("mars-launch-window").replace(dynamics=PERTURBED)
     )
-    print("\nCompiled for an A100:", cuda_tools.compile_for_an_a100())
+    print("\nCompiled for an A100:", cuda_tools.compile_for_an_a100("earth-mars"))

@@ -5,12 +5,14 @@
 
 import json
 import re
+import sys
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 
 import jaxtraj as jt
+from grids import BRATU
 from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.flow import cards
 from jaxtraj.solvers import presets
@@ -74,7 +76,8 @@ def counts(text):
     }
 
 
-def main():
+def main(transfer):
+    """The block is Earth-Mars. The solve is too if `transfer`, or else one quicker to compile."""
     cards.nvidia_cards = jax.local_devices
     cards.report = lambda card: cards.Report(None, 0.0, (cards.Timing(1, 1.0, 2.0),))
     problem = jt.load("earth-mars").replace(coordinates="cartesian")
@@ -88,13 +91,14 @@ def main():
         np.arange(count),
     )
 
-    def final_mass(mass, guess):
-        return jt.solve(problem.replace(mass=mass), guess, backend="cuda").final_mass
+    def cost(x, guess):
+        changed = problem.replace(mass=x) if transfer else BRATU.replace(strength=x)
+        return jt.solve(changed, guess, backend="cuda").cost
 
-    gradient = jax.jit(jax.vmap(jax.grad(final_mass)))
-    solve = compiled(gradient, np.ones(256), np.ones((256, 7)))
+    gradient = jax.jit(jax.vmap(jax.grad(cost)))
+    solve = compiled(gradient, np.ones(256), np.ones((256, 7 if transfer else 2)))
     print(json.dumps({"block": counts(block), "solve": counts(solve)}))
 
 
 if __name__ == "__main__":
-    main()
+    main(transfer="earth-mars" in sys.argv)

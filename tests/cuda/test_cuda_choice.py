@@ -17,7 +17,7 @@ from jaxtraj.flow import cards, tiles
 from jaxtraj.flow.backends import CUDA, DIFFRAX, NATIVE, Flights, resolve
 from jaxtraj.flow.trial_flights import PARAMETERS, SIZE, SYSTEM
 
-pytestmark = pytest.mark.xdist_group("cuda")
+pytestmark = pytest.mark.xdist_group("earth-mars")
 
 
 @pytest.fixture

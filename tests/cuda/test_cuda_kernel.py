@@ -15,7 +15,7 @@ from jaxtraj.flow.trial_flights import SIZE, trial_rows
 from jaxtraj_kernels import CudaKernel, System, cuda, stepping
 from jaxtraj_kernels.cuda import Rows
 
-pytestmark = pytest.mark.xdist_group("cuda")
+pytestmark = pytest.mark.xdist_group("earth-mars")
 COUNT = 70  # More than a block.
 
 

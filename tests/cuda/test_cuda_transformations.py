@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtraj as jt
+from grids import BRATU, bratu_slopes
 from jaxtraj.flow.backends import CUDA
 from jaxtraj_kernels import System
-from own_problems import FASTEST_CART, best
 
 # It falls at the rate p[0] to zero, jumps down by p[1], falls twice as fast, and stops at -p[2].
 FALL = System(
@@ -68,25 +68,18 @@ def test_propagate_with_and_without_transformations(card):
     assert len(card.launches) == 2
 
 
-@pytest.fixture(scope="module")
-def nominal():
-    return best("FASTEST_CART")
+@pytest.mark.xdist_group("fronts")
+def test_the_gradients_of_a_batch_of_solves(card):
+    def slope(strength):
+        problem = BRATU.replace(strength=strength)
+        solution = jt.solve(problem, np.array([0.0, 0.5]), backend="cuda")
+        return solution.cost, solution.converged
 
-
-@pytest.mark.xdist_group("earth-mars")  # That group has searched for the nominal already.
-def test_the_gradients_of_a_batch_of_solves(nominal, card):
-    def outputs(x):
-        changes = {"initial_state": [x[0], 0], "control": jt.controls.Box(-x[1], x[1])}
-        solution = jt.solve(FASTEST_CART.replace(**changes), nominal, backend="cuda")
-        return jnp.stack([solution.duration, solution.switch_times[0]]), solution.converged
-
-    def exact(x):
-        return jnp.sqrt(x[0] / x[1]) * np.array([2, 1])
-
-    x = np.array([[1.3, 0.8], [2.0, 1.1], [np.nan, 1.0]])
-    found, converged = jax.jit(jax.vmap(jax.jacrev(outputs, has_aux=True)))(x)
-    assert converged.tolist() == [True, True, False] and not np.any(found[2]) and card.launches
-    assert_allclose(found[:2], jax.jit(jax.vmap(jax.jacrev(exact)))(x[:2]), atol=1e-8)
+    strengths = np.array([1.0, 2.0, np.nan])
+    found, converged = jax.jit(jax.vmap(jax.grad(slope, has_aux=True)))(strengths)
+    assert converged.tolist() == [True, True, False] and found[2] == 0 and card.launches
+    differences = [bratu_slopes(x + 1e-4)[0] - bratu_slopes(x - 1e-4)[0] for x in strengths[:2]]
+    assert_allclose(found[:2], np.divide(differences, 2e-4), atol=1e-8)
 
 
 def test_a_field_that_the_kernel_lacks_runs_on_diffrax(card):
