@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import llvmlite.binding as llvm
 import numpy as np
+from jaxlib.mlir import ir
 
 MARGIN = 1 << 14  # Doubles on each side of the local frame.
 COUNTED = {
@@ -368,8 +369,12 @@ class Card:
         self.blank = np.nan  # What the outputs hold before a launch.
         self.after_launch = lambda outputs: None
 
-    def ffi_call(self, target, shapes):
-        def call(*arguments, **attributes):
+    def ffi_call(self, target, shapes, *, custom_call_api_version, legacy_backend_config):
+        with ir.Context():  # XLA reads it with the same parser.
+            parsed = ir.DictAttr(ir.Attribute.parse(legacy_backend_config))
+            attributes = {each.name: each.attr.value for each in parsed}
+
+        def call(*arguments):
             def run(*inputs):
                 inputs = [np.array(x, order="C") for x in inputs]
                 outputs = [np.full(one.shape, self.blank) for one in shapes]

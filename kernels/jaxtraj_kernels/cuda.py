@@ -1,5 +1,6 @@
 """The integrator as a CUDA kernel, launched from JAX by XLA's PTX call."""
 
+import json
 import math
 import time
 from typing import Any, Literal, NamedTuple
@@ -134,19 +135,16 @@ def _launch(
     if threads == 0:
         return [jnp.zeros(shape) for shape in shapes]
     buffers = [jax.ShapeDtypeStruct(s if math.prod(s) else (1,), np.float64) for s in shapes]
-    results = jax.ffi.ffi_call(TARGET, buffers)(
-        *(x if x.size else np.zeros(1) for x in inputs),
-        name=ptx.NAME,
-        kernel_type="ptx",
-        kernel_data=source,
-        grid_x=math.ceil(threads / BLOCK),
-        grid_y=1,
-        grid_z=1,
-        block_x=BLOCK,
-        block_y=1,
-        block_z=1,
-        shared_mem_bytes=0,
+    settings = {"name": ptx.NAME, "kernel_type": "ptx", "kernel_data": source}
+    grid = {"grid_x": math.ceil(threads / BLOCK), "grid_y": 1, "grid_z": 1}
+    block = {"block_x": BLOCK, "block_y": 1, "block_z": 1, "shared_mem_bytes": 0}
+    # XLA reads this text as an MLIR dictionary. Given as keywords, it is lost on the way to HLO
+    # in some large programs. MLIR and JSON escape the characters of PTX alike.
+    text = ", ".join(f"{key} = {json.dumps(x)}" for key, x in (settings | grid | block).items())
+    call = jax.ffi.ffi_call(
+        TARGET, buffers, custom_call_api_version=2, legacy_backend_config=f"{{{text}}}"
     )
+    results = call(*(x if x.size else np.zeros(1) for x in inputs))
     return [x if math.prod(s) else jnp.zeros(s) for x, s in zip(results, shapes, strict=True)]
 
 

@@ -47,6 +47,7 @@ def test_the_call_matches_the_kernel(card):
     jax.block_until_ready(cards._on_the_card(rows := trial_rows(COUNT), True))
     ((target, attributes, inputs, outputs),) = card.launches
     source = attributes.pop("kernel_data")
+    assert source == cards._kernels()[0].ptx(7)
     assert target == "__gpu$xla.gpu.ptx" and re.findall(r"\.entry (\w+)", source) == ["fly"]
     launch = {"grid_x": 8, "grid_y": 1, "grid_z": 1, "block_x": 64, "block_y": 1, "block_z": 1}
     assert attributes == {"name": "fly", "kernel_type": "ptx", "shared_mem_bytes": 0, **launch}
