@@ -32,7 +32,7 @@ class InputWarning(UserWarning):
 
 
 class FallbackWarning(UserWarning):
-    """A function could not be compiled natively, so it runs on the slower diffrax backend."""
+    """A kernel could not be compiled or could not run here, so another backend stands in."""
 
 
 _SAME_WORD = 0.85  # "semiminor axis" is 0.846 like "semimajor axis".

@@ -172,7 +172,7 @@ class ProblemBatch:
         """For each member. Costly flights get fewer."""
         work = max(self.cycles * float(np.max(self._reduced[1].burden)), 1e-3)
         count = int(2 ** np.clip(np.round(np.log2(_USUAL_WORK / work)), 6, 12))
-        return max(count // self.backend.slowness(), 32)
+        return max(count * self.backend.breadth() // self.backend.slowness(), 32)
 
     @property
     def blind_solver(self) -> Solver | None:

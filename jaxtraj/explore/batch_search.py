@@ -166,7 +166,8 @@ def batch_search(
     for example, cycles, rows in _classes(stand_ins, place):
         shared = (list(table.examples), options.nested(), request.escalate)
         alike = _Class(example, example.formulations()[0], cycles, *shared)
-        size = request.chunk_size or max(_GUESSES_PER_CHUNK // alike.first_guesses, 1)
+        guesses = _GUESSES_PER_CHUNK * options.backend.breadth()
+        size = request.chunk_size or max(guesses // alike.first_guesses, 1)
         for start in range(0, len(rows), size):
             own = rows[start : start + size]
             leaves = stand_ins.leaves[own, : Layout.of(example).size]

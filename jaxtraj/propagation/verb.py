@@ -70,7 +70,7 @@ def propagate(
     max_switches: int = 16,
     backend: BackendChoice = "auto",
 ) -> Propagation:
-    """Fly a batch of states from time 0. Under a JAX transformation it runs on diffrax.
+    """Fly a batch of states from time 0. Under a JAX transformation a CPU runs it on diffrax.
 
     States, costates, times and the parameters of `dynamics` and `spacecraft` broadcast.
 

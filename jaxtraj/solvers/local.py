@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..boundary_value import BoundaryValueProblem
+from ..flow.backends import Backend
 from ..status import Status
 from ..tracers import Floats, namespace
 from . import presets
@@ -107,7 +108,9 @@ def _proceed(now: _State, aim: _Aim, guess: Prediction, found: Roots) -> _State:
     return _State(after, curve, xp.where(fresh, 0, now.count + 1), found.residual, status)
 
 
-def solve_traced(family: Family, goal: Array, origin: Array, guess: Array) -> list[Array]:
+def solve_traced(
+    family: Family, goal: Array, origin: Array, guess: Array, backend: Backend
+) -> list[Array]:
     """The root, its residual, its status and the end of its flight, with no call to the host.
 
     One loop runs every stage, so that Newton's method is compiled only once.
@@ -126,7 +129,7 @@ def solve_traced(family: Family, goal: Array, origin: Array, guess: Array) -> li
         first = first_iterate(ahead.point[:-1], rows, settings)
         # Under vmap a finished member still runs this, so it is given nothing to do.
         last = newton_block(
-            reduce(vector), first, settings, jnp.where(now.stage == _DONE, 0, jnp.inf)
+            reduce(vector), first, settings, jnp.where(now.stage == _DONE, 0, jnp.inf), backend
         )
         norm: Any = jnp.linalg.norm(last.residual)
         return _proceed(now, aim, ahead, Roots(last.x, norm, last.iterations, last.status))
@@ -138,7 +141,7 @@ def solve_traced(family: Family, goal: Array, origin: Array, guess: Array) -> li
     last = jax.lax.while_loop(lambda now: now.stage != _DONE, step, _first_state(guess))
     root, rooted, polish = last.curve.point[:-1], last.status == 0, settings_at(_POLISH)
     x = jnp.where(rooted, root, jnp.nan)
-    end, status = fly_to_end(problem, x, polish.tolerance, polish.max_steps)
+    end, status = fly_to_end(problem, x, polish.tolerance, polish.max_steps, backend)
     status = jnp.where(status == 0, problem.objection(x, end), status)
     return [root, last.residual, jnp.where(rooted, status, last.status), end]
 

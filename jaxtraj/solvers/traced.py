@@ -33,7 +33,7 @@ class Checks(NamedTuple):
 
 
 def _by_callback(
-    backend: Backend, family: Family, goal: Array, origin: Array, guess: Array
+    family: Family, goal: Array, origin: Array, guess: Array, backend: Backend
 ) -> list[Array]:
     shooter = family.shooter(backend)
     # A large problem calls XLA, which inside a callback is safe only on the callback's own
@@ -54,8 +54,8 @@ def _by_callback(
 def _optimum(
     family: Family, backend: Backend, room: int, guess: Array, origin: Array, *leaves: Array
 ) -> tuple[Extremal, Checks]:
-    find = functools.partial(_by_callback, backend) if backend.on_host else solve_traced
-    unknowns, residual, status, end = find(family, flatten(leaves), origin, guess)
+    find = _by_callback if backend.on_host else solve_traced
+    unknowns, residual, status, end = find(family, flatten(leaves), origin, guess, backend)
     problem, root = family.reduce(*leaves), jnp.where(status == 0, unknowns, jnp.nan)
     second = refly(problem, root, end, MAX_STEPS, most_switches=room, flier=flier_for(backend))
     summary = problem.summary(root, end)
