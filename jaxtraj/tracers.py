@@ -22,3 +22,11 @@ def is_transformed(*trees: object) -> bool:
 def namespace(*trees: object) -> Any:
     """NumPy unless a leaf is JAX's, since JAX's eager mode compiles every operation."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def piece(vector: Any, start: int | None, stop: int | None = None) -> Any:
+    """A slice that may be empty.
+
+    If a program takes an empty slice of a concatenation, XLA drops the settings of its callbacks.
+    """
+    return vector[start:stop] if range(len(vector))[start:stop] else np.zeros(0, vector.dtype)

@@ -24,9 +24,9 @@ def _stumpff(z: Array) -> tuple[Array, Array]:
             1 / math.factorial(2 * k + 3) - small * c3,
         )
     root = jnp.sqrt(jnp.abs(far))
-    open_root = jnp.where(far < 0, jnp.minimum(root, 300.0), 0.0)
-    cos = jnp.where(far > 0, jnp.cos(root), jnp.cosh(open_root))
-    sin = jnp.where(far > 0, jnp.sin(root), jnp.sinh(open_root))
+    grown = jnp.exp(jnp.where(far < 0, jnp.minimum(root, 300.0), 0.0))
+    cos = jnp.where(far > 0, jnp.cos(root), (grown + 1 / grown) / 2)
+    sin = jnp.where(far > 0, jnp.sin(root), (grown - 1 / grown) / 2)
     return jnp.where(near, c2, (1 - cos) / far), jnp.where(near, c3, (root - sin) / (far * root))
 
 

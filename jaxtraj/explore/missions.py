@@ -16,9 +16,7 @@ from ..problems.transfer_conditions import SPAN
 from ..problems.waypoints import OneOf, Waypoint
 from ..solvers import presets
 from ..solvers.continuation import StepControl, natural
-from ..solvers.leg_shooting import LegShooter
 from ..solvers.sharpening import ranks_within
-from ..solvers.shooting import Shooter, shooter_type
 from ..solvers.solution import Solution
 from .descent import Descent, Rows
 from .mission_guesses import lambert_guess
@@ -26,8 +24,6 @@ from .refinement import verified
 from .search import Case, Group, Search, Stage
 
 _HOLD = 1.0  # The stiffness that keeps dates and links near their optimum as the engine changes.
-
-shooter_type.register(MissionConditions, lambda one: LegShooter if one.waypoints else Shooter)
 
 
 def _harvest(search: Search, group: Group, rows: Rows, what: str) -> None:

@@ -17,6 +17,7 @@ from ..dynamics.charts import Equinoctial
 from ..dynamics.extremal import ExtremalFlow, Phase
 from ..dynamics.hardware import Launcher
 from ..status import Status
+from ..tracers import piece
 from .boundaries import Boundary, Conditions
 from .relative import ExcessSpeed
 
@@ -52,7 +53,7 @@ class Leg(eqx.Module):
 
     def free_numbers(self, head: Array) -> tuple[Array, Array]:
         middle = 7 + self.departure.free_count
-        return head[7:middle], head[middle : self.head_count]
+        return piece(head, 7, middle), piece(head, middle, self.head_count)
 
     def _mass_at(self, numbers: Array) -> Array:
         if self.launcher is None:

@@ -23,7 +23,7 @@ from ..copies import with_fields
 from ..dynamics.base import Survey
 from ..dynamics.extremal import ExtremalFlow
 from ..status import Status
-from ..tracers import Floats
+from ..tracers import Floats, piece
 from .boundaries import Conditions, Point
 from .bounds import Bounds
 from .dates import Calendar, calendar_of
@@ -104,13 +104,13 @@ class MissionConditions(BoundaryValueProblem):
     def parts(self, unknowns: Any) -> Parts:
         at, links, masses, costates = self.head_count, [], [], []
         for one in self.waypoints:
-            links.append(unknowns[at : at + one.free_count])
+            links.append(piece(unknowns, at, at + one.free_count))
             at += one.free_count + 8
             masses.append(unknowns[at - 8])
             costates.append(unknowns[at - 7 : at])
         own = self.whole.head_count
-        head, dates = unknowns[:own], unknowns[own : self.head_count]
-        return Parts(head, dates, links, masses, costates, unknowns[at:])
+        head, dates = unknowns[:own], piece(unknowns, own, self.head_count)
+        return Parts(head, dates, links, masses, costates, piece(unknowns, at))
 
     def joined(self, parts: Parts) -> Array:
         links = zip(parts.links, parts.masses, parts.costates, strict=True)
@@ -141,7 +141,7 @@ class MissionConditions(BoundaryValueProblem):
             if at < last:
                 goal = passed[at][0] / self.flow.scales.state
                 leg = with_fields(leg, arrival=Point(passed[at][0]), goal=goal, floor=None)
-            unknowns += [last_free] * (at == last) + [parts.spans[at : at + 1]]
+            unknowns += [last_free] * (at == last) + [piece(parts.spans, at, at + 1)]
             legs.append((leg, jnp.concatenate(unknowns)))
         return legs
 

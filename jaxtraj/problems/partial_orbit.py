@@ -13,7 +13,7 @@ from ..astro.elements import classical_to_cartesian, equinoctial_to_cartesian
 from ..copies import with_fields
 from ..dynamics.extremal import ExtremalFlow, Phase
 from ..errors import InputError
-from ..tracers import is_traced
+from ..tracers import is_traced, piece
 from ..units import quantity
 from . import conics
 from .boundaries import Boundary, Conditions
@@ -170,7 +170,7 @@ class PartialOrbit(Conic):
 
     def _numbers(self, free: Array) -> tuple[Array, Array]:
         """Any anomaly, and the other elements."""
-        return free[: -self.element_count], free[-self.element_count :]
+        return piece(free, 0, -self.element_count), free[-self.element_count :]
 
     def admissible(self, free: Array) -> Array:
         anomaly, own = self._numbers(free)

@@ -11,7 +11,7 @@ from ..copies import with_fields
 from ..dynamics.extremal import ExtremalFlow, Phase
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, require
-from ..tracers import Floats, is_traced
+from ..tracers import Floats, is_traced, piece
 from ..units import Quantity
 from .boundaries import Boundary, Conditions, Constrained, read_excess_speed
 from .bounds import Bounds, ends_of, is_range, read_bounded
@@ -148,7 +148,7 @@ class ExcessSpeed(Relative):
 
     def admissible(self, free: Array) -> Array:
         own = self._clipped(free[-3:])[0] if isinstance(self.speed, Bounds) else free[-3:]
-        return jnp.concatenate([self.boundary.admissible(free[:-3]), own])
+        return jnp.concatenate([self.boundary.admissible(piece(free, 0, -3)), own])
 
     def draw(self, uniform: Array) -> Array:
         vector = 2 * uniform[-3:] - 1
@@ -156,7 +156,9 @@ class ExcessSpeed(Relative):
         return jnp.concatenate([self.boundary.draw(uniform[:-3]), own])
 
     def gauge(self, free: Array) -> Array:
-        return jnp.concatenate([self.boundary.gauge(free[:-3]), free[-3:] - unit(free[-3:])])
+        return jnp.concatenate(
+            [self.boundary.gauge(piece(free, 0, -3)), free[-3:] - unit(free[-3:])]
+        )
 
     def stationarity(self, free: Array, slopes: Array, side: int, flow: ExtremalFlow) -> Array:
         own = slopes[-3:] + self.gauge(free)[-3:]
@@ -164,7 +166,7 @@ class ExcessSpeed(Relative):
             own = slopes[-3:] * flow.scales.speed / self.speed_unit
             own += side * self._clipped(free[-3:])[1]
         return jnp.concatenate(
-            [self.boundary.stationarity(free[:-3], slopes[:-3], side, flow), own]
+            [self.boundary.stationarity(piece(free, 0, -3), piece(slopes, 0, -3), side, flow), own]
         )
 
     def excess(self, numbers: Array) -> Array:
@@ -174,7 +176,7 @@ class ExcessSpeed(Relative):
 
     def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
         kick = jnp.concatenate([jnp.zeros(3), self.excess(free)])
-        return self.boundary.point(free[:-3], epoch, dynamics) + kick
+        return self.boundary.point(piece(free, 0, -3), epoch, dynamics) + kick
 
 
 class Flyby(Relative):

@@ -18,7 +18,7 @@ from jax import Array
 from ..boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, Trajectory
 from ..dynamics.extremal import Phase
 from ..status import Status
-from ..tracers import Floats
+from ..tracers import Floats, piece
 from .boundaries import Conditions
 from .leg import TIME, Leg, phase_of
 
@@ -64,7 +64,7 @@ class TransferConditions(Leg, BoundaryValueProblem):
         return jnp.stack([1.0, 1.0, 1.0, 1.0, 1.0, longitude, 1.0])
 
     def head(self, unknowns: Array) -> Array:
-        return jnp.append(unknowns[:7] * self.costate_unit, unknowns[7 : self.head_count])
+        return jnp.append(unknowns[:7] * self.costate_unit, piece(unknowns, 7, self.head_count))
 
     def start(self, unknowns: Array) -> Array:
         span = unknowns[-1:] * self.span_unit if self.has_span else jnp.zeros(0)

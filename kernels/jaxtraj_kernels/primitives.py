@@ -19,11 +19,11 @@ def named(op: str) -> Callable[..., Scalar]:
 
 
 _DIRECT = ("add", "sub", "mul", "neg", "sqrt", "abs", "floor", "max", "min", "lt", "le", "eq")
+DIRECT = {op: op for op in (*_DIRECT, "and", "or", "not")} | {"add_any": "add"}
 LOGICAL = ("and", "or", "not", "xor")
 ELEMENTWISE: dict[str, Any] = {
-    **{op: named(op) for op in (*_DIRECT, "and", "or", "not")},
+    **{name: named(op) for name, op in DIRECT.items()},
     **elementary.FUNCTIONS,
-    "add_any": named("add"),
     "div": lambda x, y: x / y,
     "rem": _remainder,
     "gt": lambda x, y: y.op("lt", x),

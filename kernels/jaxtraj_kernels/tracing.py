@@ -13,7 +13,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from . import elementary
 from .graph import Graph, Loop, Scalar
-from .primitives import CALLS, ELEMENTWISE, LOGICAL, REARRANGEMENTS, REDUCTIONS, named
+from .primitives import CALLS, DIRECT, ELEMENTWISE, LOGICAL, REARRANGEMENTS, REDUCTIONS, named
 
 _LARGEST_UNROLLED = 200_000
 _TABLE_SIZE = 128
@@ -37,6 +37,7 @@ class _Table:
 class _Interpreter:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
+        self._called: dict[tuple[Any, ...], list[Any]] = {}
 
     def nodes(self, value: Any) -> np.ndarray:
         return self.constants(value.values) if isinstance(value, _Table) else np.asarray(value)
@@ -59,6 +60,12 @@ class _Interpreter:
         nodes = [rule(*(Scalar(self.graph, n) for n in member)).node for member in members]
         return np.array(nodes, dtype=np.int64).reshape(members.shape)
 
+    def apply(self, op: str, *arrays: Any) -> np.ndarray:
+        """As `each`, for one of the graph's own operations. Most of a trace is spent here."""
+        members, apply = np.broadcast(*arrays), self.graph.apply
+        nodes = [apply(op, *map(int, member)) for member in members]
+        return np.array(nodes, dtype=np.int64).reshape(members.shape)
+
     def call(self, function: Any, args: Sequence[Any]) -> list[Any]:
         jaxpr = getattr(function, "jaxpr", function)
         values = dict(zip(jaxpr.invars, args, strict=True))
@@ -78,11 +85,20 @@ class _Interpreter:
                 raise UnsupportedPrimitiveError(f"{equation.primitive.name} at this size")
         return [read(var) for var in jaxpr.outvars]
 
+    def call_once(self, function: Any, args: Sequence[Any]) -> list[Any]:
+        """A repeated call gives the same nodes. Loops are shared in no other way."""
+        if any(isinstance(arg, _Table) for arg in args):
+            return self.call(function, args)
+        key = (function, *(np.asarray(arg, np.int64).tobytes() for arg in args))
+        if key not in self._called:
+            self._called[key] = self.call(function, args)
+        return self._called[key]
+
     def equation(self, equation: Any, args: list[Any]) -> Any:
         name, params = equation.primitive.name, equation.params
         if name in CALLS:
             inner = next(params[k] for k in ("jaxpr", "call_jaxpr", "fun_jaxpr") if k in params)
-            return self.call(inner, args)
+            return self.call_once(inner, args)
         if name == "dynamic_slice":
             return self.dynamic_slice(args[0], args[1:], params["slice_sizes"])
         kinds = {np.dtype(var.aval.dtype).kind for var in equation.outvars}
@@ -91,6 +107,8 @@ class _Interpreter:
         args = [self.nodes(arg) for arg in args]
         if name == "div" and kinds != {"f"}:
             return self.each(lambda x, y: x.op("div", y).op("trunc"), *args)
+        if name in DIRECT:
+            return self.apply(DIRECT[name], *args)
         if name in ELEMENTWISE:
             return self.each(ELEMENTWISE[name], *args)
         if name in REARRANGEMENTS:
@@ -108,7 +126,7 @@ class _Interpreter:
         rows = x.reshape(math.prod(x.shape[: len(axes)]), *kept)
         if not len(rows):
             return self.constants(np.full(kept, empty))
-        return functools.reduce(lambda a, b: self.each(named(op), a, b), rows)
+        return functools.reduce(lambda a, b: self.apply(op, a, b), rows)
 
     def choose(self, index: np.ndarray, cases: Sequence[np.ndarray]) -> np.ndarray:
         chosen = cases[0]
