@@ -35,7 +35,7 @@ def main() -> None:
         departure=jt.ExcessSpeed(jt.Body("earth"), speed={"max": "2 km/s"}),
         arrival=jt.Body("mars"),
         epoch={"min": "2030-01-01", "max": "2033-01-01"},
-        duration="900 day",
+        duration="500 day",
     )
     bodies = catalogue(int(sys.argv[1]) if sys.argv[1:] else 1000)
     started = time.process_time()

@@ -87,7 +87,7 @@ def _first_guesses(problem: Problem) -> int:
 def strategy_for(problem: Problem) -> Strategy:
     if isinstance(problem, Transfer) and problem.waypoints:
         rounds = [missions.LambertSeeds(always=not n) for n in range(_TOUR_ROUNDS)]
-        return Strategy(rounds, first_guesses=1, patience=len(problem.waypoints) + 1)
+        return Strategy(rounds, 1, patience=len(problem.waypoints) + 1, refined=4, seeded=True)
     own = list(_of_its_subject(problem)) if isinstance(problem, Transfer) else []
     own += [CollocationStarter()] * isinstance(problem, OptimalControl)
     first, *rest = _escalation(problem) * _ROUNDS
@@ -95,4 +95,5 @@ def strategy_for(problem: Problem) -> Strategy:
     patterns = restructured if isinstance(problem, Multiburn) else None
     nested = sum(isinstance(stage, missions.FixedDuration) for stage in own)
     patience = 10 if getattr(problem, "assists", None) else 1 + nested
-    return Strategy(listed, _first_guesses(problem), patterns, patience)
+    dated = getattr(problem, "has_free_dates", False)
+    return Strategy(listed, _first_guesses(problem), patterns, patience, 6 if dated else 24, dated)

@@ -109,13 +109,18 @@ def _searched(
         effort=min(8 * max(first, 8), batch.usual_guesses // 2),
     )
     everyone = search.main.everyone
-    search.run([AdaptiveMultistart(first, most, barren=max(4 * first, options.guesses or 0))])
-    if alike.escalate:
-        search.hop(search.main, everyone)
-    search.refine(search.main, everyone)
+    strategy = options.strategy_for(alike.formulation)
+    if options.guesses or not (strategy.seeded and alike.escalate):
+        search.run([AdaptiveMultistart(first, most, barren=max(4 * first, options.guesses or 0))])
+        if alike.escalate:
+            search.hop(search.main, everyone)
+        search.refine(search.main, everyone)
+    stages = list(strategy.stages) * alike.escalate
+    search.run(stages[: strategy.seeded])  # It is the first pass, so it has no limit of its own.
     if end == math.inf:
-        search.deadline = time.monotonic() + ESCALATION_SECONDS * options.backend.slowness()
-    search.run(options.strategy_for(alike.formulation).stages if alike.escalate else ())
+        seconds = ESCALATION_SECONDS * options.backend.slowness() * strategy.patience
+        search.deadline = time.monotonic() + seconds
+    search.run(stages[strategy.seeded :])
     best = [
         case.solutions[0] if case.solutions else unsolved(batch.problem(row), _cause(case, search))
         for row, case in enumerate(cases)

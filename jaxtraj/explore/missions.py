@@ -35,7 +35,7 @@ def _harvest(search: Search, group: Group, rows: Rows, what: str) -> None:
 class DateDescent(Stage):
     """Guesses at fixed dates converge more often, and show the range. The best go downhill."""
 
-    guesses: int = 256
+    guesses: int = 192
     kept: int = 12
 
     def wants(self, case: Case) -> bool:
@@ -45,7 +45,7 @@ class DateDescent(Stage):
         main, what = search.main, "descents from fixed dates"
         search.options.progress(what, 0, 1)
         batch, descent = main.batch, Descent(main.batch, search.deadline)
-        count = min(self.guesses // (8 if search.effort else 1), batch.usual_guesses)
+        count = self.guesses // (8 if search.effort else 1) // batch.backend.slowness() + 1
         owners = np.repeat(members, count)
         guesses = batch.draw(batch.samplers[0], search.uniform(main, members, count), owners)
         rows = descent.held(guesses, batch.rows[owners], owners)

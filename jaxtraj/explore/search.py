@@ -20,8 +20,6 @@ from .pool import Pool
 from .refinement import Found, refine
 
 LEAST_HITS = 3  # Of a best root, before it is believed.
-_REFINED = 24  # Roots at a time. Thousands of guesses reach only a few.
-_REFINED_OF_LEGS = 4  # A tour has many, and each is slow to sharpen.
 _GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
 
 
@@ -144,11 +142,17 @@ class Search:
     def late(self) -> bool:
         return time.monotonic() > self.deadline
 
+    @functools.cached_property
+    def _strategy(self) -> "Strategy":
+        return self.options.strategy_for(self.main.batch.formulation)
+
+    @property
+    def _is_thrifty(self) -> bool:
+        return bool(self.effort) and self._strategy.seeded
+
     @property
     def _refined(self) -> int:
-        return (
-            _REFINED_OF_LEGS if getattr(self.main.batch.formulation, "waypoints", ()) else _REFINED
-        )
+        return 1 if self._is_thrifty else self._strategy.refined
 
     def cases(self, members: Iterable[int]) -> list[Case]:
         return [self.main.cases[member] for member in members]
@@ -269,7 +273,8 @@ class Search:
             best = pool.best(members, count)
             return np.unique(pool.members[best[best >= known]])
 
-        self.hop(group, gained(1))
+        if not self._is_thrifty:
+            self.hop(group, gained(1))
         unsolved = members[[not group.cases[member].solutions for member in members]]
         self.refine(group, np.union1d(unsolved, gained(self._refined)))
 
@@ -301,6 +306,10 @@ class Strategy(NamedTuple):
     # Problems with another pattern of arcs that a solution points to, each with guesses.
     restructured: Callable[[Solution], Iterator[tuple[Problem, np.ndarray]]] | None = None
     patience: float = 1.0  # A factor on the time that a search allows itself.
+    refined: int = 24  # Roots at a time. Thousands of guesses reach only a few.
+    # Whether its first stage makes better guesses than blind ones. Many problems then start there,
+    # and each spends nothing on hops, or on a second root while the first may do.
+    seeded: bool = False
 
 
 def describe(batch: ProblemBatch, sampler: str) -> str:
