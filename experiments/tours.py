@@ -96,7 +96,7 @@ TOURS: dict[str, Callable[[], jt.Transfer]] = {
 def reflown(best: jt.Solution) -> tuple[float, float]:
     """The greatest miss of a leg's end in km, and of its mass in kg."""
     problem: jt.Transfer = best.problem  # type: ignore[assignment]
-    mu, speed = float(problem.dynamics.mu), problem.spacecraft.exhaust_velocity  # type: ignore[attr-defined]
+    mu, speed = float(problem.dynamics.mu), problem.spacecraft.exhaust_velocity or 0.0  # type: ignore[attr-defined]
     stops = [one.time for one in best.waypoints]
     stays = [(t, t + (own.stay or 0.0)) for t, own in zip(stops, problem.waypoints, strict=True)]
     worst, y, leg, now = np.zeros(2), np.zeros(7), -1, 0.0

@@ -39,6 +39,11 @@ def _is_plain(transfer: Transfer) -> bool:
     )
 
 
+def _has_slack_speed(transfer: Transfer) -> bool:
+    ends = (transfer.departure, transfer.arrival)
+    return any(end.is_bounded or not end.matches_velocity for end in ends)
+
+
 def _bounds_only_duration(transfer: Transfer) -> bool:
     others = isinstance(transfer.epoch, Bounds) or transfer.arrival_epoch is not None
     return not others and transfer.duration.max is not None and transfer.minimize != "time"
@@ -56,6 +61,8 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
         yield from [RelaxedPaths()] * (transfer.minimize != "time" and _is_plain(transfer))
     elif transfer.spacecraft.power is not None and _is_plain(transfer):
         yield stages.Starters(_analytic_starters)
+    if transfer.minimize != "time" and _has_slack_speed(transfer):
+        yield missions.Ballistic()
     yield from [stages.SecondOpinion()] * (not transfer.has_free_dates)
     yield from [missions.AssistSequences()] * (transfer.assists is not None)
     switches = transfer.minimize == "fuel" and transfer.spacecraft.thrust is not None

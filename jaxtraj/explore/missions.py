@@ -20,9 +20,11 @@ from ..solvers.sharpening import ranks_within
 from ..solvers.solution import Solution
 from .descent import Descent, Rows
 from .mission_guesses import lambert_guess
+from .pool import Pool
 from .refinement import verified
 from .search import Case, Group, Search, Stage
 
+_IDLE = 0.02  # Costates under which the ideal engine may not be needed at all.
 _HOLD = 1.0  # The stiffness that keeps dates and links near their optimum as the engine changes.
 
 
@@ -51,6 +53,35 @@ class DateDescent(Stage):
         rows = descent.held(guesses, batch.rows[owners], owners)
         rows = descent.best(rows, self.kept // (4 if search.effort else 1), apart=0.1)
         _harvest(search, main, descent.best(descent.downhill(rows), self.kept), what)
+
+
+def _coasting(search: Search, guesses: np.ndarray, members: np.ndarray) -> None:
+    """A flight with no thrust has no costates, and so no smoothed root near it."""
+    exact = Group(Pool(search.main.batch.smoothed(0.0)), search.main.cases)
+    trials = exact.batch.run(guesses, search.deadline, members=members)
+    free = trials.signature[:, 0] < 1e-6
+    if free.any():
+        search.harvest(exact, members[free], trials.take(free), "flights with no thrust")
+
+
+@dataclass(frozen=True)
+class Ballistic(Stage):
+    """Excess speeds with room to spare may do the whole transfer."""
+
+    guesses: int = 32
+
+    def wants(self, case: Case) -> bool:
+        return True
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        batch, count = search.main.batch, self.guesses // (4 if search.effort else 1)
+        if not search.options.smoothing:
+            owners = np.repeat(members, count)
+            guesses = batch.draw(
+                batch.samplers[0], search.uniform(search.main, members, count), owners
+            )
+            guesses[:, :7] *= 1e-3
+            _coasting(search, guesses, owners)
 
 
 @dataclass(frozen=True)
@@ -149,6 +180,9 @@ class LambertSeeds(Stage):
         for kept, steps in self.rounds:
             rows = descent.downhill(descent.best(rows, share * kept), steps)
         rows = descent.best(rows, share * self.carried)
+        idle = np.abs(rows.x[:, :6]).max(axis=1, initial=0.0) < _IDLE
+        if idle.any() and not search.options.smoothing:
+            _coasting(search, rows.x[idle], rows.members[idle])
         tied = descent.tied(rows, _HOLD)
 
         def path(at: np.ndarray, fractions: np.ndarray) -> np.ndarray:

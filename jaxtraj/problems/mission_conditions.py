@@ -211,7 +211,7 @@ class MissionConditions(BoundaryValueProblem):
         """
         numbered, first = self.parts(np.arange(self.unknown_count)), count - self.calendar.count
         links = [column for link in numbered.links for column in link]
-        found = [(first + at, numbered.dates[at], 1) for at in range(sum(self.calendar.free))]
+        found = [(first + at, int(numbered.dates[at]), 1) for at in range(sum(self.calendar.free))]
         found += [(first - len(links) + at, column, 1) for at, column in enumerate(links)]
         whole, own = self.whole, self.whole.departure.free_count
         last_leg = own + len(self.waypoints) * (7 + whole.by_longitude)

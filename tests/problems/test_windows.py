@@ -123,6 +123,12 @@ def test_a_flyby_matches_position_and_launches_at_its_bound():
     assert np.linalg.norm(flight.state[0, 3:] - start[3:]) == pytest.approx(1500, rel=1e-10)
     assert np.linalg.norm(flight.state[1, :3] - end[:3]) < 1e3
     assert np.linalg.norm(flight.state[1, 3:] - end[3:]) > 1e3
+    # With speed to spare the whole flight is the Lambert arc.
+    quick = jt.ExcessSpeed(problem.departure.boundary, speed={"max": "15 km/s"})
+    free = jt.search(problem.replace(departure=quick), guesses=64).best
+    arc = jt.astro.lambert(start[:3], end[:3], best.duration, SUN.mu)[0]
+    assert free.final_mass == 600
+    np.testing.assert_allclose(free.trajectory([0]).state[0, 3:], arc, rtol=1e-8)
 
 
 @given(st.lists(st.floats(-5, 5), min_size=3, max_size=3), st.sampled_from([None, 300.0]))
