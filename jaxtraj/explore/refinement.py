@@ -2,6 +2,7 @@
 
 import math
 import time
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,11 @@ Fates = list[Solution | Status]
 Found = list[tuple[int, Solution]]  # Each with its member.
 
 
+def is_cheaper(cost: Any, than: Any) -> Any:
+    """By more than the error of a loose root."""
+    return cost + 1e-7 * abs(cost) < than
+
+
 def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray) -> Found:
     """Sharpen and verify these roots. `records` has each member's least cost so far.
 
@@ -49,19 +55,19 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
             return lost
         flown = batch.shooter.assess(x[lost], parameters[lost], presets.corrector(batch.cycles))
         cost = np.asarray(flown.summary.cost)
-        better = cost + 1e-7 * np.abs(cost) < records[members[lost]]
+        better = is_cheaper(cost, records[members[lost]])
         rows = lost[better][np.argsort(cost[better])]
         return rows[ranks_within(members[rows]) < _MOST_RESCUES]
 
-    for remedy in (_round_folds, _by_levels, _in_short_segments):
+    smoothness = batch.shooter.smoothing_of(parameters) > _FOLDED * batch.smoothing[members]
+    for remedy, suits in (
+        (_round_folds, lambda rows: smoothness[rows]),  # A fold stops a root while it is smooth.
+        # Where there is no solution, sharpening has tried this already.
+        (_by_levels, lambda rows: np.isfinite(records[members[rows]])),
+        (_in_short_segments, lambda rows: rows >= 0),
+    ):
         rows = promising()
-        if remedy is _round_folds:  # A fold stops a root while it is still smooth.
-            rows = rows[
-                batch.shooter.smoothing_of(parameters[rows])
-                > _FOLDED * batch.smoothing[members[rows]]
-            ]
-        elif remedy is _by_levels:  # Sharpening has tried this where there is no solution.
-            rows = rows[np.isfinite(records[members[rows]])]
+        rows = rows[suits(rows)]
         if rows.size and time.monotonic() < deadline:
             cured, more = remedy(batch, x[rows], parameters[rows], members[rows], deadline)
             found += [pair for pair in more if pair[1].converged]
@@ -152,7 +158,7 @@ def verified(
     rows = np.array(sorted(costs, key=costs.__getitem__), int)
     for row in rows[ranks_within(members[rows]) < _MOST_RESCUES]:
         rivals = [one.cost for member, one in found if member == members[row] and one.converged]
-        if costs[row] < min(rivals, default=np.inf) - 1e-7 * abs(costs[row]):
+        if is_cheaper(costs[row], min(rivals, default=np.inf)):
             rescued = _in_segments(batch, members[row], scheduled[row])
             if rescued is not None:
                 found = [pair for pair in found if pair[1] is not fates[row]]

@@ -17,7 +17,7 @@ from ..status import Status
 from .batch import ProblemBatch, Trials, cycle_classes
 from .options import Options
 from .pool import Pool
-from .refinement import Found, refine
+from .refinement import Found, is_cheaper, refine
 
 LEAST_HITS = 3  # Of a best root, before it is believed.
 _GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
@@ -71,7 +71,7 @@ class Case:
     def lost(self) -> Solution | None:
         """A smoothed solution that is better than every exact one."""
         one = self.smoothed
-        return one if one and one.cost + 1e-7 * abs(one.cost) < self.least_cost else None
+        return one if one and is_cheaper(one.cost, self.least_cost) else None
 
     def hits(self) -> np.ndarray:
         """The guesses of all stages that led to each solution."""

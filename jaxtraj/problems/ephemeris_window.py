@@ -62,6 +62,8 @@ def with_ephemerides(transfer: "Transfer", dynamics: Dynamics) -> Dynamics:
     ):
         for date in dates if place.covered else ():
             require_covered(date, place.covered, field)  # type: ignore[arg-type]
+    if len(stated) == 2 and latest > first:  # So that the error names the date, not the duration.
+        dynamics.during(latest, latest, bodies, needed=True)
     if not bounded:
         latest = max([latest, *(float(ends_of(one.epoch)[0]) for one in stops)])
         most = ranges.duration[1]

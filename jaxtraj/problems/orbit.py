@@ -14,7 +14,7 @@ from ..astro.frames import axes_of, read_frame
 from ..astro.kepler import coast
 from ..copies import with_fields
 from ..dynamics.two_body import TwoBody, surface_of
-from ..errors import InputError, choice
+from ..errors import InputError, choice, require
 from ..tracers import is_traced
 from ..units import Quantity, quantity
 from . import conics
@@ -147,13 +147,15 @@ class Orbit(Conic):
         return parse_epoch(epoch if passage is None else passage, field)
 
     def _on_axes_of(self, dynamics: TwoBody) -> dict[str, Array]:
-        """The angles. Dynamics that name neither a centre nor a frame take them as they are."""
+        """The angles. Dynamics with no centre or frame are on the ecliptic, if an orbit is."""
         unchecked = is_traced(dynamics.mu) and dynamics.body is None
         if self._centre not in (None, dynamics.known_body) and not unchecked:
             advice = f'has elements about the {self._centre}; use body = "{self._centre}"'
             raise InputError("dynamics", f"must have the centre of an orbit that {advice}")
-        if self._frame is None or not (dynamics.body or dynamics.axes_are_fixed):
+        unnamed = not (dynamics.body or dynamics.axes_are_fixed)
+        if self._frame is None or (unnamed and self._frame == "ecliptic"):
             return {}
+        require(not unnamed, "dynamics.frame", "is needed for elements that state theirs; give it")
         if dynamics.is_oblate and not dynamics.axes_are_fixed and dynamics.body != "earth":
             raise InputError("dynamics.frame", "is needed with J2 and elements in a frame; give it")
         own = dynamics.frame

@@ -125,6 +125,10 @@ class Transfer(Problem):
         self.revolutions, self.name = revolutions, str(name)
         self.coordinates = choice(coordinates, COORDINATES, "coordinates")
         check_order(self)
+        left = spacecraft.mass + sum(
+            w.mass_change for w in self.waypoints if w.mass_change is not None
+        )
+        require(left > 0, "waypoint.mass_change", "drops the whole mass; drop less")
         self.dynamics = with_ephemerides(self, dynamics)
         self._check_objective()
         self._check_geometry()
