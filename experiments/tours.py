@@ -63,9 +63,9 @@ def five_asteroids() -> jt.Transfer:
             semimajor_axis=f"{random.uniform(2.5, 2.75)} au",
             eccentricity=random.uniform(0.02, 0.08),
             inclination=random.uniform(0.03, 0.07),
-            raan=1 + random.uniform(-0.3, 0.3),
+            raan=(node := 1 + random.uniform(-0.3, 0.3)),
             argument_of_periapsis=(periapsis := random.uniform(0, 6.28)),
-            mean_anomaly=random.uniform(-0.1, 0.1) - periapsis,
+            mean_anomaly=random.uniform(-0.1, 0.1) - periapsis - node,
             elements_epoch="2037-01-01",
         )
         for _ in range(6)
@@ -129,9 +129,9 @@ def greatest_gain(best: jt.Solution, step: float = DAY) -> float:
                 held = dataclasses.replace(stated, epoch=jt.Bounds(min=date, max=date))
                 stops = [*problem.waypoints[:at], held, *problem.waypoints[at + 1 :]]
                 gains.append(jt.solve(problem.replace(waypoints=stops), best).final_mass)
+    if np.isnan(gains).any() and step > 600:  # A resonant leg allows only a short step.
+        return greatest_gain(best, step / 10)
     return float(np.max(gains) - best.final_mass)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(TOURS))
@@ -150,9 +150,10 @@ def main() -> None:
             best = max(found, key=lambda one: one.final_mass)
             for stop in best.waypoints:
                 date = jt.astro.format_epoch(stop.epoch)[:10]
-                print(f"  {stop.name} on {date}, at an altitude of {stop.altitude / 1e3:.0f} km")
+                height = f", {stop.altitude / 1e3:.0f} km up" if stop.altitude > 0 else ""
+                print(f"  {stop.name} on {date}{height}")
             print("  SciPy misses by {:.2g} km and {:.2g} kg".format(*reflown(best)), flush=True)
-            print(f"  moving a date by a day gains {greatest_gain(best):.2g} kg", flush=True)
+            print(f"  moving a date gains {greatest_gain(best):.2g} kg", flush=True)
 
 
 if __name__ == "__main__":
