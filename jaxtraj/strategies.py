@@ -43,6 +43,11 @@ def _is_plain(transfer: Transfer) -> bool:
     )
 
 
+def _has_slack_speed(transfer: Transfer) -> bool:
+    ends = (transfer.departure, transfer.arrival)
+    return any(end.is_bounded or not end.matches_velocity for end in ends)
+
+
 def _bounds_only_duration(transfer: Transfer) -> bool:
     others = isinstance(transfer.epoch, Bounds) or transfer.arrival_epoch is not None
     return not others and transfer.duration.max is not None and transfer.minimize != "time"
@@ -60,6 +65,8 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
         yield from [RelaxedPaths()] * (transfer.minimize != "time" and _is_plain(transfer))
     elif transfer.spacecraft.power is not None and _is_plain(transfer):
         yield stages.Starters(_analytic_starters)
+    if transfer.minimize != "time" and _has_slack_speed(transfer):
+        yield missions.Ballistic()
     yield from [stages.SecondOpinion()] * (not transfer.has_free_dates)
     yield from [missions.AssistSequences()] * (transfer.assists is not None)
     yield from [_KEEP_OUT] * bool(stated_keep_out(transfer))
@@ -99,7 +106,7 @@ def _has_costly_flights(problem: Problem) -> bool:
 def strategy_for(problem: Problem) -> Strategy:
     if isinstance(problem, Transfer) and problem.waypoints:
         rounds = [missions.LambertSeeds(always=not n) for n in range(_TOUR_ROUNDS)]
-        return Strategy(rounds, first_guesses=1, patience=len(problem.waypoints) + 1)
+        return Strategy(rounds, 1, patience=len(problem.waypoints) + 1, refined=4, seeded=True)
     own = list(_of_its_subject(problem)) if isinstance(problem, Transfer) else []
     if isinstance(problem, OptimalControl):
         own += [ArcSearch(problem.path_constraints is not None), CollocationStarter()]
@@ -112,4 +119,7 @@ def strategy_for(problem: Problem) -> Strategy:
     nested = sum(isinstance(stage, missions.FixedDuration) for stage in own)
     patience = 10 if getattr(problem, "assists", None) else 1 + nested
     opening = from_lines if _has_costly_flights(problem) else None
-    return Strategy(listed, _first_guesses(problem), patterns, patience, opening)
+    dated = getattr(problem, "has_free_dates", False)
+    return Strategy(
+        listed, _first_guesses(problem), patterns, patience, 6 if dated else 24, dated, opening
+    )

@@ -17,11 +17,9 @@ from ..status import Status
 from .batch import ProblemBatch, Trials, cycle_classes
 from .options import Options
 from .pool import Pool
-from .refinement import Found, refine
+from .refinement import Found, is_cheaper, refine
 
 LEAST_HITS = 3  # Of a best root, before it is believed.
-_REFINED = 24  # Roots at a time. Thousands of guesses reach only a few.
-_REFINED_OF_LEGS = 4  # A tour has many, and each is slow to sharpen.
 _GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
 
 
@@ -76,7 +74,7 @@ class Case:
     def lost(self) -> Solution | None:
         """A smoothed solution that is better than every exact one."""
         one = self.smoothed
-        return one if one and one.cost + 1e-7 * abs(one.cost) < self.least_cost else None
+        return one if one and is_cheaper(one.cost, self.least_cost) else None
 
     def hits(self) -> np.ndarray:
         """The guesses of all stages that led to each solution."""
@@ -147,11 +145,17 @@ class Search:
     def late(self) -> bool:
         return time.monotonic() > self.deadline
 
+    @functools.cached_property
+    def _strategy(self) -> "Strategy":
+        return self.options.strategy_for(self.main.batch.formulation)
+
+    @property
+    def _is_thrifty(self) -> bool:
+        return bool(self.effort) and self._strategy.seeded
+
     @property
     def _refined(self) -> int:
-        return (
-            _REFINED_OF_LEGS if getattr(self.main.batch.formulation, "waypoints", ()) else _REFINED
-        )
+        return 1 if self._is_thrifty else self._strategy.refined
 
     def cases(self, members: Iterable[int]) -> list[Case]:
         return [self.main.cases[member] for member in members]
@@ -272,7 +276,8 @@ class Search:
             best = pool.best(members, count)
             return np.unique(pool.members[best[best >= known]])
 
-        self.hop(group, gained(1))
+        if not self._is_thrifty:
+            self.hop(group, gained(1))
         unsolved = members[[not group.cases[member].solutions for member in members]]
         self.refine(group, np.union1d(unsolved, gained(self._refined)))
 
@@ -304,6 +309,10 @@ class Strategy(NamedTuple):
     # Problems with another pattern of arcs that a solution points to, each with guesses.
     restructured: Callable[[Solution], Iterator[tuple[Problem, np.ndarray]]] | None = None
     patience: float = 1.0  # A factor on the time that a search allows itself.
+    refined: int = 24  # Roots at a time. Thousands of guesses reach only a few.
+    # Whether its first stage makes better guesses than blind ones. Many problems then start there,
+    # and each spends nothing on hops, or on a second root while the first may do.
+    seeded: bool = False
     # Tried on a formulation, with a deadline, before a search of one problem draws any guess.
     opening: Callable[[Case, Problem, Options, float], None] | None = None
 
