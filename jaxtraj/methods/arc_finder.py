@@ -120,7 +120,7 @@ class ArcFinder:
     def optima(
         self, starts: Iterable[History], density: int = 1, enough: int = _STARTS
     ) -> list[Outcome]:
-        """Distinct ones from `enough` starts, the best first. `density` refines their rough mesh."""
+        """Distinct ones from `enough` starts, the best first. `density` refines their mesh."""
         found: dict[float, Outcome] = {}
         for tried, start in enumerate(itertools.islice(starts, _MOST_STARTS), 1):
             if self._ends_break(start, ("start",)):

@@ -79,6 +79,8 @@ class TransferForm(ControlForm):
 
     @property
     def linear(self) -> tuple[bool, ...]:
+        if self._powered:
+            return (False,) * 3
         return (isinstance(self.conditions.flow.engine, MinimumFuel),) * self._throttled
 
     @property
