@@ -63,7 +63,7 @@ def advice_for(
 ) -> str:
     """Empty if there is a solution and no better one was lost."""
     problem = case.problem
-    beyond = np.mean(statuses == Status.OUT_OF_EPHEMERIS) > 0.1
+    beyond = np.sum(statuses == Status.OUT_OF_EPHEMERIS) > 0.1 * statuses.size
     dated = problem if beyond and isinstance(problem, Transfer) else None
     # A flight that is longer still cannot be the fastest.
     if case.solutions and dated and dated.minimize != "time":
