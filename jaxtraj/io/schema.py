@@ -188,7 +188,6 @@ class TransferTable(BurnKeys):
     coordinates: str | None = None
     min_radius: Quantity = None
     min_altitude: Quantity = None
-    min_periapsis: Quantity = None
 
 
 class SweepTable(Table):

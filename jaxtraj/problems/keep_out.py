@@ -1,4 +1,4 @@
-"""A transfer's path constraints: a least distance from a body, and a least periapsis."""
+"""A transfer's path constraint: a least distance from a body."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..astro.elements import momentum_and_eccentricity
 from ..dynamics.base import Scales
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, require
@@ -15,31 +14,23 @@ from ..units import Quantity, quantity, require_bare
 if TYPE_CHECKING:
     from .transfer import Transfer
 
-KEEP_OUT_FIELDS = ("min_radius", "min_altitude", "min_periapsis")
-_ROUNDEST = 1e-9  # An eccentricity that keeps the derivatives finite on a circle.
+KEEP_OUT_FIELDS = ("min_radius", "min_altitude")
 
 
 class KeepOut(eqx.Module):
-    """Scaled. The distance is from `center`, and the periapsis is about the origin."""
+    """A scaled sphere."""
 
     center: Array
-    radius: Array | None
-    periapsis: Array | None
+    radius: Array
 
     @property
     def orders(self) -> tuple[int, ...]:
-        return (2,) * (self.radius is not None) + (1,) * (self.periapsis is not None)
+        return (2,)
 
     def margins(self, state: Array) -> Array:
-        """Logarithms, which are on a scale of one however small the body. `state` is Cartesian."""
-        offset, rows = state[:3] - self.center, []
-        if self.radius is not None:
-            rows.append(0.5 * jnp.log(offset @ offset / self.radius**2))
-        if self.periapsis is not None:
-            momentum, shape = momentum_and_eccentricity(state, 1.0)
-            least = momentum @ momentum / (1 + jnp.sqrt(shape @ shape + _ROUNDEST**2))
-            rows.append(jnp.log(least / self.periapsis))
-        return jnp.stack(rows)
+        """A logarithm, which is on a scale of one however small the body. `state` is Cartesian."""
+        offset = state[:3] - self.center
+        return 0.5 * jnp.log(offset @ offset / self.radius**2)[None]
 
 
 def read_length(value: Quantity, field: str, bare: bool) -> Array | None:
@@ -70,8 +61,6 @@ def check_keep_out(transfer: "Transfer") -> None:
         raise InputError("min_altitude", "says the same as min_radius; give one of the two")
     if not isinstance(dynamics, TwoBody) and not hasattr(dynamics, "secondary_radius"):
         raise InputError(field, "needs two-body or three-body dynamics; omit it")
-    if transfer.min_periapsis is not None and not isinstance(dynamics, TwoBody):
-        raise InputError("min_periapsis", "needs two-body dynamics; use min_radius")
     if transfer.min_altitude is not None:
         advice = "needs the body's radius; give that, or use min_radius"
         require(_body_radius(transfer) > 0, "min_altitude", advice)
@@ -85,8 +74,5 @@ def keep_out_of(transfer: "Transfer", scales: Scales) -> KeepOut | None:
     if transfer.min_altitude is not None:
         radius = _body_radius(transfer) + transfer.min_altitude
     along = 1 - getattr(transfer.dynamics, "mass_ratio", 1.0)
-    radius, periapsis = (
-        None if length is None else length / scales.length
-        for length in (radius, transfer.min_periapsis)
-    )
-    return KeepOut(along * jnp.array([1.0, 0.0, 0.0]), radius, periapsis)
+    assert radius is not None
+    return KeepOut(along * jnp.array([1.0, 0.0, 0.0]), radius / scales.length)

@@ -77,7 +77,6 @@ class Transfer(Problem):
         assists: An `Assists`, from which `search` chooses the waypoints.
         min_radius: The least distance from the central body, or from the smaller of a pair.
         min_altitude: The same, above that body's surface.
-        min_periapsis: The least radius of the osculating periapsis.
     """
 
     dynamics: Dynamics
@@ -95,7 +94,6 @@ class Transfer(Problem):
     assists: Assists | None
     min_radius: Array | None
     min_altitude: Array | None
-    min_periapsis: Array | None
     arc_pattern: str = eqx.field(static=True, default="", init=False)  # An automatic choice.
 
     def __init__(
@@ -116,7 +114,6 @@ class Transfer(Problem):
         assists: Assists | None = None,
         min_radius: Any = None,
         min_altitude: Any = None,
-        min_periapsis: Any = None,
     ) -> None:
         for field, value, kind, example in (
             ("dynamics", dynamics, Dynamics, "TwoBody"),
@@ -141,7 +138,6 @@ class Transfer(Problem):
         self.coordinates = choice(coordinates, COORDINATES, "coordinates")
         self.min_radius = read_length(min_radius, "min_radius", dynamics.canonical)
         self.min_altitude = read_length(min_altitude, "min_altitude", dynamics.canonical)
-        self.min_periapsis = read_length(min_periapsis, "min_periapsis", dynamics.canonical)
         self.arc_pattern = ""
         check_order(self)
         left = spacecraft.mass + sum(
@@ -346,7 +342,7 @@ class Transfer(Problem):
         if self.assists is not None:
             return with_fields(self, assists=None, waypoints=other.waypoints).formulated_like(other)
         like = self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
-        if other.arc_pattern and _kept_out(self) != _kept_out(other):
+        if other.arc_pattern and not stated_keep_out(self):
             advice = "has other path constraints than this transfer; use search"
             raise InputError("guess", advice)
         return with_pattern(like, other.arc_pattern)
@@ -394,11 +390,6 @@ class Transfer(Problem):
 
 def _encounters(transfer: Transfer, unknowns: Floats, end: Floats) -> Array:
     return mission_of(transfer).encounters(unknowns, end)  # type: ignore[arg-type]
-
-
-def _kept_out(transfer: Transfer) -> tuple[bool, bool]:
-    free = transfer.min_radius is None and transfer.min_altitude is None
-    return not free, transfer.min_periapsis is not None
 
 
 def _turns(transfer: Transfer) -> Array:

@@ -1,10 +1,9 @@
-"""A transfer's least radius and least periapsis. `experiments/path_constraints.py` has more."""
+"""A transfer's least radius. `experiments/path_constraints.py` has more."""
 
 import numpy as np
 import pytest
 
 import jaxtraj as jt
-from jaxtraj.cislunar import CR3BP
 from jaxtraj.errors import InputError
 from jaxtraj.io.examples import example_text
 from jaxtraj.io.problem_file import parse
@@ -50,7 +49,6 @@ def test_what_cannot_keep_a_limit_refuses_it():
         ("dry_mass", lambda: mars.replace(dry_mass="100 kg")),
         ("duration", lambda: mars.replace(duration=jt.Bounds(max="400 day"))),
         ("min_radius", lambda: Multiburn.of(mars, burns=2)),
-        ("min_periapsis", lambda: mars.replace(dynamics=CR3BP("earth-moon"), min_periapsis="1 km")),
     ):
         with pytest.raises(InputError) as raised:
             change()
