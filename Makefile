@@ -3,15 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Most modules are never imported, and compiling them all doubles the time to install.
 INSTALL := $(BIN)/pip install --quiet --no-compile
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test lint wheel lowest bench cuda-tools
+.PHONY: demo test test-slow lint wheel lowest bench cuda-tools
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtraj search earth-mars
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST) -m "not slow"
 
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/mypy
@@ -26,7 +29,7 @@ wheel: $(VENV)/.installed
 	test -f venv/lib/*/site-packages/jaxtraj/py.typed; \
 	venv/bin/jaxtraj search earth-mars | grep "603.9402 kg"
 
-# Runs the demo, a dated search and their files on the lowest versions that are allowed.
+# Runs the demo, a dated search and their files from a wheel, on the lowest versions that are allowed.
 lowest:
 	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' \
@@ -34,6 +37,7 @@ lowest:
 	$(PYTHON) -m venv "$$work/venv"; \
 	"$$work/venv/bin/pip" install --quiet --no-compile --constraint "$$work/lowest.txt" ".[spk]"; \
 	cd "$$work"; \
+	test -f venv/lib/*/site-packages/jaxtraj/py.typed; \
 	venv/bin/jaxtraj search earth-mars --output demo.nc --plot demo.png | grep "603.9402 kg"; \
 	venv/bin/jaxtraj show demo.nc | grep "603.9402 kg"; \
 	venv/bin/jaxtraj search mars-launch-window --guesses 64 --output dated.nc | grep "744.01"; \

@@ -49,6 +49,7 @@ def optimum(name):
 
 
 @pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.slow
 def test_search_reaches_the_reference_optimum(name):
     best = optimum(name)
     assert best.cost == pytest.approx(OPTIMA[name][-1], rel=1e-6)

@@ -78,6 +78,7 @@ def test_the_published_transfer_between_manifolds():
     pytest.importorskip("matplotlib.pyplot").close(ax.figure)
 
 
+@pytest.mark.slow
 def test_relaxed_paths_solve_gto_to_halo():
     problem = jt.load("gto-halo")
     finisher = Finisher(ProblemBatch.of(problem.formulations()[0], "native").smoothed(0.0), np.inf)

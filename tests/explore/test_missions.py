@@ -7,6 +7,7 @@ import jaxtraj as jt
 
 
 @pytest.mark.xdist_group("earth-dionysus")
+@pytest.mark.slow
 def test_earth_dionysus_finds_its_own_revolution_count(searched):
     best = searched("earth-dionysus").best
     assert best.final_mass == pytest.approx(2718.335, abs=0.01) and int(best.revolutions) == 5

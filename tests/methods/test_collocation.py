@@ -106,6 +106,7 @@ def test_a_mesh_that_cannot_meet_the_tolerance_says_so():
     assert found.status == jt.Status.STEP_LIMIT and found.error > 1e-8 and found.mesh.size == 21
 
 
+@pytest.mark.slow
 def test_a_spiral_of_twelve_turns_from_no_guess():
     found = Collocation().solve(jt.load("leo-geo-spiral").replace(duration="2 day"), starts=1)
     assert found.converged and found.final_mass == pytest.approx(29.09174378, abs=1e-6)

@@ -18,6 +18,7 @@ def test_forty_steps_on_the_fixed_schedule(lewallen, weighted):
     np.testing.assert_allclose(found.trajectory().state[-1, :3], lewallen.TARGET, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_prescribed_final_angle(lewallen):
     solver = SteepestDescent(tolerance=1e-8)
     found = solver.solve(lewallen.in_angle(2.6), control=lewallen.FIRST_STEERING)

@@ -66,6 +66,7 @@ def test_five_burns_from_the_command_line(command):
     assert best["final_mass"] == pytest.approx(4.068387805015, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_patched_method_reaches_the_five_burn_optimum_from_the_reports_orbits():
     problem = jt.load("leo-geo-five-burns")
     guessed = [(1.285, 0.2189), (1.570, 0.3584), (1.856, 0.4550), (3.707, 0.7262)]
@@ -112,6 +113,7 @@ def test_strong_engine_approaches_hohmann():
     assert 0 < np.exp(-delta_v) - mass < 1e-6
 
 
+@pytest.mark.slow
 def test_search_beats_the_published_ascent():
     best = jt.search(ASCENT, guesses=128).best
     assert best.final_mass == pytest.approx(0.68813456, abs=1e-8)

@@ -11,6 +11,7 @@ CANONICAL = jt.TwoBody(canonical=True)
 START = jt.State(position=[1.0, 0.0, 0.0], velocity=[0.0, 1.0, 0.0])
 
 
+@pytest.mark.slow
 def test_solar_power_sets_the_thrust_and_gives_the_known_mass():
     best = jt.search(jt.load("solar-electric"), guesses=32).best
     assert 767.3554 <= best.final_mass < 767.3554 + 0.3

@@ -78,6 +78,7 @@ def test_reports_exports_and_plots_show_the_legs(assist, command, tmp_path):
     assert [text.get_text() for text in axes.texts] == ["waypoint 1"]
 
 
+@pytest.mark.slow
 def test_a_tour_that_cannot_be_flown_names_its_leg(assist):
     stop = dataclasses.replace(
         assist.problem.waypoints[0], epoch={"min": "MJD 62350", "max": "MJD 62360"}

@@ -48,6 +48,7 @@ def test_both_coordinates_and_a_mirrored_problem_agree_on_minimum_energy():
     assert np.trapezoid(flight.throttle**2 / 2, flight.time) == pytest.approx(best.cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_free_phase_beats_its_neighbours():
     best = best_of(transfer(minimize="time", duration=None))
     anomaly = float(cartesian_to_classical(best.trajectory().state[-1])[5])
@@ -61,6 +62,7 @@ def test_a_free_phase_beats_its_neighbours():
     assert min(fixed(-0.02), fixed(0.02)) > best.duration + 1e-6
 
 
+@pytest.mark.slow
 def test_launch_is_along_the_primer_and_escape_ends_along_the_velocity():
     launch, escape = jt.ExcessSpeed(CIRCLE, speed=0.1), jt.Escape(excess_speed=0.2)
     best = best_of(transfer(departure=launch, arrival=escape, minimize="time", duration=None))
@@ -118,6 +120,7 @@ def test_a_contradiction_names_its_field(field, changes):
         transfer(**changes)
 
 
+@pytest.mark.slow
 def test_near_impulsive_burns_with_time_to_spare_are_solved_in_segments():
     craft = jt.Spacecraft(mass=1, thrust=20, exhaust_velocity=2)
     best = best_of(transfer(spacecraft=craft, duration=4.5, **CIRCLES))

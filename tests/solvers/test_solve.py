@@ -79,6 +79,7 @@ def test_a_solution_leads_to_far_problems_and_to_other_patterns_of_arcs(mars):
     assert not failed.converged and np.isnan(failed.final_mass)
 
 
+@pytest.mark.slow
 def test_circle_to_circle_has_the_sensitivity_of_lewallens_transfer(searched):
     nominal = searched("mars-orbit-minimum-time").best
 
@@ -115,7 +116,7 @@ def test_second_derivatives_match_the_closed_form(cart):
     assert_allclose(found, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("backend", ["native", "diffrax"])
+@pytest.mark.parametrize("backend", ["native", pytest.param("diffrax", marks=pytest.mark.slow)])
 def test_a_float32_weight_shared_with_a_failed_member_has_a_finite_gradient(cart, backend):
     def loss(weight):
         distances, bounds = weight * np.float32([4, 900, 4]), np.float32([1, 1, 0])
