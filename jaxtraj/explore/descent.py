@@ -46,7 +46,9 @@ class Descent:
         self.settings = loose._replace(damping=1e-6, reach=3.0, iterations=10, patience=10)
         self._blind = loose._replace(damping=0.03, reach=0.1, iterations=40, progress=0.9)
         if exact:
-            self.settings = self._blind = presets.corrector(batch.cycles)._replace(tolerance=1e-11)
+            self.settings = self._blind = presets.corrector(batch.cycles)._replace(
+                tolerance=1e-11, damping=1e-8, reach=0.3, iterations=12, patience=12
+            )
 
     def tied(self, rows: Rows, stiffness: np.ndarray | float) -> np.ndarray:
         """Parameters for `solve`: the shooter's, then the spring's ends, then its stiffness."""

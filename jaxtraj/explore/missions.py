@@ -109,9 +109,8 @@ class FixedDuration(Stage):
                 descent, only = Descent(batch, search.deadline, exact=True), np.zeros(len(x), int)
                 rows = descent.downhill(descent.held(x, batch.rows[only], only), steps=80)
                 only = rows.members
-                roots = batch.shooter.solve(
-                    rows.x, batch.final_rows[only], presets.polish(batch.cycles)
-                )
+                polish = presets.polish(batch.cycles)._replace(damping=1e-8, reach=0.1)
+                roots = batch.shooter.solve(rows.x, batch.final_rows[only], polish)
                 good = roots.converged
                 group.keep(verified(batch, only[good], roots.take(good), {})[1])
 

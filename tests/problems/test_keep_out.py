@@ -11,6 +11,7 @@ from jaxtraj.methods import Collocation
 from jaxtraj.multiburn import Multiburn
 
 
+@pytest.mark.slow
 def test_a_transfer_keeps_its_distance():
     """With no constraint it dips to 0.906 to catch up."""
     angle = 4.2
