@@ -10,7 +10,7 @@ from . import engines
 from .base import Dynamics, Scales
 from .hardware import KILOWATT, SolarElectric
 from .spacecraft import Spacecraft, needs_sun
-from .supply import Arrays, Shadow, Supply
+from .supply import GRAZE, Arrays, Shadow, Supply
 from .two_body import TwoBody
 
 _SAIL_USE = 0.35  # About the most of a sail's acceleration that can lie across the light.
@@ -59,18 +59,18 @@ def _solar_electric(
     return force.sum(), force.sum() / flow.sum(), arrays
 
 
-def _shadow(dynamics: Dynamics, scales: Scales) -> Shadow | None:
+def shadow_of(dynamics: Dynamics, scales: Scales) -> Shadow | None:
     if not isinstance(dynamics, TwoBody) or dynamics.eclipses is None:
         return None
     sun = BODIES["sun"].radius / scales.length if dynamics.eclipses == "conical" else None
-    return Shadow(dynamics.radius / scales.length, sun)
+    return Shadow(dynamics.radius / scales.length, sun, jnp.asarray(GRAZE))
 
 
 def scaled_engine(
     spacecraft: Spacecraft, minimize: str, dynamics: Dynamics, scales: Scales, expected: Array
 ) -> engines.Engine:
     """`expected` is the scaled mean acceleration that the flight is likely to need."""
-    force, shadow = scales.mass * scales.acceleration, _shadow(dynamics, scales)
+    force, shadow = scales.mass * scales.acceleration, shadow_of(dynamics, scales)
     supply = None if shadow is None else Supply(None, shadow)
     thrust, speed = spacecraft.thrust, spacecraft.exhaust_velocity
     duty = 1.0 if spacecraft.duty_cycle is None else spacecraft.duty_cycle

@@ -11,6 +11,9 @@ from ..astro.vectors import norm, unit
 from .charts import Chart
 
 _EDGE_WIDTH = 1.0  # Of a softened edge, in the units of its gate, for a smoothing of 1.
+# Of the shadow's depth. Such an eclipse lasts a tenth as long as a central one. With less, the
+# jump is so steep a function of the depth that two flights of 200 turns barely agree.
+GRAZE = 1e-2
 
 
 class Situation(NamedTuple):
@@ -91,19 +94,43 @@ class Shadow(eqx.Module):
 
     radius: Array
     sun_radius: Array | None
+    graze: Array  # The depth of the deepest pass that counts as touching the edge.
 
-    def depth(self, at: Situation) -> Array:
-        """-1 on the axis, 0 at the edge, and positive in sunlight."""
-        assert at.sun is not None
-        position = at.position
+    def edge(self, nearness: Array, sun_distance: Array) -> Array:
+        """The cosine of the shadow's angular radius, at a distance of 1 / `nearness`."""
         # Iterates may pass through the top of the planet.
-        sine = jnp.minimum(self.radius / norm(position), 1 - 1e-9)
-        edge, towards_sun = jnp.sqrt(1 - sine**2), at.sun
-        if self.sun_radius is not None:
-            towards_sun = at.sun - position
-            of_sun = self.sun_radius / norm(towards_sun)
-            edge = edge * jnp.sqrt(1 - of_sun**2) - sine * of_sun
+        sine = jnp.minimum(self.radius * nearness, 1 - 1e-9)
+        cosine = jnp.sqrt(1 - sine**2)
+        if self.sun_radius is None:
+            return cosine
+        of_sun = self.sun_radius / sun_distance
+        return cosine * jnp.sqrt(1 - of_sun**2) - sine * of_sun
+
+    def depth(self, position: Array, sun: Array) -> Array:
+        """-1 on the axis, 0 at the edge, and positive in sunlight."""
+        towards_sun = sun if self.sun_radius is None else sun - position
+        edge = self.edge(1 / norm(position), norm(towards_sun))
         return (edge + unit(position) @ unit(towards_sun)) / (1 - edge)
+
+    def direction(self, at: Situation, normal: Array, speed: Array) -> Array:
+        """The costate's jump for each unit of the jump in H, from the depth's gradient and rate.
+
+        It is `normal / speed`, unless the pass only grazes the shadow. The cost grows as the root
+        of a pass's depth, so the optimum often just touches the edge, where the jump is a
+        multiplier of any size. Here it rises from 0 within the depth `graze`, along a cubic with
+        the value, slope and integral of the true curve. A jump along the track still balances H.
+        """
+        assert at.sun is not None
+        state, pull_back = jax.vjp(lambda x: at.chart.to_cartesian(x[:6]), at.x)
+        position, momentum = state[:3], jnp.cross(state[:3], state[3:])
+        track = jnp.cross(momentum, position) / (momentum @ momentum)
+        turning = norm(momentum) / (position @ position)
+        width = 1 - self.edge(1 / norm(position), norm(at.sun))
+        least = turning * jnp.sqrt(2 * self.graze / width)
+        share = (speed / least) ** 2
+        rising = jnp.sign(speed) / least * share * (17.5 + share * (15 * share - 31.5))
+        slowness = jnp.where(share < 1, rising, 1 / jnp.where(share < 1, 1.0, speed))
+        return slowness * normal + (1 - slowness * speed) * pull_back(jnp.pad(track, (0, 3)))[0]
 
 
 class Supply(eqx.Module):
@@ -116,10 +143,11 @@ class Supply(eqx.Module):
         return self.shadow is not None or getattr(self.arrays, "least", None) is not None
 
     def gates(self, at: Situation) -> Array:
-        """Those of the arrays, then the shadow's, which smoothing removes."""
+        """Those of the arrays, then the shadow's, which a step could pass over even if soft."""
         gates = [] if self.arrays is None else [self.arrays.gates(at)]
         if self.shadow is not None:
-            gates.append(jnp.where(at.smoothing > 0, 1.0, self.shadow.depth(at))[None])
+            assert at.sun is not None
+            gates.append(self.shadow.depth(at.position, at.sun)[None])
         return jnp.concatenate(gates)
 
     def output(self, at: Situation) -> Output:
@@ -129,7 +157,7 @@ class Supply(eqx.Module):
         if self.arrays is not None and self.arrays.least is not None:
             thrust *= _passed(gates[0], shut[0], at.smoothing)
         if self.shadow is not None:
-            thrust *= _passed(self.shadow.depth(at), shut[-1], at.smoothing)
+            thrust *= _passed(gates[-1], shut[-1], at.smoothing)
         return Output(thrust, consumption)
 
     def uninterrupted(self, at: Situation) -> Output:

@@ -1,0 +1,52 @@
+"""The stages that serve transfers of many revolutions."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .pool import Pool
+from .search import Case, Group, Search, Stage, describe
+from .stages import MinimumTimeCheck, Multistart, ThrustHomotopy
+
+
+@dataclass(frozen=True)
+class Unaveraged(Stage):
+    """Where the average leads to no exact root, shooting through coarse versions may."""
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        if search.main.batch.averages:
+            batch = dataclasses.replace(search.main.batch, may_average=False)
+            group, what = Group(Pool(batch), search.main.cases), describe(batch, batch.samplers[0])
+            search.options.progress(what, 0, 1)
+            search.harvest(group, *search.multistart(group, members), what)
+
+
+@dataclass(frozen=True)
+class UnlessAveraged(Stage):
+    """A stage that runs on solved problems too, but has nothing to add to an average."""
+
+    stage: Stage
+
+    def wants(self, case: Case) -> bool:
+        return self.stage.wants(case)
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        if search.main.batch.averages:
+            members = members[[not case.solutions for case in search.cases(members)]]
+        self.stage.run(search, members)
+
+
+def around(listed: Sequence[Stage]) -> list[Stage]:
+    """The stages of a transfer, with those that act only if it is a long spiral."""
+    at = listed.index(MinimumTimeCheck()) + 1
+    return [*listed[:at], Unaveraged(), *listed[at:]]
+
+
+FOR_MEAN_ELEMENTS = (
+    Multistart(),
+    MinimumTimeCheck(),
+    *(Multistart(sampler, factor) for factor in (1.0, 5.0, 0.2) for sampler in (2, 1, 3)),
+    ThrustHomotopy(2.0),
+)

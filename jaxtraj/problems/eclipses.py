@@ -1,0 +1,65 @@
+"""When a solved transfer is in shadow."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..astro.elements import momentum_and_eccentricity
+from ..astro.vectors import norm, unit, wrapped
+from ..dynamics.averaging import mean_longitude, mean_motion, shadow_arc
+from ..dynamics.base import Scales
+from ..dynamics.engine_choice import shadow_of
+from ..dynamics.supply import Shadow
+from ..dynamics.two_body import TwoBody
+from ..flow.backends import NATIVE, row_functions
+from ..flow.parameters import Layout, flatten
+
+if TYPE_CHECKING:
+    from ..solvers.solution import Solution
+
+_SAMPLES_PER_TURN = 6
+
+
+def _shadow(dynamics: TwoBody) -> Shadow:
+    shadow = shadow_of(dynamics, Scales(*jnp.ones(3)))
+    assert shadow is not None
+    return shadow
+
+
+def _depth(dynamics: TwoBody, epoch: Array, state: Array) -> Array:
+    return _shadow(dynamics).depth(state[:3], dynamics.sun(epoch))
+
+
+def _on_this_turn(dynamics: TwoBody, epoch: Array, state: Array) -> Array:
+    """The time since the middle of this orbit's eclipse, its length, and the period."""
+    momentum, eccentricity = momentum_and_eccentricity(state, dynamics.mu)
+    radial, normal = unit(state[:3]), unit(momentum)
+    axes = jnp.stack([radial, jnp.cross(normal, radial), normal])
+    x = jnp.append(norm(momentum) ** 2 / dynamics.mu, axes[:2] @ eccentricity)
+    arc = shadow_arc(_shadow(dynamics), x, axes @ dynamics.sun(epoch), softness=0.0)
+    now, entry, leaving = mean_longitude(x[1:], jnp.append(0.0, arc))
+    angles = jnp.stack([wrapped(now - (entry + leaving) / 2), leaving - entry, 2 * jnp.pi])
+    return angles / (mean_motion(x) * jnp.sqrt(dynamics.mu))
+
+
+def eclipses_of(solution: "Solution", dynamics: TwoBody, *, averaged: bool) -> np.ndarray:
+    """A row for each, with its times of entry and exit since departure."""
+    apply, duration = row_functions(Layout.of(dynamics), NATIVE), float(solution.duration)
+
+    def along(function: object, times: np.ndarray) -> np.ndarray:
+        states, epochs = solution.trajectory(times).state, solution.departure_epoch + times
+        return apply(function, flatten(dynamics), epochs, states)  # type: ignore[arg-type]
+
+    if not averaged:
+        switches = np.asarray(solution.switch_times)
+        edges = np.unique([0.0, *switches[switches < duration], duration])
+        dark = np.pad(along(_depth, (edges[1:] + edges[:-1]) / 2) < 0, 1)
+        return edges[dark[1:] != dark[:-1]].reshape(-1, 2)
+    shortest = along(_on_this_turn, np.linspace(0, duration, 32))[:, 2].min()
+    times = np.linspace(0, duration, int(_SAMPLES_PER_TURN * duration / shortest) + 2)
+    since, length, period = along(_on_this_turn, times).T
+    passed = np.append(False, (since[:-1] < 0) & (since[1:] >= 0)) & (length > 1e-6 * period)
+    middles, halves = (times - since)[passed], length[passed] / 2
+    return np.clip(np.column_stack([middles - halves, middles + halves]), 0, duration)

@@ -1,0 +1,148 @@
+"""The shadow: where it is, what it does to the costates, and how it is reported."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxtraj as jt
+from jaxtraj.astro.bodies import BODIES
+from jaxtraj.explore.batch import ProblemBatch
+from jaxtraj.flow.parameters import flatten
+from jaxtraj.results.netcdf import save_result
+from jaxtraj.solvers import presets
+
+EARTH, EPOCH = BODIES["earth"], jt.astro.parse_epoch("2028-03-16")
+CRAFT = jt.Spacecraft(mass="1000 kg", thrust="20 N", isp="2000 s")
+START = np.array([1.2e7, 1e6, 2e6, -500.0, 5800.0, 1200.0])
+
+pytestmark = pytest.mark.xdist_group("eclipses")
+
+
+def sun(times):
+    import erfa
+
+    days = (EPOCH + np.asarray(times)) / 86400
+    return -149597870700.0 * erfa.epv00(2451545.0, days)[0]["p"]
+
+
+def clearance(time, position, shape):
+    """Negative in the shadow: a distance from a cylinder, or an angle between two discs."""
+    to_sun, radius = sun(time), np.linalg.norm(position)
+    if shape == "cylindrical":
+        along = min(position @ to_sun / np.linalg.norm(to_sun), 0.0)
+        return np.sqrt(radius**2 - along**2) - EARTH.radius
+    distance = np.linalg.norm(to_sun - position)
+    apart = np.arccos(-position @ (to_sun - position) / (radius * distance))
+    return apart - np.arcsin(EARTH.radius / radius) - np.arcsin(BODIES["sun"].radius / distance)
+
+
+def short_transfer(start=START):
+    return jt.Transfer(
+        dynamics=jt.TwoBody(body="earth", eclipses="cylindrical"),
+        spacecraft=CRAFT,
+        departure=jt.State(position=start[:3], velocity=start[3:]),
+        arrival=jt.Orbit(semimajor_axis="16000 km", inclination="12 deg", raan="-40 deg"),
+        epoch="2028-03-16",
+        minimize="time",
+        coordinates="equinoctial",
+    )
+
+
+@pytest.fixture(scope="module")
+def best():
+    return jt.search(short_transfer(), guesses=16, escalate=False).best
+
+
+def test_costates_are_the_gradient_of_the_least_time(best):
+    """Without the jumps at the shadow's edges, they would not be."""
+    steps = np.diag([100.0] * 3 + [0.05] * 3)
+    problems = [short_transfer(START + step) for step in (*steps, *-steps)]
+    batch = ProblemBatch.of(problems[0], "auto", leaves=np.array(list(map(flatten, problems))))
+    settings, guesses = presets.polish(batch.cycles), np.tile(best.unknowns, (12, 1))
+    roots = batch.shooter.solve(guesses, batch.final_rows, settings)
+    assert roots.converged.all() and len(best.eclipses) >= 2
+    more, less = batch.shooter.assess(roots.x, batch.final_rows, settings).summary.cost.reshape(
+        2, 6
+    )
+    assert best.costates[:6] * steps.diagonal() == pytest.approx((more - less) / 2, rel=1e-4)
+
+
+def test_eclipses_are_where_the_geometry_puts_them(best):
+    edges = best.eclipses.ravel()
+    for time, state in zip(edges, best.trajectory(edges).state, strict=True):
+        assert time == best.duration or abs(clearance(time, state[:3], "cylindrical")) < 1.0
+    flight = best.trajectory(samples=400)
+    pairs = zip(flight.time, flight.state, strict=True)
+    dark = np.array([clearance(time, state[:3], "cylindrical") < 0 for time, state in pairs])
+    assert np.array_equal(dark, np.searchsorted(edges, flight.time, side="right") % 2)
+    assert np.array_equal(dark, flight.throttle == 0)
+    burning = best.duration - np.ptp(best.eclipses, axis=1).sum()
+    assert 1000 - best.final_mass == pytest.approx(burning * 20 / (2000 * 9.80665), rel=1e-9)
+
+
+def test_a_saved_solution_reports_and_plots_its_eclipses(best, command, tmp_path):
+    best_file, picture = tmp_path / "best.nc", tmp_path / "spiral.png"
+    save_result(best, best_file)
+    code, out, _ = command("show", best_file, "--json", "--plot", picture, "--figure", "spiral")
+    lengths = np.ptp(best.eclipses, axis=1)
+    expected = {"count": len(lengths), "total": lengths.sum(), "longest": lengths.max()}
+    assert code == 0 and picture.exists()
+    assert json.loads(out)["solutions"][0]["eclipses"] == pytest.approx(expected)
+    assert f"{len(lengths)} eclipse(s)" in command("show", best_file)[1]
+
+
+def test_propagate_agrees_with_scipy_in_a_conical_shadow():
+    """The jump is written out here for least time, with the gradient of the edge by differences."""
+    thrust, exhaust, end = 20.0, 2000 * 9.80665, 30000.0
+
+    def rates(_, y, lit):
+        r, v, mass, on_r, on_v = y[:3], y[3:6], y[6], y[7:10], y[10:13]
+        radius, primer, force = np.linalg.norm(r), np.linalg.norm(on_v), lit * thrust
+        pull = EARTH.mu / radius**3
+        push, tide = -force / mass * on_v / primer, pull * (on_v - 3 * r * (r @ on_v) / radius**2)
+        return np.hstack(
+            [v, push - pull * r, -force / exhaust, tide, -on_r, -force * primer / mass**2]
+        )
+
+    def edge(time, y, _=None):
+        return clearance(time, y[:3], "conical")
+
+    costates = np.array([-0.02, 0.001, 0.002, 5.0, -45.0, -12.0, 30.0])
+    time, y, lit, switches = 0.0, np.hstack([START, 1000.0, costates]), 1, []
+    while True:
+        edge.terminal, edge.direction = True, 1 - 2 * lit
+        flown = solve_ivp(
+            rates, (time, end), y, "DOP853", events=edge, args=(lit,), rtol=1e-12, atol=1e-14
+        )
+        time, y = flown.t[-1], flown.y[:, -1].copy()
+        if time == end:
+            break
+        steps = np.diag([10.0, 100, 100, 100])
+        slopes = np.array(
+            [edge(time + d[0], y[:3] + d[1:]) - edge(time - d[0], y[:3] - d[1:]) for d in steps]
+        ) / (2 * steps.diagonal())
+        gain = thrust * (np.linalg.norm(y[10:13]) / y[6] + y[13] / exhaust)
+        y[7:10] += (1 - 2 * lit) * gain * slopes[1:] / (slopes[0] + slopes[1:] @ y[3:6])
+        lit, switches = 1 - lit, [*switches, time]
+    dynamics = jt.TwoBody(body="earth", eclipses="conical")
+    options = {"costates": costates, "minimize": "time", "epoch": "2028-03-16"}
+    ours = jt.propagate(dynamics, START, [end], spacecraft=CRAFT, **options)
+    assert len(switches) == ours.switch_count >= 4
+    assert ours.switch_times[: len(switches)] == pytest.approx(switches, abs=1e-3)
+    assert ours.states[-1] == pytest.approx(y[:6], rel=1e-6)
+    assert ours.costates[-1] == pytest.approx(y[7:], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"body": "earth", "eclipses": "umbra"}, "conical"),
+        ({"body": "sun", "eclipses": "conical"}, "planet"),
+        ({"mu": 3.986e14, "eclipses": "conical"}, "body"),
+    ],
+)
+def test_a_shadow_needs_a_shape_and_a_planet(arguments, words):
+    with pytest.raises(jt.InputError, match=f"eclipses.*{words}"):
+        jt.TwoBody(**arguments)
