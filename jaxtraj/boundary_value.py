@@ -143,6 +143,11 @@ class BoundaryValueProblem(eqx.Module):
         """Whether the test for conjugate points knows this kind of problem."""
         return True
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether both flights must count the same switches, since `z` jumps at some."""
+        return False
+
     def strict(self) -> Self:
         """The same problem without any slack that `limits` allows during a search."""
         return self

@@ -75,6 +75,15 @@ class Problem(eqx.Module):
         """What a solution does at each waypoint."""
         return ()
 
+    def eclipses(self, solution: Any) -> np.ndarray:
+        """The times at which a solution enters and leaves each shadow."""
+        return np.zeros((0, 2))
+
+    @property
+    def approximation(self) -> str | None:
+        """How its answers differ from a real flight, in a word, if they do."""
+        return None
+
     def input_warnings(self) -> Iterator[str]:
         """A sentence for each value that is valid but probably a mistake."""
         return iter(())

@@ -9,7 +9,7 @@ from .analytic.seeds import analytic_starters
 from .cislunar.cr3bp import CR3BP
 from .cislunar.relaxed.solutions import RelaxedPaths
 from .dynamics.two_body import TwoBody
-from .explore import missions, stages
+from .explore import missions, spirals, stages
 from .explore.search import Search, Stage, Strategy
 from .methods.starter import CollocationStarter
 from .multiburn.problem import Multiburn
@@ -60,7 +60,7 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
     elif isinstance(transfer.dynamics, CR3BP):
         yield from [RelaxedPaths()] * (transfer.minimize != "time" and _is_plain(transfer))
     elif transfer.spacecraft.power is not None and _is_plain(transfer):
-        yield stages.Starters(_analytic_starters)
+        yield spirals.UnlessAveraged(stages.Starters(_analytic_starters))
     if transfer.minimize != "time" and _has_slack_speed(transfer):
         yield missions.Ballistic()
     yield from [stages.SecondOpinion()] * (not transfer.has_free_dates)
@@ -95,10 +95,13 @@ def strategy_for(problem: Problem) -> Strategy:
     if isinstance(problem, Transfer) and problem.waypoints:
         rounds = [missions.LambertSeeds(always=not n) for n in range(_TOUR_ROUNDS)]
         return Strategy(rounds, 1, patience=len(problem.waypoints) + 1, refined=4, seeded=True)
+    if getattr(problem, "averaged", False):
+        return Strategy(spirals.FOR_MEAN_ELEMENTS, first_guesses=1)
     own = list(_of_its_subject(problem)) if isinstance(problem, Transfer) else []
     own += [CollocationStarter()] * isinstance(problem, OptimalControl)
     first, *rest = _escalation(problem) * _ROUNDS
     listed = [*own, first, stages.MinimumTimeCheck(), *rest]
+    listed = spirals.around(listed) if type(problem) is Transfer else listed
     patterns = restructured if isinstance(problem, Multiburn) else None
     nested = sum(isinstance(stage, missions.FixedDuration) for stage in own)
     patience = 10 if getattr(problem, "assists", None) else 1 + nested

@@ -54,7 +54,7 @@ class Delivery:
         if plot is not None:
             from ..plot.figures import require_plottable
 
-            figure = require_plottable(kind, plot, figure, "plot")
+            self._shown = require_plottable(kind, plot, figure, "plot")
         elif figure is not None:
             raise InputError("figure", "needs a file to draw in; add --plot out.png")
         self._output, self._plot, self._figure, self._as_json = output, plot, figure, as_json
@@ -62,8 +62,8 @@ class Delivery:
     def _draw(self, result: Any, solved: bool) -> None:
         from ..plot.figures import needs_a_solution, save
 
-        assert self._plot is not None and self._figure is not None
-        if not solved and needs_a_solution(self._figure):
+        assert self._plot is not None
+        if not solved and needs_a_solution(self._shown):
             print("warning: there is no solution to plot", file=sys.stderr)
             return
         save(result, self._plot, figure=self._figure)
@@ -84,7 +84,8 @@ class Delivery:
                 self._draw(result, solved)
         finally:
             if self._as_json:
-                print_json(to_json(result, **self._options))
+                marks = reports.approximation_json(result.problem)
+                print_json(to_json(result, **self._options) | marks)
             else:
                 to_text(result, **self._options)
         if not solved:

@@ -41,6 +41,13 @@ def _optimised_ends(solution: "Solution") -> dict[str, float]:
     return found
 
 
+def _eclipses(solution: "Solution") -> dict[str, float] | None:
+    if getattr(getattr(solution.problem, "dynamics", None), "eclipses", None) is None:
+        return None
+    lengths = solution.eclipses @ [-1, 1]
+    return {"count": len(lengths), "total": lengths.sum(), "longest": lengths.max(initial=0.0)}
+
+
 def itinerary_json(solution: "Solution") -> dict[str, Any]:
     found: dict[str, Any] = {}
     if math.isfinite(epoch := solution.departure_epoch):
@@ -50,6 +57,8 @@ def itinerary_json(solution: "Solution") -> dict[str, Any]:
         }
     if stops := solution.waypoints:
         found["waypoints"] = [one._asdict() | {"epoch": date_of(one.epoch)} for one in stops]
+    if eclipses := _eclipses(solution):
+        found["eclipses"] = eclipses
     return found | _optimised_ends(solution)
 
 
@@ -68,6 +77,10 @@ def print_itinerary(solution: "Solution") -> None:
     for name, value in _optimised_ends(solution).items():
         amount = shown(value, 1, "kg") if name == "initial_mass" else shown(value, 1e3, "km/s")
         lines.append(f"Its {name.replace('_', ' ')} is {amount}")
+    if eclipses := _eclipses(solution):
+        count, total, longest = eclipses.values()
+        spent = f", for {total / 3600:.2f} h in all; the longest lasts {longest / 60:.1f} min"
+        lines.append(f"It passes through {count or 'no'} eclipse(s){spent if count else ''}")
     if lines:
         print("", *lines, sep="\n")
     rows = [

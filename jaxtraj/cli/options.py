@@ -43,7 +43,8 @@ Plot = Annotated[
 Figure = Annotated[
     str | None,
     typer.Option(
-        help="What --plot draws: flight, trajectory, throttle, basins, front, porkchop, cases."
+        help="What --plot draws: flight, trajectory, throttle, spiral, elements, burns, basins, "
+        "front, porkchop, cases."
     ),
 ]
 Optimality = Annotated[

@@ -47,12 +47,17 @@ def _optimality(solution: "Solution") -> Any:
     return check_optimality(solution)
 
 
+def approximation_json(problem: "Problem") -> dict[str, str]:
+    return {"approximation": problem.approximation} if problem.approximation else {}
+
+
 def solution_json(solution: "Solution", optimality: bool = False) -> dict[str, Any]:
     names = ["final_mass", "duration", "residual", "switch_times", "cost", "revolutions"]
     names += ["costates", "mass_slope", "smoothing", "verification", "unknowns"]
     ends = _ends(solution)
     checked = {"optimality": _optimality(solution)} if optimality else {}
     own = {name: getattr(solution, name) for name in names} | itinerary_json(solution)
+    own |= approximation_json(solution.problem)
     return own | checked | ({} if ends is None else ends)
 
 
@@ -139,6 +144,8 @@ def print_solutions(
 def print_name(problem: "Problem") -> None:
     if problem.name:
         print(printable(problem.name), end="\n\n")
+    if problem.approximation:
+        print(f"An {problem.approximation} approximation, which cannot be flown as it is\n")
 
 
 def print_solution(solution: "Solution", optimality: bool = False) -> None:

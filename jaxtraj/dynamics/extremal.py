@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..boundary_value import Trajectory
+from ..copies import with_fields
 from .base import Dynamics, Scales
 from .charts import Chart
 from .engines import Drive, Effect, Engine
@@ -77,9 +78,25 @@ class ExtremalFlow(eqx.Module):
             return jnp.abs(after - before)[-gates.size :] @ gates
 
         by_time, normal = jax.grad(crossed, (0, 1))(phase.t, phase.x)
-        speed = by_time + normal @ self.rates(phase, after)[0].x
-        change = self.hamiltonian(phase, before) - self.hamiltonian(phase, after)
-        return phase.costate + normal * change / jnp.where(speed == 0, 1.0, speed)
+        change = self.engine_term(phase, before) - self.engine_term(phase, after)
+        speed = by_time + normal[:6] @ self.coasting(phase.x)
+        direction = normal / jnp.where(speed == 0, 1.0, speed)
+        if (shadow := getattr(self.engine.supply, "shadow", None)) is not None:
+            grazing = shadow.direction(self.situation(phase.t, phase.x), normal, speed)
+            direction = jnp.where(after[-1] == before[-1], direction, grazing)
+        return phase.costate + change * direction
+
+    def coasting(self, x: Array) -> Array:
+        """The rates on a conic. A gate depends on position, so no force changes its rate."""
+        unperturbed = with_fields(self.dynamics, forces=())
+        return self.chart.drift(x[:6], x[6], self.epoch, unperturbed, self.scales)
+
+    def engine_term(self, phase: Phase, on: Array) -> Array:
+        """The part of H that a gate changes."""
+        drive = self.drive(phase, on)
+        effect = self.engine.effect(*self.engine.control(drive, on), drive.at)
+        spent = effect.cost_rate + drive.mass_costate * effect.mass_rate
+        return spent - drive.primer @ effect.acceleration
 
     def motion(
         self, t: Array, x: Array, control: tuple[Array, Array], on: Array | None = None

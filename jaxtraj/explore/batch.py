@@ -14,11 +14,13 @@ from ..errors import InputError
 from ..flow.backends import Backend, BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem
+from ..problems.averaged_conditions import can_average
 from ..solvers import presets
 from ..solvers.continuation import Path
 from ..solvers.family import Family, reducer_for
 from ..solvers.shooting import Shooter, Solver, rows_of
 from ..status import Status
+from .averaged_start import GUESSES, LEAST_CYCLES, AveragedStart, MeanStart
 from .coarse_to_fine import CoarseToFine
 from .guesses import Guesser, guesser_for, quasi_random
 
@@ -71,6 +73,7 @@ class ProblemBatch:
     segments: int = 1
     chosen_smoothing: np.ndarray | float | None = None
     in_lanes: bool = False  # Whether second flights run in lanes, which pays for many problems.
+    may_average: bool = True  # False keeps a long spiral to the exact problem.
 
     @classmethod
     def of(
@@ -88,7 +91,9 @@ class ProblemBatch:
         if (cycles := float(np.max(hints.cycles))) > MOST_CYCLES:
             needs = f"needs about {cycles:.2g} revolutions, and the limit is {MOST_CYCLES - 1:,}"
             raise InputError("problem", f"{needs}; check the units of duration, thrust and mu")
-        return cls(formulation, leaves, resolve(backend), goal, cycles)
+        batch = cls(formulation, leaves, resolve(backend), goal, cycles)
+        # XLA takes a hundred times as long as the kernel to verify a spiral.
+        return dataclasses.replace(batch, in_lanes=batch.is_smooth)
 
     def __getstate__(self) -> dict[str, object]:
         """It travels to a worker without its compiled code."""
@@ -122,10 +127,22 @@ class ProblemBatch:
     def _reduced(self) -> tuple[np.ndarray, Hints]:
         return reducer_for(self.formulation)(self.leaves)
 
+    @functools.cached_property
+    def averages(self) -> bool:
+        """Whether guesses go through the averaged problem, and so arrive with no smoothing."""
+        long = self.may_average and self.segments == 1 and self.cycles >= LEAST_CYCLES
+        return long and can_average(Family(self.layout, 1).example())
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its guesses meet only an averaged problem, which has few roots."""
+        return self.averages or getattr(self.formulation, "averaged", False)
+
     @property
     def smoothing(self) -> np.ndarray:
         """That at which each member is searched. A control that is smooth already takes none."""
         usual, chosen = np.asarray(self._reduced[1].smoothing), self.chosen_smoothing
+        chosen = self.goal if chosen is None and self.averages else chosen
         return (usual > 0) * (np.maximum(usual, self.goal) if chosen is None else chosen)
 
     @functools.cached_property
@@ -170,6 +187,8 @@ class ProblemBatch:
     @property
     def usual_guesses(self) -> int:
         """For each member. Costly flights get fewer."""
+        if self.is_smooth:
+            return GUESSES
         work = max(self.cycles * float(np.max(self._reduced[1].burden)), 1e-3)
         count = int(2 ** np.clip(np.round(np.log2(_USUAL_WORK / work)), 6, 12))
         return max(count * self.backend.breadth() // self.backend.slowness(), 32)
@@ -177,6 +196,8 @@ class ProblemBatch:
     @property
     def blind_solver(self) -> Solver | None:
         """The solver for guesses that are drawn, and so may be far from any root."""
+        if self.is_smooth:
+            return AveragedStart(self.cycles) if self.averages else MeanStart()
         coarsest = float(np.min(self._reduced[1].coarse_cycles)) * (self.segments == 1)
         return CoarseToFine(coarsest, self.cycles) if 0 < 2 * coarsest < self.cycles else None
 

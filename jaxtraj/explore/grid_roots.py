@@ -177,7 +177,9 @@ class GridRoots:
         """Offer each new root to its neighbours, until no point gains one."""
         steps = (0.5, 0.1) if self.whole_branches else (1.0, 0.5)
         while self._fresh:
-            fresh, self._fresh = self._fresh, []
+            # A spiral's count of turns changes along an edge, and a fresh search is cheaper.
+            fresh = [root for root in self._fresh if not root.problems.batch.averages]
+            self._fresh = []
             edges = [
                 (root, point)
                 for root in fresh

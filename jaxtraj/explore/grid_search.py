@@ -74,6 +74,8 @@ class GridSearch:
         known, problems, options = self.known, self._problems, self.options
         total = options.guesses or self._usual_guesses
         most = int(np.clip(total // _LEAST_GUESSES_EACH, 1, _MOST_SEARCHED_POINTS))
+        if problems.batch.averages:
+            total, most = total * points.size, points.size
         chosen = sorted(self.grid.spread(points, most))
         each = total // len(chosen)
         if options.guesses is None:
@@ -213,7 +215,9 @@ class GridSearch:
         self._search_together(np.arange(grid.size))
         self.known.spread()
         few = max(self._usual_guesses // 16, _LEAST_GUESSES_EACH)
-        for point in grid.spread(np.flatnonzero(self._solved()), 1):
+        for point in grid.spread(
+            np.flatnonzero(self._solved() & (not self._problems.batch.averages)), 1
+        ):
             self._search_alone(self._problems.problem(point), point, few)
         self._settle()
         if self._solved().any():

@@ -210,6 +210,8 @@ class Search:
     def hop(self, group: Group, members: np.ndarray, settings: Hopping | None = None) -> None:
         """Where there are many extremals, guesses near the best ones find better ones."""
         pool, batch, before = group.pool, group.batch, group.pool.counts
+        if batch.is_smooth:
+            return
         if settings is None and self.effort:
             settings = Hopping(max(self.effort // 4, 16), lone_hits=LEAST_HITS)
         settings = settings or Hopping(max(batch.usual_guesses // 8, 32))

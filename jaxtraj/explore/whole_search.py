@@ -1,5 +1,6 @@
 """A search of one problem from end to end: the first pass, then the stages of its strategy."""
 
+import dataclasses
 import functools
 import math
 import time
@@ -103,6 +104,9 @@ def solutions_of(
 def whole_search(problem: Problem, options: Options, request: Request) -> SearchResult:
     stopwatch, deadline = Stopwatch(), time.monotonic() + (request.time_budget or math.inf)
     batch = ProblemBatch.of(problem.formulations()[0], options.backend, options.smoothing)
+    given = not (request.guesses is None or np.isscalar(request.guesses))
+    if given or request.solver or callable(request.sampler):
+        batch = dataclasses.replace(batch, may_average=False)  # These act on the exact problem.
     work, shape = _first_pass(batch, request.guesses, request.sampler, request.solver, options.seed)
     if request.checkpoint is not None:
         options.keep_chunks_in(request.checkpoint, problem, _task(work))

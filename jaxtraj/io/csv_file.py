@@ -37,6 +37,7 @@ def preamble(problem: Problem, setting: Setting) -> Iterator[str]:
         "time scale": "the problem's own" if setting.epoch is None else "TDB",
         "time 0": "departure" if setting.epoch is None else format_epoch(setting.epoch),
     }
+    notes |= {"approximation": problem.approximation} if problem.approximation else {}
     yield from (f"# {key}: {value}" for key, value in notes.items())
 
 

@@ -61,6 +61,8 @@ def oem_lines(solution: Solution, arcs: list[np.ndarray], setting: Setting) -> I
     states, frame = _on_standard_axes(states, setting.frame, setting.center)
     departure, rows = np.datetime64(format_epoch(setting.epoch), "us"), iter(states)
     yield "CCSDS_OEM_VERS = 2.0"
+    if solution.problem.approximation:
+        yield f"COMMENT An {solution.problem.approximation} approximation, not a real flight"
     yield f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}"
     yield "ORIGINATOR = JAXTRAJ"
     for own in ticks:

@@ -186,6 +186,7 @@ class TransferTable(BurnKeys):
     duration: Any = None
     revolutions: Quantity = None
     coordinates: str | None = None
+    averaged: bool | None = None
 
 
 class SweepTable(Table):

@@ -10,12 +10,15 @@ from .figures import save
 from .flights import throttle, trajectory
 from .fronts import front
 from .guidance import terminal_errors
+from .spirals import burns, elements
 from .sweeps import porkchop
 
 __all__ = [
     "basins",
+    "burns",
     "cases",
     "cislunar",
+    "elements",
     "front",
     "porkchop",
     "save",

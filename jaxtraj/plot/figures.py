@@ -17,14 +17,18 @@ from .batches import cases
 from .convergence import basins
 from .flights import throttle, trajectory
 from .fronts import front
+from .spirals import burns, elements, is_spiral
 from .sweeps import porkchop
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _PLOTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "flight": (trajectory, throttle),
+    "spiral": (elements, burns),
+    "elements": (elements,),
+    "burns": (burns,),
     **{plot.__name__: (plot,) for plot in (trajectory, throttle, basins, front, porkchop, cases)},
 }
-_OF_A_SOLUTION = ("flight", "trajectory", "throttle")
+_OF_A_SOLUTION = ("flight", "trajectory", "throttle", "spiral", "elements", "burns")
 _OFFERED: dict[type, tuple[str, ...]] = {
     Solution: _OF_A_SOLUTION,
     SearchResult: (*_OF_A_SOLUTION, "basins"),
@@ -55,10 +59,12 @@ def save(result: Any, path: str | os.PathLike[str], *, figure: str | None = None
     Args:
         result: Any result. A plot of one solution shows the best.
         path: Its ending sets the format.
-        figure: The name of a plot, or "flight" for the trajectory beside the throttle. By default
-            it is the front, the porkchop, the cases or the flight.
+        figure: The name of a plot, or "flight" for the trajectory beside the throttle, or "spiral"
+            for the elements beside the burns. By default it is the front, the porkchop, the cases
+            or the flight, and over 30 revolutions the spiral.
     """
-    plots = _PLOTS[require_plottable(type(result), path, figure)]
+    name = require_plottable(type(result), path, figure)
+    plots = _PLOTS["spiral" if figure is None and name == "flight" and is_spiral(result) else name]
     sheet = Figure(figsize=style.SIZE if len(plots) == 1 else (10, 4.6), layout="constrained")
     for plot, ax in zip(plots, sheet.subplots(1, len(plots), squeeze=False)[0], strict=True):
         plot(result, ax=ax)

@@ -80,7 +80,9 @@ def as_text(text: str) -> str:
 
 
 def title(ax: Axes, problem: Problem) -> None:
-    ax.set_title(as_text(problem.name), parse_math=False, usetex=False, fontsize="medium")
+    mark = f"({problem.approximation} approximation)" if problem.approximation else ""
+    text = "\n".join(filter(None, (as_text(problem.name), mark)))
+    ax.set_title(text, parse_math=False, usetex=False, fontsize="medium")
 
 
 def legend(ax: Axes, **options: object) -> None:

@@ -30,14 +30,17 @@ from ..flow.parameters import Layout, flatten
 from ..problem import Problem, renamed
 from ..tracers import Floats, is_traced
 from ..units import quantity, require_bare
+from .averaged_conditions import FEWEST_AVERAGED_TURNS, averaged, check_averaged
 from .boundaries import Boundary, Constrained
 from .bounds import OPEN, Bounds, ends_of, is_fixed, read_bounded, read_date
 from .dates import check_order, is_open, ranges_of
+from .eclipses import eclipses_of
 from .ephemeris_window import with_ephemerides
 from .input_warnings import warnings_for
 from .mission_checks import launched, placed_waypoints
 from .mission_conditions import mission_of
 from .orbit import Orbit
+from .shadowed_conditions import ShadowedConditions
 from .transfer_conditions import TransferConditions
 from .transfer_setting import leg_fields, setting_of
 from .waypoints import Assists, Encounter, Waypoint
@@ -70,6 +73,7 @@ class Transfer(Problem):
         arrival_epoch: The date of arrival, or `Bounds` on it.
         waypoints: Each a `Waypoint`, in order.
         assists: An `Assists`, from which `search` chooses the waypoints.
+        averaged: Whether to solve for mean elements, which is a quick approximation.
     """
 
     dynamics: Dynamics
@@ -85,6 +89,7 @@ class Transfer(Problem):
     arrival_epoch: Any  # None once it has set the duration.
     waypoints: tuple[Waypoint, ...]
     assists: Assists | None
+    averaged: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -102,6 +107,7 @@ class Transfer(Problem):
         arrival_epoch: object = None,
         waypoints: Sequence[Waypoint] = (),
         assists: Assists | None = None,
+        averaged: bool = False,
     ) -> None:
         for field, value, kind, example in (
             ("dynamics", dynamics, Dynamics, "TwoBody"),
@@ -132,6 +138,8 @@ class Transfer(Problem):
         self.dynamics = with_ephemerides(self, dynamics)
         self._check_objective()
         self._check_geometry()
+        self.averaged = averaged
+        check_averaged(self)
 
     def _read_dates(self, epoch: object, duration: object, arrival: object, bare: bool) -> None:
         def read_time(value: object, field: str) -> Array:
@@ -176,11 +184,12 @@ class Transfer(Problem):
             "departure": self.departure.is_bounded,
             "arrival": self.arrival.is_bounded,
             "dynamics.eclipses": getattr(self.dynamics, "eclipses", None) is not None,
+            "averaged": self.averaged,
         }
         for field in (field for field, found in unsupported.items() if found):
             what = (
                 "is not"
-                if field in ("waypoints", "dynamics.eclipses")
+                if field in ("waypoints", "dynamics.eclipses", "averaged")
                 else "has bounds, which are not"
             )
             raise InputError(field, f"{what} supported by {method}; omit that, or use search")
@@ -198,6 +207,15 @@ class Transfer(Problem):
         return tuple(
             Encounter(one.name or f"waypoint {n}", one.type, *row) for n, (one, row) in pairs
         )
+
+    def eclipses(self, solution: Any) -> np.ndarray:
+        if not isinstance(self.dynamics, TwoBody) or self.dynamics.eclipses is None:
+            return super().eclipses(solution)
+        return eclipses_of(solution, self.dynamics, averaged=self.averaged)
+
+    @property
+    def approximation(self) -> str | None:
+        return "orbit-averaged" if self.averaged else None
 
     def _unnamed(self) -> Self:
         if not any(one.name for one in self.waypoints):
@@ -231,7 +249,11 @@ class Transfer(Problem):
         return with_fields(self, departure=ends[0], arrival=ends[1], dynamics=dynamics.undated())
 
     def input_warnings(self) -> Iterator[str]:
-        return warnings_for(self)
+        yield from warnings_for(self)
+        if self.averaged and not is_traced(self):
+            turns = self.formulations()[0]._expected_turns()
+            if turns < FEWEST_AVERAGED_TURNS:
+                yield f"averaged: {turns:.1f} revolutions or so are too few to average; omit it"
 
     def _check_objective(self) -> None:
         check_engine(self.spacecraft, self.minimize, self.dynamics)
@@ -280,7 +302,7 @@ class Transfer(Problem):
             return (self,)
         if not isinstance(self.dynamics, TwoBody):
             order = ["cartesian"]
-        elif self.revolutions is not None or self.waypoints:
+        elif self.revolutions is not None or self.waypoints or self.averaged:
             order = ["equinoctial"]
         elif self.has_free_dates:
             order = [
@@ -316,7 +338,7 @@ class Transfer(Problem):
         return self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
 
     def describe(self) -> str:
-        return f"{self.coordinates} coordinates"
+        return "mean elements" if self.averaged else f"{self.coordinates} coordinates"
 
     def reduce(self) -> BoundaryValueProblem:
         if self.coordinates == "auto":
@@ -327,9 +349,10 @@ class Transfer(Problem):
         if self.has_free_dates:
             return mission_of(self)
         fields = leg_fields(self, setting_of(self))
-        return TransferConditions(
-            **fields, coarse_angle=jnp.zeros(()), free_time=self.duration is None
-        )
+        shadowed = getattr(self.dynamics, "eclipses", None) is not None
+        kind = ShadowedConditions if shadowed else TransferConditions
+        exact = kind(**fields, coarse_angle=jnp.zeros(()), free_time=self.duration is None)
+        return averaged(exact) if self.averaged else exact
 
     @property
     def canonical(self) -> bool:

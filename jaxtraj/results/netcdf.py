@@ -44,7 +44,8 @@ class Saveable(abc.ABC):
         """A row for each solution, point or case, in the problem's units."""
         import pandas
 
-        return pandas.DataFrame(self._table())
+        table, mark = pandas.DataFrame(self._table()), cast(Any, self).problem.approximation
+        return table.assign(approximation=mark) if mark else table
 
     def _repr_html_(self) -> str:
         rows = self.to_dataframe().to_html(max_rows=20, na_rep="", notebook=True)
@@ -87,6 +88,7 @@ def _dataset(result: object) -> "xarray.Dataset":
         "unit_system": "canonical" if problem.canonical else "SI",
         "problem": json.dumps(record(problem)),
     }
+    attrs |= {"approximation": problem.approximation} if problem.approximation else {}
     if not alone:
         attrs |= {"seed": np.int64(run.seed), "backend": run.backend}
         attrs |= {"compile_seconds": run.seconds[0], "solve_seconds": run.seconds[1]}

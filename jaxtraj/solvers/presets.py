@@ -60,14 +60,15 @@ def patient(cycles: float) -> NewtonSettings:
 
 
 def polish(cycles: float) -> NewtonSettings:
-    """From near a root to the limit of the arithmetic."""
+    """From near a root to the limit of the arithmetic. Over many turns, errors of phase grow."""
+    excess = min(max(float(cycles) / 20, 1.0), 100.0)
     return NewtonSettings(
-        target=1e-11,
-        acceptable=1e-8,
+        target=min(1e-11 * excess**2, 1e-8),
+        acceptable=1e-8 * max(excess / 5, 1.0),
         iterations=40,
         damping=1e-4,
         patience=10,
         progress=0.8,
-        tolerance=1e-13,
+        tolerance=max(1e-13 / excess**1.5, 5e-16),
         max_steps=30 * _max_steps(cycles),
     )

@@ -16,9 +16,9 @@ from ..units import Quantity, numbers
 from . import presets
 from .family import reduced
 from .multiple_shooting import Segmented, in_segments
-from .newton import Roots
+from .newton import NewtonSettings, Roots
 from .optimality import Optimality, check_optimality
-from .shooting import Shooter
+from .shooting import Shooter, start_and_tangents
 from .timeline import sample_times
 from .traced_samples import sample_traced
 from .verification import Verification, verify
@@ -76,6 +76,13 @@ class Solution(eqx.Module):
             raise InputError("solution", "is a batch; use jax.vmap, or pick one with jax.tree.map")
         return self.problem.encounters(self.unknowns, self.end)
 
+    @property
+    def eclipses(self) -> np.ndarray:
+        """A row for each eclipse, with its times of entry and exit since departure."""
+        if np.ndim(self.duration) or is_transformed(self):
+            raise InputError("solution", "is a batch or is traced; take one solution, outside JAX")
+        return self.problem.eclipses(self)
+
     def trajectory(
         self, times: Quantity = None, *, samples: int | None = None, backend: BackendChoice = "auto"
     ) -> Trajectory:
@@ -123,6 +130,17 @@ def solved_problem(solution: Solution) -> BoundaryValueProblem:
     return in_segments(reduced(solution.problem)[0].with_smoothing(smoothing), solution.segments)
 
 
+def _switch_counts(
+    shooter: Shooter, x: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
+) -> np.ndarray:
+    """Of the first flight. One that passed over a grazing eclipse would lack its jumps."""
+    starts, seeds = shooter.apply(start_and_tangents, parameters, x)[0], np.zeros((0, shooter.size))
+    accuracy = {"tolerance": settings.tolerance, "max_steps": int(settings.max_steps)}
+    return shooter.flights(
+        starts, parameters, 0.0, np.ones(1), seeds=seeds, **accuracy
+    ).switch_count
+
+
 def certify(
     problems: Sequence[Problem],
     shooter: Shooter,
@@ -143,6 +161,9 @@ def certify(
     in_lanes |= shooter.example.slow_in_xla
     second = verify(shooter, parameters, starts, flown.end, settings.max_steps, in_lanes=in_lanes)
     status = np.where(status == 0, second.status, status)
+    if shooter.example.has_jumps and shooter.segments == 1:
+        missed = _switch_counts(shooter, starts, parameters, settings) != second.switch_count
+        status = np.where((status == 0) & missed, Status.NOT_VERIFIED, status)
     summary, smoothing = flown.summary._asdict(), shooter.smoothing_of(parameters)
     return [
         Solution(

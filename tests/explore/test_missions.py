@@ -32,8 +32,13 @@ def test_gto_to_geo_has_both_known_extremals(searched):
 
 @pytest.mark.xdist_group("gto-geo")
 def test_sixty_seven_revolutions():
-    best = jt.search(jt.load("gto-geo-67-revolutions"), guesses=32, escalate=False).best
-    assert best.duration / 3600 <= 1214.5923
+    problem = jt.load("gto-geo-67-revolutions")
+    found = jt.search(problem, escalate=False)
+    counts = [int(one.revolutions) for one in found.solutions]
+    assert found.best.duration / 3600 <= 1211.5584
+    assert {counts[0] - 1, counts[0] + 1} <= set(counts)
+    known = jt.search(problem.replace(revolutions=67), escalate=False).best
+    assert known.duration / 3600 == pytest.approx(1214.5922, abs=1e-4)
 
 
 def test_minimum_time_to_the_orbit_of_mars(searched):
