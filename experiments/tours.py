@@ -132,6 +132,8 @@ def greatest_gain(best: jt.Solution, step: float = DAY) -> float:
     if np.isnan(gains).any() and step > 600:  # A resonant leg allows only a short step.
         return greatest_gain(best, step / 10)
     return float(np.max(gains) - best.final_mass)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(TOURS))

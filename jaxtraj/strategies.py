@@ -11,18 +11,22 @@ from .cislunar.relaxed.solutions import RelaxedPaths
 from .dynamics.two_body import TwoBody
 from .explore import missions, spirals, stages
 from .explore.search import Search, Stage, Strategy
+from .methods.arc_search import ArcSearch, from_lines
 from .methods.starter import CollocationStarter
 from .multiburn.problem import Multiburn
 from .multiburn.starters import restructured, starters
 from .problem import Problem
 from .problems.bounds import Bounds
 from .problems.custom import OptimalControl
+from .problems.custom.laws import GENERAL
+from .problems.keep_out import stated_keep_out
 from .problems.transfer import Transfer
 
 _DUTIES = (0.08, 0.2)
 _ROUNDS = 2  # Of the stages that draw fresh guesses.
 _MOST_SAMPLERS = 4
 _TOUR_ROUNDS = 3
+_KEEP_OUT = ArcSearch(constrained=True, from_lines=False)
 
 
 def _analytic_starters(transfer: Transfer, search: Search) -> Iterator[tuple[str, np.ndarray]]:
@@ -65,6 +69,7 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
         yield missions.Ballistic()
     yield from [stages.SecondOpinion()] * (not transfer.has_free_dates)
     yield from [missions.AssistSequences()] * (transfer.assists is not None)
+    yield from [_KEEP_OUT] * bool(stated_keep_out(transfer))
     switches = transfer.minimize == "fuel" and transfer.spacecraft.thrust is not None
     if switches and transfer.duration is not None and not isinstance(transfer, Multiburn):
         yield from itertools.starmap(stages.MassFlowHomotopy, itertools.product(_DUTIES, (0, 1)))
@@ -91,6 +96,13 @@ def _first_guesses(problem: Problem) -> int:
     return 8 if fixed and problem.duration is not None and not problem.has_free_dates else 32
 
 
+def _has_costly_flights(problem: Problem) -> bool:
+    """A law that iterates makes guesses slow, and under constraints they give only first starts."""
+    if not isinstance(problem, OptimalControl):
+        return False
+    return problem.path_constraints is not None and GENERAL in problem.shapes
+
+
 def strategy_for(problem: Problem) -> Strategy:
     if isinstance(problem, Transfer) and problem.waypoints:
         rounds = [missions.LambertSeeds(always=not n) for n in range(_TOUR_ROUNDS)]
@@ -98,12 +110,19 @@ def strategy_for(problem: Problem) -> Strategy:
     if getattr(problem, "averaged", False):
         return Strategy(spirals.FOR_MEAN_ELEMENTS, first_guesses=1)
     own = list(_of_its_subject(problem)) if isinstance(problem, Transfer) else []
-    own += [CollocationStarter()] * isinstance(problem, OptimalControl)
+    if isinstance(problem, OptimalControl):
+        own += [ArcSearch(problem.path_constraints is not None), CollocationStarter()]
     first, *rest = _escalation(problem) * _ROUNDS
     listed = [*own, first, stages.MinimumTimeCheck(), *rest]
     listed = spirals.around(listed) if type(problem) is Transfer else listed
+    if _KEEP_OUT in own:  # Any stage may be the first to find a root that breaks the constraints.
+        later = listed[listed.index(_KEEP_OUT) + 1 :]
+        listed[-len(later) :] = [one for stage in later for one in (stage, _KEEP_OUT)]
     patterns = restructured if isinstance(problem, Multiburn) else None
     nested = sum(isinstance(stage, missions.FixedDuration) for stage in own)
     patience = 10 if getattr(problem, "assists", None) else 1 + nested
+    opening = from_lines if _has_costly_flights(problem) else None
     dated = getattr(problem, "has_free_dates", False)
-    return Strategy(listed, _first_guesses(problem), patterns, patience, 6 if dated else 24, dated)
+    return Strategy(
+        listed, _first_guesses(problem), patterns, patience, 6 if dated else 24, dated, opening
+    )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arcs.pattern import pattern_of, with_pattern
 from ..boundary_value import MOST_CYCLES
 from ..errors import InputError, SearchWarning
 from ..flow.parameters import Layout
@@ -128,7 +129,9 @@ def _searched(
     asked = [one.duration if one.converged else one.problem.fixed_duration() for one in best]
     return columns_of(best) | {
         "duration": np.array(asked, float),
-        "formulated": np.array([one.problem.describe() for one in best]),
+        "formulated": np.array(
+            [f"{one.problem.describe()}|{pattern_of(one.problem)}" for one in best]
+        ),
         "guesses": np.array([case.guesses for case in cases]),
         "least_duration": np.array([case.least_duration for case in cases], float),
         "unsharpened_cost": np.array([case.lost and case.lost.cost for case in cases], float),
@@ -137,9 +140,9 @@ def _searched(
 
 
 def _cause(case: Case, search: Search) -> Status:
-    if case.rejected:
+    if case.rejected and not (case.caveat and case.smoothed):
         return Status((case.overdrawn or case.rejected[0]).status)
-    if case.unsharpened:
+    if case.unsharpened or case.smoothed:
         return Status.NOT_SHARPENED
     return Status.OUT_OF_TIME if search.late and not case.infeasible else Status.STALLED
 
@@ -152,7 +155,8 @@ def _formulated(table: ProblemTable, described: np.ndarray) -> ProblemTable:
     for kind, word in zip(*np.divmod(pairs, len(words)), strict=True):
         example = table.examples[kind]
         choices = {one.describe(): one for one in example.stand_in().formulations()}
-        examples.append(example.formulated_like(choices[words[word]]))
+        description, _, pattern = str(words[word]).partition("|")
+        examples.append(with_pattern(example.formulated_like(choices[description]), pattern))
     return dataclasses.replace(table, examples=examples, kinds=kinds)
 
 

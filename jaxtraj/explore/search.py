@@ -60,6 +60,9 @@ class Case:
     stated: Problem | None = None  # If `problem` only stands in for it.
     guesses: int = 0  # Drawn so far.
     smoothed: Solution | None = None  # The best of the roots that could not be sharpened.
+    caveat: str = ""  # Why its arcs could not be made exact.
+    arcs_sought_from: float | None = None  # The least cost of a root that broke a constraint.
+    out_of_reach: bool = False  # And no other stage can do better.
     hardest_leg: int | None = None  # That which kept the likeliest tour from being flown.
     pools: dict[Pool, int] = dataclasses.field(default_factory=dict)  # With its member in each.
 
@@ -294,7 +297,7 @@ class Search:
 
 class Stage(abc.ABC):
     def wants(self, case: Case) -> bool:
-        return not (case.solutions or case.infeasible)
+        return not (case.solutions or case.infeasible or case.out_of_reach)
 
     @abc.abstractmethod
     def run(self, search: Search, members: np.ndarray) -> None: ...
@@ -312,6 +315,8 @@ class Strategy(NamedTuple):
     # Whether its first stage makes better guesses than blind ones. Many problems then start there,
     # and each spends nothing on hops, or on a second root while the first may do.
     seeded: bool = False
+    # Tried on a formulation, with a deadline, before a search of one problem draws any guess.
+    opening: Callable[[Case, Problem, Options, float], None] | None = None
 
 
 def describe(batch: ProblemBatch, sampler: str) -> str:

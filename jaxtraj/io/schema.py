@@ -187,6 +187,8 @@ class TransferTable(BurnKeys):
     revolutions: Quantity = None
     coordinates: str | None = None
     averaged: bool | None = None
+    min_radius: Quantity = None
+    min_altitude: Quantity = None
 
 
 class SweepTable(Table):

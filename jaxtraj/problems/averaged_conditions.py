@@ -47,6 +47,8 @@ def check_averaged(transfer: "Transfer") -> None:
         "two-body dynamics": isinstance(dynamics, TwoBody),
         "an orbit, a state or a body at each end": all(map(has_mean_orbit, ends)),
         "one leg, with no bounds on its dates": not (transfer.has_free_dates or transfer.assists),
+        "no min_radius or min_altitude": transfer.min_radius is None
+        and transfer.min_altitude is None,
         "equinoctial coordinates": transfer.coordinates != "cartesian",
         # The quadrature would miss its peak at periapsis.
         "dynamics with no drag": not any(

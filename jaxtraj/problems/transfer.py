@@ -1,6 +1,7 @@
 """A transfer between two boundaries, in the user's units."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..arcs.conditions import ArcConditions
+from ..arcs.pattern import with_pattern
 from ..astro.epochs import Parsed
 from ..boundary_value import MOST_CYCLES, BoundaryValueProblem
 from ..copies import with_fields
@@ -37,11 +40,13 @@ from .dates import check_order, is_open, ranges_of
 from .eclipses import eclipses_of
 from .ephemeris_window import with_ephemerides
 from .input_warnings import warnings_for
+from .keep_out import check_keep_out, keep_out_of, read_length, stated_keep_out
 from .mission_checks import launched, placed_waypoints
 from .mission_conditions import mission_of
 from .orbit import Orbit
 from .shadowed_conditions import ShadowedConditions
 from .transfer_conditions import TransferConditions
+from .transfer_form import TransferForm
 from .transfer_setting import leg_fields, setting_of
 from .waypoints import Assists, Encounter, Waypoint
 
@@ -74,6 +79,8 @@ class Transfer(Problem):
         waypoints: Each a `Waypoint`, in order.
         assists: An `Assists`, from which `search` chooses the waypoints.
         averaged: Whether to solve for mean elements, which is a quick approximation.
+        min_radius: The least distance from the central body, or from the smaller of a pair.
+        min_altitude: The same, above that body's surface.
     """
 
     dynamics: Dynamics
@@ -89,7 +96,10 @@ class Transfer(Problem):
     arrival_epoch: Any  # None once it has set the duration.
     waypoints: tuple[Waypoint, ...]
     assists: Assists | None
+    min_radius: Array | None
+    min_altitude: Array | None
     averaged: bool = eqx.field(static=True)
+    arc_pattern: str = eqx.field(static=True, default="", init=False)  # An automatic choice.
 
     def __init__(
         self,
@@ -108,6 +118,8 @@ class Transfer(Problem):
         waypoints: Sequence[Waypoint] = (),
         assists: Assists | None = None,
         averaged: bool = False,
+        min_radius: Any = None,
+        min_altitude: Any = None,
     ) -> None:
         for field, value, kind, example in (
             ("dynamics", dynamics, Dynamics, "TwoBody"),
@@ -130,6 +142,9 @@ class Transfer(Problem):
             revolutions = whole_number(revolutions, "revolutions", 0, MOST_REVOLUTIONS)
         self.revolutions, self.name = revolutions, str(name)
         self.coordinates = choice(coordinates, COORDINATES, "coordinates")
+        self.min_radius = read_length(min_radius, "min_radius", dynamics.canonical)
+        self.min_altitude = read_length(min_altitude, "min_altitude", dynamics.canonical)
+        self.arc_pattern = ""
         check_order(self)
         left = spacecraft.mass + sum(
             w.mass_change for w in self.waypoints if w.mass_change is not None
@@ -140,6 +155,7 @@ class Transfer(Problem):
         self._check_geometry()
         self.averaged = averaged
         check_averaged(self)
+        check_keep_out(self)
 
     def _read_dates(self, epoch: object, duration: object, arrival: object, bare: bool) -> None:
         def read_time(value: object, field: str) -> Array:
@@ -176,8 +192,13 @@ class Transfer(Problem):
         return bool(self.waypoints) or any(isinstance(date, Bounds) for date in dates)
 
     def require_plain(self, method: str) -> None:
-        """For methods that know one leg, at fixed dates, with a steady engine."""
-        require_steady(self.spacecraft, method)
+        """For methods that know one leg, at fixed dates, with a steady engine and a free path."""
+        if field := stated_keep_out(self):
+            raise InputError(field, f"is not supported by {method}; omit that, or use search")
+        self.require_one_leg(method, "omit that, or use search")
+
+    def require_one_leg(self, method: str, cure: str) -> None:
+        require_steady(self.spacecraft, method, cure)
         unsupported = {
             "waypoints": bool(self.waypoints or self.assists),
             "epoch" if isinstance(self.epoch, Bounds) else "duration": self.has_free_dates,
@@ -192,7 +213,7 @@ class Transfer(Problem):
                 if field in ("waypoints", "dynamics.eclipses", "averaged")
                 else "has bounds, which are not"
             )
-            raise InputError(field, f"{what} supported by {method}; omit that, or use search")
+            raise InputError(field, f"{what} supported by {method}; {cure}")
 
     def encounters(self, unknowns: Floats, end: Floats) -> tuple[Encounter, ...]:
         if not self.waypoints:
@@ -278,7 +299,7 @@ class Transfer(Problem):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with changes to the transfer's own arguments or to the spacecraft's."""
-        known = [*(field.name for field in dataclasses.fields(self)), *SPACECRAFT_ARGUMENTS]
+        known = [*(f.name for f in dataclasses.fields(self) if f.init), *SPACECRAFT_ARGUMENTS]
         for name in changes.keys() - set(known):
             raise InputError(name, f"is not a parameter; {suggestion(name, known)}")
         vehicle = {name: changes.pop(name) for name in SPACECRAFT_ARGUMENTS if name in changes}
@@ -293,13 +314,20 @@ class Transfer(Problem):
         } | changes
         if vehicle:
             changes["spacecraft"] = changes.get("spacecraft", self.spacecraft).replace(**vehicle)
-        return dataclasses.replace(self, **changes)
+        for name, other in itertools.permutations(("min_radius", "min_altitude")):
+            if changes.get(name) is not None:
+                changes.setdefault(other, None)
+        changed = dataclasses.replace(self, **changes)
+        # A pattern of arcs outlives only a change of numbers.
+        if self.arc_pattern and Layout.of(changed) == Layout.of(with_pattern(self, "")):
+            return with_pattern(changed, self.arc_pattern)
+        return changed
 
     def formulations(self) -> tuple[Self, ...]:
         if self.assists is not None:
             return with_fields(self, assists=None).formulations()
         if self.coordinates != "auto":
-            return (self,)
+            return (with_pattern(self, ""),)
         if not isinstance(self.dynamics, TwoBody):
             order = ["cartesian"]
         elif self.revolutions is not None or self.waypoints or self.averaged:
@@ -335,7 +363,11 @@ class Transfer(Problem):
     def formulated_like(self, other: Self) -> Self:
         if self.assists is not None:
             return with_fields(self, assists=None, waypoints=other.waypoints).formulated_like(other)
-        return self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
+        like = self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
+        if other.arc_pattern and not stated_keep_out(self):
+            advice = "has other path constraints than this transfer; use search"
+            raise InputError("guess", advice)
+        return with_pattern(like, other.arc_pattern)
 
     def describe(self) -> str:
         return "mean elements" if self.averaged else f"{self.coordinates} coordinates"
@@ -348,11 +380,20 @@ class Transfer(Problem):
             raise InputError("duration", "is missing, and this cost falls without end; give one")
         if self.has_free_dates:
             return mission_of(self)
-        fields = leg_fields(self, setting_of(self))
         shadowed = getattr(self.dynamics, "eclipses", None) is not None
         kind = ShadowedConditions if shadowed else TransferConditions
-        exact = kind(**fields, coarse_angle=jnp.zeros(()), free_time=self.duration is None)
-        return averaged(exact) if self.averaged else exact
+        setting = setting_of(self)
+        whole = kind(
+            **leg_fields(self, setting),
+            coarse_angle=jnp.zeros(()),
+            free_time=self.duration is None,
+            keep_out=keep_out_of(self, setting.scales),
+        )
+        if self.averaged:
+            return averaged(whole)
+        return (
+            ArcConditions.of(TransferForm(whole), self.arc_pattern) if self.arc_pattern else whole
+        )
 
     @property
     def canonical(self) -> bool:

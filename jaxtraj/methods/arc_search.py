@@ -1,0 +1,124 @@
+"""The stage of a search for problems with path constraints, or a control that may be singular."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..explore.batch import ProblemBatch
+from ..explore.options import Options
+from ..explore.search import Case, Search, Stage
+from ..problem import Problem
+from ..solvers.solution import Solution
+from ..status import Status
+from .arc_finder import ArcFinder
+from .forms import form_of
+from .history import History, Outcome, flown
+from .lines import lines
+from .starts import blind_starts, fine_mesh, history_of
+
+_ROOTS, _LINES = 2, 9  # As starts for collocation.
+_MOST_OPTIMA = 2
+_PASSAGE_CYCLES = 8  # A flight is sampled as if it had so many more, to resolve a close passage.
+_ORBIT_DENSITY = 3
+_PROGRESS = "reading the arcs from collocation"
+
+
+def _breaks_path(root: Solution) -> bool:
+    """One that comes too near a body may well hit it."""
+    return root.status in (Status.PATH_CONSTRAINT, Status.COLLISION) and bool(
+        np.isfinite(root.cost)
+    )
+
+
+def _approximate(finder: ArcFinder, case: Case, outcome: Outcome) -> None:
+    tried = f"No pattern of arcs could be made exact: the last {finder.failure.explanation}"
+    case.caveat = f"{finder.obstacle or tried}."
+    rough = finder.smoothed_from(outcome, 0.0)
+    if rough is not None and (case.smoothed is None or rough.cost < case.smoothed.cost):
+        case.smoothed = rough
+    # The other stages know nothing of constraints.
+    case.out_of_reach = bool(finder.obstacle) or finder.binds
+
+
+def _find(finder: ArcFinder, case: Case, optima: list[Outcome], goal: float) -> None:
+    case.log.append(f"collocation for the arcs found {len(optima)} optimum(s)")
+    if finder.obstacle:
+        case.caveat, case.out_of_reach = f"{finder.obstacle}.", True
+    elif not optima and finder.orders.size:
+        case.caveat = (
+            f"Collocation within the constraints {finder.failure.explanation}. Check that both "
+            "ends obey the constraints, and that the control is strong enough to."
+        )
+        case.out_of_reach = any(map(_breaks_path, case.rejected))
+    for rank, outcome in enumerate(optima[:_MOST_OPTIMA]):
+        found = finder.smoothed_from(outcome, goal) if goal else finder.exact_from(outcome)
+        if found is not None:
+            case.keep(found)
+            case.doubtful = False  # Collocation has given its opinion.
+            case.caveat = case.caveat if rank else ""
+            return
+        if goal:
+            case.caveat = f"No flight with barriers of {goal:.2g} was found; try more, or none."
+            case.out_of_reach = bool(finder.orders.size)
+        elif not rank:
+            _approximate(finder, case, outcome)
+        if finder.obstacle:
+            return
+
+
+def from_lines(case: Case, formulation: Problem, options: Options, deadline: float) -> None:
+    """The same work before any guess is drawn, for a problem whose flights are costly."""
+    finder = ArcFinder(formulation, options.backend, deadline, case.log, in_lanes=False)
+    starts = itertools.islice(lines(finder.shooter, finder.exact, options.seed), _LINES)
+    options.progress(_PROGRESS, 0, 1)
+    _find(finder, case, finder.optima(starts), options.smoothing)
+
+
+@dataclass(frozen=True)
+class ArcSearch(Stage):
+    constrained: bool
+    from_lines: bool = True  # False if the problem can sketch a better start.
+
+    def wants(self, case: Case) -> bool:
+        """A solution is not enough if a better root was lost, or broke a constraint."""
+        least = min((one.cost for one in case.rejected if _breaks_path(one)), default=np.inf)
+        cheaper = bool(least < case.least_cost)
+        if case.arcs_sought_from is not None:
+            return cheaper and least < case.arcs_sought_from - 1e-6 * abs(least)
+        unsure = self.constrained and (cheaper or case.doubtful or case.unsharpened)
+        return super().wants(case) or bool(case.lost) or unsure
+
+    def _search(self, search: Search, member: int) -> None:
+        """The best extremals that break the constraints are the first starts."""
+        (case,), pool, options = search.cases([member]), search.main.pool, search.options
+        refused = sorted(filter(_breaks_path, case.rejected), key=lambda one: one.cost)
+        case.arcs_sought_from = refused[0].cost if refused else np.finfo(float).max
+        problem = refused[0].problem if refused else pool.batch.problem(member)
+        refused = [one for one in refused if one.problem.describe() == problem.describe()]
+        batch = ProblemBatch.of(problem, options.backend)
+        finder = ArcFinder(
+            problem, batch.backend, search.deadline, case.log, in_lanes=pool.batch.in_lanes
+        )
+        mesh = fine_mesh(_PASSAGE_CYCLES * batch.cycles)
+
+        def starts() -> Iterator[History]:
+            yield from (history_of(one, batch, mesh) for one in refused[:_ROOTS])
+            for root in [] if refused else pool.best(np.array([member]), _ROOTS):
+                yield flown(pool.batch.shooter, pool.batch.rows[member], pool.x[root], mesh)
+            if self.from_lines:
+                yield from itertools.islice(
+                    lines(finder.shooter, finder.exact, options.seed), _LINES
+                )
+            yield from blind_starts(batch, options.seed, True)
+
+        options.progress(_PROGRESS, 0, 1)
+        effort = () if self.from_lines else (_ORBIT_DENSITY, min(len(refused), _ROOTS) or _ROOTS)
+        _find(finder, case, finder.optima(starts(), *effort), options.smoothing)
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        if self.constrained or any(form_of(search.main.batch.shooter.example).linear):
+            for member in members.tolist():
+                if not search.late:
+                    self._search(search, member)
