@@ -5,9 +5,12 @@ Name some to run only those. `--collocation` also solves each by `Collocation`, 
 
 import sys
 import time
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxtraj as jt
 from jaxtraj.cislunar import CR3BP
@@ -16,8 +19,8 @@ from jaxtraj.methods import Collocation
 DEGREE = np.pi / 180
 
 
-def goddard(**more):
-    def rates(t, x, u, p):
+def goddard(**more: Any) -> jt.OptimalControl:
+    def rates(t: Array, x: Array, u: Array, p: None) -> list[Array]:
         r, v, m = x
         return [v, (3.5 * u[0] - 310 * v**2 * jnp.exp(-500 * (r - 1))) / m - 1 / r**2, -7 * u[0]]
 
@@ -32,13 +35,13 @@ def goddard(**more):
     )
 
 
-def shuttle():
+def shuttle() -> jt.OptimalControl:
     """Betts's re-entry for the most crossrange, in feet and slugs. The cost is in degrees."""
 
-    def density(x):
+    def density(x: Array) -> Array:
         return 0.002378 * jnp.exp(-x[0] / 23800)
 
-    def rates(t, x, u, p):
+    def rates(t: Array, x: Array, u: Array, p: None) -> list[Array]:
         h, latitude, v, climb, heading = x
         attack, r = u[0] / DEGREE, 20902900 + h
         q, g = 0.5 * density(x) * v**2 * 2690 / (203000 / 32.174), 0.14076539e17 / r**2
@@ -54,7 +57,7 @@ def shuttle():
             + level * jnp.sin(heading) * jnp.tan(latitude),
         ]
 
-    def heating(x, u):
+    def heating(x: Array, u: Array) -> Array:
         a = u[0] / DEGREE
         shape = 1.0672181 - 0.019213774 * a + 2.1286289e-4 * a**2 - 1.0117249e-6 * a**3
         return 17700 * jnp.sqrt(density(x)) * (x[2] / 1e4) ** 3.07 * shape
@@ -71,7 +74,7 @@ def shuttle():
     )
 
 
-def rayleigh():
+def rayleigh() -> jt.OptimalControl:
     return jt.OptimalControl(
         dynamics=lambda t, x, u, p: [x[1], -x[0] + x[1] * (1.4 - 0.14 * x[1] ** 2) + 4 * u[0]],
         control=jt.controls.Unbounded(1),
@@ -82,7 +85,7 @@ def rayleigh():
     )
 
 
-def catalyst():
+def catalyst() -> jt.OptimalControl:
     return jt.OptimalControl(
         dynamics=lambda t, x, u, p: [
             u[0] * (10 * x[1] - x[0]),
@@ -95,11 +98,11 @@ def catalyst():
     )
 
 
-def catching_up():
+def catching_up() -> jt.Transfer:
     """About the Sun, in canonical units. With no limit it dips to 0.906."""
     cos, sin = np.cos(4.2), np.sin(4.2)
     return jt.Transfer(
-        dynamics=jt.load("mars-orbit-minimum-time").dynamics,
+        dynamics=cast(jt.Transfer, jt.load("mars-orbit-minimum-time")).dynamics,
         spacecraft=jt.Spacecraft(mass=1, thrust=0.3, exhaust_velocity=2),
         departure=jt.State(position=[1, 0, 0], velocity=[0, 1, 0]),
         arrival=jt.State(position=[cos, sin, 0.02], velocity=[-sin, cos, 0]),
@@ -108,7 +111,7 @@ def catching_up():
     )
 
 
-def lunar_flyby():
+def lunar_flyby() -> jt.Transfer:
     """The ends lie near a coast that passes the Moon at 0.01204."""
     system = CR3BP("earth-moon", canonical=True)
     nearest = [1 - float(system.mass_ratio) + 0.012, 0, 0.001, 0, 1.45, 0]
@@ -123,7 +126,7 @@ def lunar_flyby():
     )
 
 
-PROBLEMS = {
+PROBLEMS: dict[str, Callable[[], Any]] = {
     "goddard": goddard,
     "goddard-speed": lambda: goddard(path_constraints=lambda t, x, u, p: 0.1 - x[1]),
     "shuttle": shuttle,

@@ -33,14 +33,14 @@ SPACECRAFT_ARGUMENTS = (*SPACECRAFT_KINDS, *_PARTS)
 
 def _check_engine(given: dict[str, Any]) -> None:
     kinds = [name for name in ("power", "sail", "solar_electric", "thrust") if name in given]
-    speeds = [name for name in ("isp", "exhaust_velocity") if name in given]
+    speeds: list[str] = [name for name in ("isp", "exhaust_velocity") if name in given]
     if "power" in given and (speeds or len(kinds) > 1):
         raise InputError("power", "means a variable Isp; omit it, or omit thrust and isp")
     if not kinds:
         raise InputError("thrust", "is missing; give thrust with isp, or power alone")
     if len(kinds) > 1:
         raise InputError(kinds[1], f"is a second engine beside {kinds[0]}; give one")
-    unused = {
+    unused: dict[str, list[str]] = {
         "power": ["duty_cycle", "launcher"],
         "sail": [*speeds, "dry_mass", "launcher"],
         "solar_electric": speeds * (getattr(given[kinds[0]], "thrust", None) is not None),

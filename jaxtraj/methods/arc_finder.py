@@ -69,7 +69,9 @@ def _pivots(problem: ArcConditions, z: Array) -> Array:
 
 
 def _status(fate: Solution | Status | None) -> Status:
-    return Status.STALLED if fate is None else Status(getattr(fate, "status", fate))
+    if fate is None:
+        return Status.STALLED
+    return fate if isinstance(fate, Status) else Status(fate.status)
 
 
 class ArcFinder:

@@ -135,10 +135,10 @@ def trajectory(solution: Solution, *, ax: Axes | None = None) -> Axes:
         sizes: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
         ax.quiver(*path[rows].T, *arrows.T, color=style.ORANGE, alpha=0.7, **sizes)
         ax.update_datalim(path[rows] + arrows)
-    for arc, color, label in _marked(solution):
+    for arc, color, marking in _marked(solution):
         along = solution.trajectory(np.linspace(arc.start, arc.end, 64)).state[:, plane]
         look = "D" if arc.kind == "touch" else "-"
-        ax.plot(*along.T / length.size, look, color=color, lw=2 * width, ms=5, label=label)
+        ax.plot(*along.T / length.size, look, color=color, lw=2 * width, ms=5, label=marking)
     draw_ends(ax, solution, plane, length.size)
     _surroundings(ax, dynamics, flight, plane, length.size)
     for number, stop in enumerate(solution.waypoints):
