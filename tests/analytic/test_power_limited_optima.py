@@ -56,6 +56,7 @@ def test_search_reaches_the_reference_optimum(name):
     assert best.final_mass == pytest.approx(1 / (1 + best.cost), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_three_constants_of_motion_hold():
     best = optimum("4.13")
     path = best.trajectory(samples=100)

@@ -150,6 +150,7 @@ def test_cost_is_traded_against_violation():
     np.testing.assert_allclose(front.peak_violation, allowed, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_holding_the_cost_recovers_the_regularised_law():
     design = analytic.optimize_law(
         REGULATOR,

@@ -188,6 +188,7 @@ def test_any_arc_is_listed_between_its_own_conics(eccentricity, anomaly, momentu
     assert np.min(np.abs(analytic.tangential_transfers(*ends).duration / duration - 1)) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_listed_transfer_has_derivatives():
     arc = published_transfer("4.13")[1]
 

@@ -175,6 +175,7 @@ def test_a_free_duration_may_outlast_the_usual_window():
     assert best.duration / 86400 / 365.25 == pytest.approx(18.34379, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_end_of_the_ephemeris_is_named_as_the_cause(tmp_path, command):
     late = text(SUN, departure='body = "jupiter"\nepoch = "2097-01-01"', **OUTER)
     (tmp_path / "a.toml").write_text(late)

@@ -33,6 +33,7 @@ def test_a_prescribed_final_angle(lewallen):
         (1e5, 3.3180782, [1.32202e-4, -1.16986e-4, -1.24050e-4]),
     ],
 )
+@pytest.mark.slow
 def test_minimisers_of_the_penalty(lewallen, weight, time, miss):
     solver = SteepestDescent(penalty=weight, nodes=101, tolerance=1e-8)
     found = solver.solve(lewallen.in_angle(power=2.0), control=lewallen.FIRST_STEERING)

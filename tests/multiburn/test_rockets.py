@@ -14,6 +14,7 @@ from jaxtraj.solvers.family import reduced
 pytestmark = pytest.mark.xdist_group("burns")
 
 
+@pytest.mark.slow
 def test_sample_flight_of_1969_coasts_first():
     momentum = 1e6 * np.array([-1674.8434, 96091.504, -87016.17])
     tilt, node = (

@@ -31,6 +31,7 @@ def test_two_burn_descent_matches_the_published_run():
     assert -best.costates == pytest.approx(printed, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_collocation_starts_a_pattern_of_burns(hurried):
     direct = Collocation(tolerance=None).solve(hurried.problem.unpatterned(), starts=2)
     mass, _ = roots(hurried.problem, multiburn.guesses_from(hurried.problem, direct))[0]
@@ -59,6 +60,7 @@ def test_roots_are_rejected_with_the_reason():
         assert np.max(flight.switching_function * (2 * flight.throttle - 1)) > 1e-3
 
 
+@pytest.mark.slow
 def test_five_burns_from_the_command_line(command):
     status, out, _ = command("search", "leo-geo-five-burns", "--guesses", 16, "--json")
     best = json.loads(out)["solutions"][0]

@@ -81,6 +81,7 @@ def test_the_cost_has_a_derivative_in_the_bound(riding):
     np.testing.assert_allclose(jax.jacfwd(results)(0.1), [-4 / 0.09, 3, -3], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_sweeps_and_batches_change_the_pattern():
     bounds = [0.1, 0.15, 0.2, 0.3]
     expected = list(map(bryson_denham_cost, bounds))
@@ -152,6 +153,7 @@ def test_a_singular_arc_is_joined_to_a_mixed_constraint():
     assert [arc.constraints for arc in best.arcs] == [(), (), (0,), (1,)]
 
 
+@pytest.mark.slow
 def test_chattering_is_named_and_approximated():
     """Fuller's problem. Its least cost from this start is 0.268394."""
     fuller = jt.OptimalControl(

@@ -22,6 +22,7 @@ def assist():
     return jt.search(jt.load("mars-assist"))
 
 
+@pytest.mark.xdist_group("assist")
 def test_an_assist_at_its_least_radius_gives_the_known_mass(assist):
     best, planet = assist.best, assist.problem.waypoints[0]
     (stop,) = best.waypoints
@@ -49,6 +50,7 @@ def changed(best, **changes):
     return jt.solve(best.problem.replace(waypoints=[stop]), best)
 
 
+@pytest.mark.xdist_group("assist")
 def test_moving_the_assist_gains_nothing_and_a_slack_altitude_is_not_held(assist):
     best = assist.best
     for date in best.waypoints[0].epoch + np.array([-DAY, DAY]):
@@ -60,6 +62,7 @@ def test_moving_the_assist_gains_nothing_and_a_slack_altitude_is_not_held(assist
     assert heavy.waypoints[0].periapsis_radius > 1.1 * 3896190
 
 
+@pytest.mark.xdist_group("assist")
 def test_reports_exports_and_plots_show_the_legs(assist, command, tmp_path):
     assist.save(tmp_path / "a.nc")
     _, shown, _ = command("show", tmp_path / "a.nc", "--json")
@@ -79,6 +82,7 @@ def test_reports_exports_and_plots_show_the_legs(assist, command, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("assist")
 def test_a_tour_that_cannot_be_flown_names_its_leg(assist):
     stop = dataclasses.replace(
         assist.problem.waypoints[0], epoch={"min": "MJD 62350", "max": "MJD 62360"}

@@ -35,6 +35,7 @@ def test_circle_to_circle_tends_to_hohmann():
     assert 0 < -2 * np.log(best.final_mass) - HOHMANN < 2e-4 * HOHMANN
 
 
+@pytest.mark.slow
 def test_both_coordinates_and_a_mirrored_problem_agree_on_minimum_energy():
     problem = transfer(minimize="energy", coordinates="cartesian")
     mirrored = problem.replace(

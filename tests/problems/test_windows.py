@@ -49,6 +49,7 @@ def test_ecliptic_elements_are_turned_onto_the_axes_of_the_dynamics():
     np.testing.assert_allclose(position, [0, np.cos(tilt), np.sin(tilt)], atol=1e-14)
 
 
+@pytest.mark.xdist_group("window")
 def test_the_best_date_is_inside_the_window_and_the_duration_on_its_bound(window):
     best = window.best
     assert 851.0609 <= best.final_mass < 851.0609 + 0.3
@@ -66,6 +67,7 @@ def test_the_best_date_is_inside_the_window_and_the_duration_on_its_bound(window
     assert best.mass_slope == pytest.approx(slope, rel=1e-4) and slope > 0
 
 
+@pytest.mark.xdist_group("window")
 def test_a_date_rests_only_on_the_bound_that_the_cost_pushes_it_against(window):
     best = window.best
     late = window.problem.replace(epoch={"min": "MJD 62320", "max": "MJD 62400"})
@@ -81,6 +83,7 @@ def test_a_date_rests_only_on_the_bound_that_the_cost_pushes_it_against(window):
     assert jt.solve(turned, guesses[0]).final_mass == pytest.approx(best.final_mass, rel=1e-9)
 
 
+@pytest.mark.xdist_group("window")
 def test_files_and_reports_carry_the_date_that_was_found(window, command, tmp_path):
     window.save(tmp_path / "w.nc")
     date = jt.astro.format_epoch(window.best.departure_epoch)
@@ -92,6 +95,7 @@ def test_files_and_reports_carry_the_date_that_was_found(window, command, tmp_pa
     assert f"START_TIME = {date[:19]}" in (tmp_path / "w.oem").read_text()
 
 
+@pytest.mark.xdist_group("window")
 def test_a_catalogue_is_screened_and_ranked(window, command, tmp_path):
     (tmp_path / "neas.csv").write_text(
         "full_name,epoch_mjd,e,a,i,om,w,ma\n"
