@@ -48,8 +48,7 @@ class DateDescent(Stage):
         search.options.progress(what, 0, 1)
         batch, descent = main.batch, Descent(main.batch, search.deadline)
         count = self.guesses // (8 if search.effort else 1) // batch.backend.slowness() + 1
-        owners = np.repeat(members, count)
-        guesses = batch.draw(batch.samplers[0], search.uniform(main, members, count), owners)
+        owners, guesses = search.draw(main, members, count)
         rows = descent.held(guesses, batch.rows[owners], owners)
         rows = descent.best(rows, self.kept // (4 if search.effort else 1), apart=0.1)
         _harvest(search, main, descent.best(descent.downhill(rows), self.kept), what)
@@ -74,12 +73,9 @@ class Ballistic(Stage):
         return True
 
     def run(self, search: Search, members: np.ndarray) -> None:
-        batch, count = search.main.batch, self.guesses // (4 if search.effort else 1)
+        count = self.guesses // (4 if search.effort else 1)
         if not search.options.smoothing:
-            owners = np.repeat(members, count)
-            guesses = batch.draw(
-                batch.samplers[0], search.uniform(search.main, members, count), owners
-            )
+            owners, guesses = search.draw(search.main, members, count)
             guesses[:, :7] *= 1e-3
             _coasting(search, guesses, owners)
 

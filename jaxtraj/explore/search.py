@@ -200,14 +200,20 @@ class Search:
             case.stream, case.guesses = case.stream + 1, case.guesses + count
         return np.concatenate([points(case.stream, case.first_index) for case in cases])
 
+    def draw(
+        self, group: Group, members: np.ndarray, count: int, sampler: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`count` fresh guesses for each of `members`: the member of each row, and the rows."""
+        batch, rows = group.batch, np.repeat(members, count)
+        return rows, batch.draw(batch.samplers[sampler], self.uniform(group, members, count), rows)
+
     def multistart(
         self, group: Group, members: np.ndarray, sampler: int = 0, count: int | None = None
     ) -> tuple[np.ndarray, Trials]:
         """Fresh guesses for each of `members`: the member of each row, and what became of it."""
         batch = group.batch
         count = count or self.effort or max(batch.usual_guesses // 2, 64)
-        rows = np.repeat(members, count)
-        guesses = batch.draw(batch.samplers[sampler], self.uniform(group, members, count), rows)
+        rows, guesses = self.draw(group, members, count, sampler)
         return rows, batch.run(guesses, self.deadline, batch.blind_solver, rows)
 
     def hop(self, group: Group, members: np.ndarray, settings: Hopping | None = None) -> None:
