@@ -27,6 +27,7 @@ from .sparse_program import Copies, Element, SparseProgram
 # With the throttle shut a direction has no curvature, and would make the Hessian indefinite.
 _DIRECTION_DAMPING = 0.1
 _CAUTION = 1.0
+_LEAST_THROTTLE = 1e-3  # Of a guess in a cone, whose tip has no derivative.
 _MOST_VARIABLES = 96  # At a point. The time to compile its Hessian grows as their square.
 
 
@@ -35,15 +36,20 @@ class ControlLimits(NamedTuple):
 
     box: np.ndarray | None = None
     norm: float | None = None
-    ball: bool = False  # A direction may be shorter than 1 to the end.
+    # A direction may be shorter than 1 to the end. With a throttle, the variable is their product.
+    ball: bool = False
     barrier: float = 0.0  # The weight of a cost that keeps the flight off its path constraints.
 
 
 @functools.lru_cache(maxsize=32)
 def _elements(
-    layout: Layout, sizes: tuple[int, int, int], limited: bool, backend: Backend
+    layout: Layout, sizes: tuple[int, int, int], limited: bool, cone: bool, backend: Backend
 ) -> tuple[Element, Element]:
-    """What a point adds to the program, and what the two ends add."""
+    """What a point adds to the program, and what the two ends add.
+
+    A throttle times a direction is a saddle, on which IPOPT creeps. In a `cone` the variables are
+    the throttle and the thrust, in which the rates are linear and |thrust|^2 / throttle is convex.
+    """
     states, controls, numbers = sizes
 
     def inside(
@@ -51,8 +57,12 @@ def _elements(
     ) -> Array:
         form, state, control = form_of(layout.build(parameters)), *jnp.split(variables, [states])
         control = control * units
+        if cone:
+            control = jnp.append(control[0], control[1:] / control[0])
         rates, running = form.rates(s, state, control)
         path = [jnp.sum(control[-form.directions :] ** 2)] if form.directions else []
+        if cone:
+            path = [1 + control[0] * (path[0] - 1)]
         if form.orders:
             path += list(form.path(s, state, control))
             running += barrier * form.path_barrier(s, state, control)
@@ -101,7 +111,8 @@ class Transcription:
             advice = f"has {n + m} states and controls, and collocation takes {_MOST_VARIABLES}"
             raise InputError("problem", f"{advice}; use fewer, or fewer burns")
         limited = limits.box is not None or limits.norm is not None
-        self._inside, ends = _elements(shooter.layout, sizes, limited, shooter.backend)
+        self._cone = limits.ball and 0 < facts.directions == m - 1
+        self._inside, ends = _elements(shooter.layout, sizes, limited, self._cone, shooter.backend)
         count, degree = mesh.size - 1, scheme.points.size
         self._states, self._controls, self._last, self._numbers = _numbered(
             (count, degree + 1, n), (count, degree, m), (n,), (k,)
@@ -156,7 +167,7 @@ class Transcription:
         inside = np.minimum(self._scheme.points, 1 - 1e-5 * (self._facts.pieces > 1))
         s = places(self._mesh, inside).ravel()
         facts, damping = self._facts, np.zeros(columns.shape)
-        if np.isfinite(facts.bounds.control).any():
+        if np.isfinite(facts.bounds.control).any() and not self._cone:
             damping[:, n:][:, facts.direction] = _DIRECTION_DAMPING * facts.typical_cost * shares
         data = (self._parameters, facts.control_units, s, self._barrier)
         return Copies(
@@ -210,9 +221,13 @@ class Transcription:
         self, guess: History, warm: bool, final: bool, iterations: int, deadline: float
     ) -> Outcome:
         scheme, mesh, (state, control, numbers) = self._scheme, self._mesh, self._facts.bounds
+        controls = realigned(self._shooter, self._parameters, guess, places(mesh, scheme.points))
+        if self._cone:
+            controls[..., 0] = np.maximum(controls[..., 0], _LEAST_THROTTLE)
+            controls[..., 1:] *= controls[..., :1]
         x = self._vector(
             guess.states(places(mesh, scheme.support)),
-            realigned(self._shooter, self._parameters, guess, places(mesh, scheme.points)),
+            controls,
             guess.states(np.ones(())),
             guess.numbers,
         )
@@ -233,14 +248,13 @@ class Transcription:
         region = Region(bounds, constraint_bounds, len(self._points.rows) / cost, count > 0)
         found = self._program.minimize(Start(x, warm, final), region, iterations, deadline)
         x, multipliers, n = found.x, found.multipliers, self._last.size
+        controls = x[self._controls] * self._facts.control_units
+        if self._cone:
+            controls[..., 1:] /= controls[..., :1]
         history = History(
             x[self._numbers],
             Piecewise(mesh, scheme.support, x[self._states]),
-            Piecewise(
-                mesh,
-                scheme.points,
-                self._facts.unwrapped(x[self._controls] * self._facts.control_units),
-            ),
+            Piecewise(mesh, scheme.points, self._facts.unwrapped(controls)),
             Piecewise(mesh, scheme.points, multipliers[self._defects]),
         )
         values = self._inside.jacobian_and_value(x[self._points.columns], *self._points.data)[1]
