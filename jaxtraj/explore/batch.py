@@ -13,6 +13,7 @@ from ..boundary_value import MOST_CYCLES, BoundaryValueProblem, Hints
 from ..errors import InputError
 from ..flow.backends import Backend, BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
+from ..flow.remembered import is_built_in
 from ..problem import Problem
 from ..problems.averaged_conditions import can_average
 from ..solvers import presets
@@ -72,7 +73,7 @@ class ProblemBatch:
     cycles: float  # The most that any member has.
     segments: int = 1
     chosen_smoothing: np.ndarray | float | None = None
-    in_lanes: bool = False  # Whether second flights run in lanes, which pays for many problems.
+    in_lanes: bool = False  # Whether second flights run in the kernel.
     may_average: bool = True  # False keeps a long spiral to the exact problem.
 
     @classmethod
@@ -92,8 +93,9 @@ class ProblemBatch:
             needs = f"needs about {cycles:.2g} revolutions, and the limit is {MOST_CYCLES - 1:,}"
             raise InputError("problem", f"{needs}; check the units of duration, thrust and mu")
         batch = cls(formulation, leaves, resolve(backend), goal, cycles)
-        # XLA takes a hundred times as long as the kernel to verify a spiral.
-        return dataclasses.replace(batch, in_lanes=batch.is_smooth)
+        # XLA takes a hundred times as long to verify. That pays for a user's own code, on which no
+        # test has compared the two compilers.
+        return dataclasses.replace(batch, in_lanes=batch.is_smooth or is_built_in(batch.layout))
 
     def __getstate__(self) -> dict[str, object]:
         """It travels to a worker without its compiled code."""
@@ -192,6 +194,11 @@ class ProblemBatch:
         work = max(self.cycles * float(np.max(self._reduced[1].burden)), 1e-3)
         count = int(2 ** np.clip(np.round(np.log2(_USUAL_WORK / work)), 6, 12))
         return max(count * self.backend.breadth() // self.backend.slowness(), 32)
+
+    @property
+    def fewest_guesses(self) -> int:
+        """With which a search of one problem starts."""
+        return min(max(self.usual_guesses // 32, 48), self.usual_guesses)
 
     @property
     def blind_solver(self) -> Solver | None:

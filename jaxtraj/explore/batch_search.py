@@ -26,7 +26,7 @@ from .checkpoint import digest
 from .options import Options
 from .pool import Pool
 from .runner import Chunk
-from .search import Case, Group, Search
+from .search import Case, Counts, Group, Search
 from .stages import AdaptiveMultistart
 from .whole_search import ESCALATION_SECONDS, Request, solutions_of
 
@@ -112,7 +112,8 @@ def _searched(
     everyone = search.main.everyone
     strategy = options.strategy_for(alike.formulation)
     if options.guesses or not (strategy.seeded and alike.escalate):
-        search.run([AdaptiveMultistart(first, most, barren=max(4 * first, options.guesses or 0))])
+        barren = max(4 * first, options.guesses or 0)
+        search.run([AdaptiveMultistart(Counts(first, most, barren))])
         if alike.escalate:
             search.hop(search.main, everyone)
         search.refine(search.main, everyone)

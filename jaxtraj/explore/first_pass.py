@@ -1,6 +1,7 @@
 """The guesses that the user asked for, run in chunks so that memory beyond the results is flat."""
 
 import functools
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ from ..results.solution_table import Columns
 from ..solvers.shooting import Solver
 from .batch import ProblemBatch, Trials
 from .options import Progress
-from .pool import Pool
+from .pool import FOR_ONE, Pool
 from .runner import Chunk, Runner
 
 # Takes (count, n) quasi-random numbers in (0, 1), and returns a row of unknowns for each.
@@ -36,6 +37,15 @@ class Pass:
     sampler: str | UserSampler
     given: np.ndarray | None = None
     solver: Solver | None = None
+    least: int | None = None  # If given, it may stop here or at any doubling, on good evidence.
+
+    @property
+    def merges(self) -> list[int]:
+        """The counts of guesses after which roots are merged."""
+        if self.least is None:
+            return [*range(_BLOCK, self.count, _BLOCK), self.count]
+        doublings = (self.least << n for n in itertools.count())
+        return [*itertools.takewhile(lambda count: count < self.count, doublings), self.count]
 
     def guesses(self, start: int, stop: int) -> np.ndarray:
         uniform = self.batch.uniform(self.seed, 0, np.arange(start, stop))
@@ -92,22 +102,24 @@ def _blocks(
     work: Pass, size: int, deadline: float, runner: Runner, progress: Progress
 ) -> Iterator[Trials]:
     end = deadline - time.monotonic() + time.time()
-    spans = ((start, min(start + size, work.count)) for start in range(0, work.count, size))
+    # A kept chunk has the same guesses whether or not the pass may stop early.
+    early = work.merges if work.least and not runner.checkpoint else [work.count]
+    spans = itertools.pairwise(sorted({*range(0, work.count, size), *early}))
     chunks = (
         Chunk(f"guesses-{start}-{stop}", functools.partial(_run_chunk, start, stop, end), work)
         for start, stop in spans
     )
     parts: list[Trials] = []
-    done = passed_on = 0
+    done, passed_on, merges = 0, 0, work.merges
     progress("guesses", 0, work.count)
     for columns in runner.map(chunks):
         parts.append(Trials(**columns))
         done += len(parts[-1].status)
         progress("guesses", done, work.count)
-        while done - passed_on >= _BLOCK or passed_on < done == work.count:
-            waiting = _joined(parts) if len(parts) > 1 else parts[0]
-            yield waiting.take(slice(_BLOCK))
-            parts, passed_on = [waiting.take(slice(_BLOCK, None))], passed_on + _BLOCK
+        while merges and done >= merges[0]:
+            waiting, count = _joined(parts) if len(parts) > 1 else parts[0], merges[0] - passed_on
+            yield waiting.take(slice(count))
+            parts, passed_on = [waiting.take(slice(count, None))], merges.pop(0)
 
 
 def run_pass(
@@ -124,5 +136,7 @@ def run_pass(
         done += len(block.status)
         both = _joined([*nearest, block])
         nearest = [both.take(np.lexsort((both.residual, both.status != 0))[:_NEAREST])]
-    guesses, status, iterations, residual, reached = kept
+        if work.least and pool.explored(np.zeros(1, int), FOR_ONE).size:
+            break
+    guesses, status, iterations, residual, reached = (column[:done] for column in kept)
     return Tally(guesses, status, iterations, residual, reached, pool, nearest[0])

@@ -1,5 +1,7 @@
 """The distinct loose roots of a batch of problems, and what became of each."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..solvers.sharpening import ranks_within
@@ -20,6 +22,18 @@ def group(signatures: np.ndarray, gap: float = 1e-4) -> np.ndarray:
 
 def first_of_each(labels: np.ndarray) -> np.ndarray:
     return np.unique(labels, return_index=True)[1]
+
+
+class StoppingRule(NamedTuple):
+    """What it takes to believe that the best root has been seen."""
+
+    best_hits: int
+    hits: int  # Of all roots.
+    unseen: float  # The share of the basins that may be expected to be undiscovered.
+
+
+# Measured by experiments/best_known.py for one problem, and on hops for many.
+FOR_ONE, FOR_MANY = StoppingRule(4, 32, 0.01), StoppingRule(3, 3, 0.02)
 
 
 class Pool:
@@ -46,6 +60,15 @@ class Pool:
         tried = np.isin(order, list(self.fates) if untried else [])
         order = order[np.isin(self.members[order], members) & ~tried]
         return order[ranks_within(self.members[order]) < count]
+
+    def explored(self, members: np.ndarray, rule: StoppingRule) -> np.ndarray:
+        """Those of `members` on which more guesses are unlikely to find a better root."""
+        hits, roots = np.bincount(self.members, self.hits, len(self.batch)), self.counts
+        # Boender and Rinnooy Kan's estimate, from the counts of hits and of distinct roots.
+        few = (roots == 1) | (roots * (roots + 1) < rule.unseen * hits * (hits - 1))
+        best = self.best(members, 1)
+        seen = self.members[best[self.hits[best] >= rule.best_hits]]
+        return seen[(few & (hits >= rule.hits))[seen]]
 
     def add(self, trials: Trials, members: np.ndarray | int = 0) -> np.ndarray:
         """The index of the root that each trial reached, or -1."""

@@ -16,10 +16,9 @@ from ..solvers.solution import Solution
 from ..status import Status
 from .batch import ProblemBatch, Trials, cycle_classes
 from .options import Options
-from .pool import Pool
+from .pool import FOR_MANY, FOR_ONE, Pool
 from .refinement import Found, is_cheaper, refine
 
-LEAST_HITS = 3  # Of a best root, before it is believed.
 _GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
 
 
@@ -31,6 +30,14 @@ class Hopping(NamedTuple):
     rounds: int = 16
     idle_rounds: int = 2  # Without a better root, after which it stops.
     lone_hits: int = 32  # A sole root that so many guesses reached is taken to be the only one.
+
+
+class Counts(NamedTuple):
+    """Of the guesses for each problem, which double from `first` to `most`."""
+
+    first: int
+    most: int
+    barren: int  # After so many with no root, other stages are the better bet.
 
 
 def _same(one: Solution, other: Solution) -> bool:
@@ -212,9 +219,29 @@ class Search:
     ) -> tuple[np.ndarray, Trials]:
         """Fresh guesses for each of `members`: the member of each row, and what became of it."""
         batch = group.batch
-        count = count or self.effort or max(batch.usual_guesses // 2, 64)
-        rows, guesses = self.draw(group, members, count, sampler)
+        rows, guesses = self.draw(group, members, count or self._most_guesses(batch), sampler)
         return rows, batch.run(guesses, self.deadline, batch.blind_solver, rows)
+
+    def _most_guesses(self, batch: ProblemBatch) -> int:
+        return self.effort or max(batch.usual_guesses // 2, 64)
+
+    def doublings(
+        self, group: Group, members: np.ndarray, counts: Counts | None = None, sampler: int = 0
+    ) -> Iterator[tuple[np.ndarray, Trials, np.ndarray]]:
+        """Rounds of `multistart`, while a member's best root may be unseen. Each round is merged,
+        and also gives the root that each row reached."""
+        pool, drawn, most = group.pool, 0, self._most_guesses(group.batch)
+        first = most // 4 if self.effort else group.batch.fewest_guesses
+        first, most, barren = counts or (first, most, most)
+        while members.size and drawn < most and not (drawn and self.late):
+            count = min(max(first, drawn), most - drawn)
+            rows, trials = self.multistart(group, members, sampler, count)
+            yield rows, trials, pool.add(trials, rows)
+            drawn += count
+            members = members[(pool.counts[members] > 0) | (drawn < barren)]
+            if first < most:
+                explored = pool.explored(members, FOR_MANY if self.effort else FOR_ONE)
+                members = np.setdiff1d(members, explored)
 
     def hop(self, group: Group, members: np.ndarray, settings: Hopping | None = None) -> None:
         """Where there are many extremals, guesses near the best ones find better ones."""
@@ -222,8 +249,10 @@ class Search:
         if batch.is_smooth:
             return
         if settings is None and self.effort:
-            settings = Hopping(max(self.effort // 4, 16), lone_hits=LEAST_HITS)
-        settings = settings or Hopping(max(batch.usual_guesses // 8, 32))
+            settings = Hopping(max(self.effort // 4, 16), lone_hits=FOR_MANY.hits)
+        if settings is None:  # A problem that took many guesses to explore gets many hops.
+            drawn = max((group.cases[member].guesses for member in members), default=0)
+            settings = Hopping(max(min(batch.usual_guesses // 8, drawn // 2), 32))
         best = pool.best(members, 1)
         live = members = pool.members[best][
             (before[pool.members[best]] > 1) | (pool.hits[best] < settings.lone_hits)
@@ -272,8 +301,20 @@ class Search:
 
     def harvest(self, group: Group, rows: np.ndarray, trials: Trials, what: str) -> None:
         """Merge new roots, hop from a new best, and refine any that is among the best."""
-        pool, known, members = group.pool, len(group.pool), np.unique(rows)
-        reached = pool.add(trials, rows)
+        known = len(group.pool)
+        self._follow_up(group, rows, group.pool.add(trials, rows), known, what)
+
+    def sample(self, group: Group, members: np.ndarray, what: str, sampler: int = 0) -> None:
+        """`harvest`, of as many fresh guesses as each member needs."""
+        self.options.progress(what, 0, 1)
+        known = len(group.pool)
+        rows, _, reached = zip(*self.doublings(group, members, sampler=sampler), strict=True)
+        self._follow_up(group, np.concatenate(rows), np.concatenate(reached), known, what)
+
+    def _follow_up(
+        self, group: Group, rows: np.ndarray, reached: np.ndarray, known: int, what: str
+    ) -> None:
+        pool, members = group.pool, np.unique(rows)
         for member in members:
             own = reached[rows == member]
             roots = own[own >= 0]

@@ -17,7 +17,7 @@ from ..status import Status
 from .gentler_engines import gentler_engines
 from .pool import Pool
 from .refinement import verified
-from .search import LEAST_HITS, Case, Group, Search, Stage, describe
+from .search import Case, Counts, Group, Search, Stage, describe
 
 DOUBTFUL_SHARE = 0.05  # Of the guesses, that reached the best root.
 _FEW_CYCLES = 3.0  # Beyond this Cartesian coordinates have nothing to add.
@@ -29,11 +29,6 @@ def _restated(search: Search, cases: list[Case], index: int, goal: float) -> Ite
         (case, one) for case in cases for one in case.problem.formulations()[index : index + 1]
     ]
     return search.groups([pair[0] for pair in pairs], [pair[1] for pair in pairs], goal)
-
-
-def _tried(search: Search, group: Group, members: np.ndarray, what: str, sampler: int = 0) -> None:
-    search.options.progress(what, 0, 1)
-    search.harvest(group, *search.multistart(group, members, sampler), what)
 
 
 @dataclass(frozen=True)
@@ -56,38 +51,20 @@ class Multistart(Stage):
             if self.sampler < len(group.batch.samplers):
                 what = describe(group.batch, group.batch.samplers[self.sampler])
                 own = group.everyone if self.formulation else members
-                _tried(search, group, own, what, self.sampler)
+                search.sample(group, own, what, self.sampler)
 
 
 @dataclass(frozen=True)
 class AdaptiveMultistart(Stage):
     """The first pass of many problems: few guesses each, and more while the best may be unseen."""
 
-    first: int
-    most: int
-    barren: int  # After so many guesses with no root, other stages are the better bet.
-    unseen: float = 0.02  # The share of the basins that may be expected to be undiscovered.
+    counts: Counts
 
     def run(self, search: Search, members: np.ndarray) -> None:
-        main, live, drawn = search.main, members, 0
-        pool, size = main.pool, len(main.cases)
-        while live.size and drawn < self.most and not search.late:
-            count = min(max(self.first, drawn), self.most - drawn)
-            rows, trials = search.multistart(main, live, count=count)
-            pool.add(trials, rows)
-            drawn += count
-            hits, roots, best = (
-                np.bincount(pool.members, pool.hits, size),
-                pool.counts,
-                pool.best(live, 1),
-            )
-            # Boender and Rinnooy Kan's estimate, from the counts of hits and of distinct roots.
-            few = (roots == 1) | (roots * (roots + 1) < self.unseen * hits * (hits - 1))
-            seen = pool.members[best[pool.hits[best] >= LEAST_HITS]]
-            rootless = (roots[live] == 0) & (drawn >= self.barren)
-            for row in np.flatnonzero(rootless):
-                main.cases[int(live[row])].nearest = trials.take(rows == live[row])
-            live = np.setdiff1d(live[~rootless], seen[few[seen]])
+        main, pool = search.main, search.main.pool
+        for rows, trials, _ in search.doublings(main, members, self.counts):
+            for member in np.unique(rows[pool.counts[rows] == 0]):
+                main.cases[member].nearest = trials.take(rows == member)
         for root in pool.best(members, 1):
             case = main.cases[int(pool.members[root])]
             case.doubtful = bool(pool.hits[root] < DOUBTFUL_SHARE * case.guesses)
@@ -144,7 +121,7 @@ class MinimumTimeCheck(Stage):
         for index in range(2):
             left = [one for one in quick.values() if not one.solutions and not search.late]
             for group in _restated(search, left, index, 0.0):
-                _tried(search, group, group.everyone, "checking the minimum time")
+                search.sample(group, group.everyone, "checking the minimum time")
         for case, one in quick.items():
             case.least_duration = float(one.solutions[0].duration) if one.solutions else None
             outcome = "bounded the duration" if one.solutions else "found nothing"
@@ -219,7 +196,7 @@ class MassFlowHomotopy(Stage):
         problems, lengths = zip(*steps, (formulation, 1.0), strict=True)
         what = f"continuation from 1/{lengths[0]:.0f} of the mass flow in {formulation.describe()}"
         gentle = search.group([Case(problems[0])], problems[:1], 0.0)
-        _tried(search, gentle, gentle.everyone, what)
+        search.sample(gentle, gentle.everyone, what)
         whole = [one.unknowns for one in gentle.cases[0].solutions if one.segments == 1]
         x = np.reshape(whole[: self.carried], (-1, batch.shooter.unknown_count))
         levels = batch.at(np.array(list(map(flatten, problems)))).final_rows

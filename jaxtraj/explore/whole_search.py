@@ -40,7 +40,9 @@ def _first_pass(
         usual = solver.usual_guesses if solver else None
         usual = usual or batch.usual_guesses
         count = whole_number(usual if guesses is None else guesses, "guesses", 1, MOST_GUESSES)
-        return Pass(batch, count, seed, sampler, solver=solver), (count,)
+        adapts = guesses is None and solver is None and not callable(sampler)
+        least = batch.fewest_guesses if adapts else None
+        return Pass(batch, count, seed, sampler, solver=solver, least=least), (-1,)
     if callable(sampler):
         raise InputError("sampler", "cannot be used with an array of guesses; give a count")
     width = batch.shooter.unknown_count
@@ -132,14 +134,14 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
         Group(pool, [case]), options, deadline, functools.partial(solutions_of, options)
     )
     own, only = callable(work.sampler) or work.given is not None, search.main.everyone
-    what = describe(batch, "your" if own else str(work.sampler))
-    case.log.append(f"{what}: {pool.hits.sum()} of {work.count} reached {len(pool)} root(s)")
+    what, case.guesses = describe(batch, "your" if own else str(work.sampler)), len(tally.status)
+    case.log.append(f"{what}: {pool.hits.sum()} of {case.guesses} reached {len(pool)} root(s)")
     if request.escalate:
         search.hop(search.main, only)
     search.refine(search.main, only)
     if request.escalate:
         to_best = np.count_nonzero(np.isin(tally.reached, pool.best(only, 1)))
-        case.doubtful = bool(not own and to_best < DOUBTFUL_SHARE * work.count)
+        case.doubtful = bool(not own and to_best < DOUBTFUL_SHARE * len(tally.status))
         search.run(options.strategy_for(problem).stages)
     outcomes, backend = _outcomes(case, tally, shape), batch.shooter.backend.name
     return _result(case, outcomes, options, request, backend, stopwatch, search.late)

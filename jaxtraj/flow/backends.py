@@ -1,7 +1,6 @@
 """Where a batch runs. Other code asks a `Backend` what it does, and never which one it is."""
 
 import abc
-import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -33,6 +32,7 @@ from .compiling import hasty_options
 from .cuda_batch import CudaIntegrator, launch_bytes
 from .jax_flight import Flight, default_solver, fly
 from .parameters import Layout
+from .remembered import compiled_once, compiling, remembered
 from .tiles import current_device, device_memory, in_tiles, largest_tile, tile_size
 
 Shapes = Sequence[tuple[int, ...]]
@@ -45,6 +45,7 @@ class Backend(abc.ABC):
     name: ClassVar[str]
     # Whether Newton's loop runs on the host, which traced code then reaches by a callback.
     on_host: ClassVar[bool]
+    second_steps: ClassVar[float] = 1.0  # Those of `second_solver`, for each of its own.
 
     @abc.abstractmethod
     def integrator(
@@ -56,8 +57,8 @@ class Backend(abc.ABC):
         """A cheap `function` applied to each row of NumPy arguments, batched or shared."""
 
     @abc.abstractmethod
-    def second_solver(self) -> tuple[object, float]:
-        """A diffrax solver that is not this back end's, and how many times more steps it takes."""
+    def second_solver(self) -> object:
+        """A diffrax solver that is not this back end's."""
 
     def second_integrator(
         self, system: System, size: int, parameter_count: int
@@ -116,6 +117,7 @@ def _second_tableau() -> Tableau:
 
 class _Diffrax(Backend):
     name, on_host = "diffrax", False
+    second_steps = 20.0
 
     def integrator(
         self, system: System, size: int, parameter_count: int, tangents: Tangents
@@ -137,10 +139,10 @@ class _Diffrax(Backend):
 
         return apply
 
-    def second_solver(self) -> tuple[object, float]:
+    def second_solver(self) -> object:
         import diffrax
 
-        return diffrax.Tsit5(scan_kind="lax"), 20.0
+        return diffrax.Tsit5(scan_kind="lax")
 
     def describe(self) -> list[str]:
         lines = []
@@ -166,22 +168,24 @@ class _Native(Backend):
     def integrator(
         self, system: System, size: int, parameter_count: int, tangents: Tangents
     ) -> Callable[..., Ensemble]:
-        return Integrator(system, size, parameter_count, tangents=tangents)
+        return remembered(lambda: Integrator(system, size, parameter_count, tangents=tangents))
 
     def rowwise(self, function: Callable[..., Any], shapes: Shapes) -> Callable[..., Any]:
         try:
-            return Map(function, shapes)
+            return remembered(lambda: Map(function, shapes))
         except UnsupportedPrimitiveError:
             return DIFFRAX.rowwise(function, shapes)
 
-    def second_solver(self) -> tuple[object, float]:
-        return default_solver(), 1.0
+    def second_solver(self) -> object:
+        return default_solver()
 
     def second_integrator(
         self, system: System, size: int, parameter_count: int
     ) -> Callable[..., Ensemble] | None:
         try:
-            return Integrator(system, size, parameter_count, tableau=_second_tableau())
+            return remembered(
+                lambda: Integrator(system, size, parameter_count, tableau=_second_tableau())
+            )
         except UnsupportedPrimitiveError:
             return None
 
@@ -204,7 +208,7 @@ class _Cuda(Backend):
         # These rows begin and end on the host, and cost about as much to compute as to send.
         return NATIVE.rowwise(function, shapes)
 
-    def second_solver(self) -> tuple[object, float]:
+    def second_solver(self) -> object:
         return NATIVE.second_solver()
 
     def second_integrator(
@@ -310,13 +314,15 @@ class RowFunctions:
         """`function(pytree, *row)` for each row. `parameters` are shared, or a row for each."""
         shapes, build = tuple(np.shape(row)[1:] for row in rows), self._layout.build
         if (function, shapes) not in self._compiled:
-            self._compiled[function, shapes] = self._backend.rowwise(
-                lambda p, *row: function(build(p), *row), [(self._layout.size,), *shapes]
-            )
+            with compiling:
+                if (function, shapes) not in self._compiled:
+                    self._compiled[function, shapes] = self._backend.rowwise(
+                        lambda p, *row: function(build(p), *row), [(self._layout.size,), *shapes]
+                    )
         return self._compiled[function, shapes](parameters, *rows)
 
 
-row_functions = functools.lru_cache(maxsize=128)(RowFunctions)
+row_functions = compiled_once(RowFunctions)
 
 
 def flight_status(codes: Floats, stop_statuses: Sequence[Status]) -> Any:

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from ..errors import InputError, number_between, whole_number
 from ..solvers import presets
@@ -60,7 +60,7 @@ def descended(
 
     orbits = start[1:, ORBIT].ravel()
     options = {"gtol": tolerance, "maxiter": iterations, "hess_inv0": 0.01 * np.eye(orbits.size)}
-    result = minimize(cost, orbits, jac=True, method="BFGS", options=options)
+    result = scipy.optimize.minimize(cost, orbits, jac=True, method="BFGS", options=options)
     return best, result.nit
 
 

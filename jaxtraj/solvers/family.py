@@ -13,22 +13,29 @@ from jax import Array
 from ..boundary_value import BoundaryValueProblem, Hints
 from ..flow.backends import NATIVE, Backend, BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
+from ..flow.remembered import compiled_once, remembered
 from ..problem import Problem
 from .multiple_shooting import in_segments
 from .shooting import Shooter, shooter_for
 
-
-class _Compiled:
-    def __init__(self, layout: Layout) -> None:
-        def reduce(vector: Array) -> tuple[Array, Hints]:
-            problem = layout.build(vector).reduce()
-            self.layout = Layout.of(problem)
-            return flatten(problem), jax.tree.map(jax.numpy.asarray, problem.hints())
-
-        self.apply: Callable[..., Any] = NATIVE.rowwise(reduce, [(layout.size,)])
+_REDUCED: dict[Layout, Layout] = {}  # Noted in tracing, which spares a second trace.
 
 
-_compiled = functools.lru_cache(maxsize=64)(_Compiled)
+@compiled_once
+def _compiled(layout: Layout) -> tuple[Callable[..., Any], Layout]:
+    """The reduction of flat problems, and the layout of what it gives."""
+
+    def reduce(vector: Array) -> tuple[Array, Hints]:
+        problem = layout.build(vector).reduce()
+        _REDUCED[layout] = Layout.of(problem)
+        return flatten(problem), jax.tree.map(jax.numpy.asarray, problem.hints())
+
+    def traced() -> Layout:
+        if layout not in _REDUCED:
+            jax.eval_shape(reduce, np.ones(layout.size))
+        return _REDUCED[layout]
+
+    return NATIVE.rowwise(reduce, [(layout.size,)]), remembered(traced)
 
 
 class Reducer:
@@ -36,12 +43,12 @@ class Reducer:
 
     def __init__(self, layout: Layout) -> None:
         generic = layout.build(np.ones(layout.size)).generic()
-        self._code, self._static = _compiled(Layout.of(generic)), flatten(generic)[layout.size :]
-        self.layout = self._code.layout
+        self._apply, self.layout = _compiled(Layout.of(generic))
+        self._static = flatten(generic)[layout.size :]
 
     def __call__(self, vectors: np.ndarray) -> tuple[np.ndarray, Hints]:
         """Parameters, with no smoothing, and hints, for each row of `flatten(problem)`."""
-        return self._code.apply(np.hstack([vectors, np.tile(self._static, (len(vectors), 1))]))
+        return self._apply(np.hstack([vectors, np.tile(self._static, (len(vectors), 1))]))
 
 
 _reducer = functools.lru_cache(maxsize=64)(Reducer)

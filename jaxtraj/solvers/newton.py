@@ -17,6 +17,7 @@ from jax import Array
 
 from ..flow.backends import NATIVE
 from ..flow.parameters import Layout
+from ..flow.remembered import compiled_once
 from ..status import Status
 from ..tracers import Floats, namespace
 from .linear import MOST_UNROLLED, LinearSolve, dense, dense_rows
@@ -173,7 +174,7 @@ def advance(
     )
 
 
-@functools.cache
+@compiled_once
 def stepper(
     residual_count: int, unknown_count: int, solve: LinearSolve | None = None
 ) -> Callable[..., Iterate]:

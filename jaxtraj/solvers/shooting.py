@@ -26,8 +26,9 @@ from ..flow.backends import (
     row_functions,
 )
 from ..flow.parameters import Layout, flat_system, flatten
+from ..flow.remembered import compiled_once, remembered
 from .links import Part, Passage
-from .newton import Evaluation, NewtonSettings, Roots, find_roots, stepper
+from .newton import Evaluation, NewtonSettings, Roots, find_roots
 from .resident import ResidentNewton
 from .traced_shooting import PROBLEM_SYSTEM, newton_block
 
@@ -62,7 +63,7 @@ class Shooter:
         self.example = example = layout.build(np.ones(layout.size))
         self.unknown_count, self.segments = example.unknown_count, example.segments
         self.limit_statuses = example.limit_statuses
-        self.end_shape = jax.eval_shape(start_of, example, np.ones(self.unknown_count)).shape
+        self.end_shape = _shape_of(start_of, layout, self.unknown_count)
         self.size = self.end_shape[-1]
         self.system = flat_system(PROBLEM_SYSTEM, layout)
         self.flights = Flights(self.system, self.size, layout.size, backend, "carried")
@@ -75,7 +76,6 @@ class Shooter:
             ),
             self.row_bytes,
         )
-        self._is_prepared = False
 
     @property
     def is_small(self) -> bool:
@@ -97,15 +97,11 @@ class Shooter:
 
     @functools.cached_property
     def residual_count(self) -> int:
-        shapes = (self.layout.size, self.unknown_count, self.end_shape)
-        return jax.eval_shape(
-            lambda p, x, end: self.layout.build(p).residual(x, end), *map(np.ones, shapes)
-        ).size
+        return _shape_of(_residual_of, self.layout, self.unknown_count, self.end_shape)[0]
 
     @functools.cached_property
     def switch_count(self) -> int:
-        shapes = ((), self.size, self.layout.size)
-        return jax.eval_shape(self.system.switches, *map(np.ones, shapes)).size
+        return _shape_of(_switches_of, self.layout, (), self.size)[0]
 
     def _fly(
         self,
@@ -176,7 +172,6 @@ class Shooter:
         if self.iterates_on_device and not self.backend.on_host:
             rows = np.broadcast_to(parameters, (len(guesses), self.layout.size))
             return self.resident.solve(guesses, rows, self.residual_count, settings, deadline)
-        self._prepare(guesses[:0], rows_of(parameters, slice(0)), settings)
         # A loop for each thread puts the work between flights in parallel too.
         loops = max(1, min(self.backend.threads(), -(-len(guesses) // host_width())))
         threads = max(1, self.backend.threads() // loops)
@@ -209,18 +204,25 @@ class Shooter:
 
         return evaluate
 
-    def _prepare(
-        self, nothing: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
-    ) -> None:
-        """Compiles on one thread what several are about to use."""
-        if not self._is_prepared:
-            self.evaluate(nothing, parameters, settings)
-            stepper(self.residual_count, self.unknown_count)
-        self._is_prepared = True
-
 
 def start_of(problem: BoundaryValueProblem, unknowns: Array) -> Array:
     return problem.start(unknowns)
+
+
+def _residual_of(problem: BoundaryValueProblem, unknowns: Array, end: Array) -> Array:
+    return problem.residual(unknowns, end)
+
+
+def _switches_of(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
+    return problem.switches(s, z)
+
+
+def _shape_of(function: Callable[..., Array], layout: Layout, *shapes: Any) -> tuple[int, ...]:
+    def traced() -> tuple[int, ...]:
+        example = layout.build(np.ones(layout.size))
+        return jax.eval_shape(function, example, *map(np.ones, shapes)).shape
+
+    return remembered(traced)
 
 
 def start_and_tangents(problem: BoundaryValueProblem, unknowns: Array) -> tuple[Array, Array]:
@@ -334,7 +336,7 @@ def shooter_type(problem: BoundaryValueProblem) -> type[Shooter]:
     return Shooter if problem.segments == 1 else LegShooter
 
 
-@functools.lru_cache(maxsize=64)
+@compiled_once
 def _shooter(layout: Layout, backend: Backend) -> Shooter:
     return shooter_type(layout.build(np.ones(layout.size)))(layout, backend)
 

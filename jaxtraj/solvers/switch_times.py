@@ -20,6 +20,7 @@ from jaxtraj_kernels import Ensemble, System
 
 from ..boundary_value import BoundaryValueProblem
 from ..flow.backends import Flights, flight_status
+from ..flow.remembered import compiled_once
 from . import presets, schedules
 from .links import Part, Passage, shoot
 from .newton import Evaluation, find_roots
@@ -56,15 +57,13 @@ def _switching(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
     return problem.switches(s, z)[0]
 
 
-@functools.lru_cache(maxsize=16)
+@compiled_once
 def _forced_flights(shooter: Shooter) -> Flights:
     """The last parameter turns the engine on. Any other switches are located as usual."""
-    own = shooter.system
+    own, has_others = shooter.system, shooter.switch_count > 1
     system = System(
         lambda s, z, p, on: own.field(s, z, p[:-1], jnp.append(p[-1], on)),
-        lambda s, z, p: (
-            own.switches(s, z, p[:-1])[1:] if shooter.switch_count > 1 else jnp.zeros(0)
-        ),
+        lambda s, z, p: own.switches(s, z, p[:-1])[1:] if has_others else jnp.zeros(0),
         lambda s, z, p: own.stops(s, z, p[:-1]),
         lambda s, z, p, *flags: own.jump(s, z, p[:-1], *(jnp.append(p[-1], on) for on in flags)),
     )

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.linalg import null_space
 
 from ..boundary_value import BoundaryValueProblem
 from ..flow.backends import Backend, row_functions
@@ -236,7 +236,7 @@ class Variations:
 
     def at_departure(self) -> np.ndarray:
         """A basis of the variations that keep the conditions at the start."""
-        allowed = null_space(self.by_unknown[~self._is_final], _RANK)
+        allowed = scipy.linalg.null_space(self.by_unknown[~self._is_final], _RANK)
         return _lagrangian_basis(
             self.points(self.starts[:1]).slopes[0] @ self.start_slopes @ allowed, "departure"
         )
@@ -254,11 +254,15 @@ class Variations:
             rows = np.vstack([rows, np.append(np.zeros(count), point.clock / self.duration)])
         # A redundant condition may be all rounding error, which must not be scaled up.
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-        allowed = null_space(rows / np.maximum(lengths, 1e-3 * lengths.max()), _RANK)[count:]
+        allowed = scipy.linalg.null_space(rows / np.maximum(lengths, 1e-3 * lengths.max()), _RANK)[
+            count:
+        ]
         delay = point.clock @ allowed
         variations = point.slopes @ allowed - np.outer(point.rates, delay)
         n = len(variations) // 2
-        along = null_space(variations[:n], _RANK)  # These only slide the end along the path.
+        along = scipy.linalg.null_space(
+            variations[:n], _RANK
+        )  # These only slide the end along the path.
         moved, delay = point.slopes @ allowed @ along, delay @ along
         energy = point.hamiltonian @ allowed @ along / (self.units[0] * self.units[n])
         form = moved[n:].T @ moved[:n] - np.outer(energy, delay)

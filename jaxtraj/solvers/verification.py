@@ -1,7 +1,7 @@
 """Flies a root again with another integrator, and says whether it holds.
 
-Another tableau steps the second flight, and time is its independent variable. For one problem XLA
-compiles it, so that it shares only the equations with the first. Many problems fly it in lanes.
+Another tableau steps the second flight, and time is its independent variable. It runs in the
+kernel's lanes, or is compiled by XLA, so that it shares only the equations with the first.
 """
 
 import dataclasses
@@ -23,6 +23,7 @@ from ..flow.backends import Backend, flight_status
 from ..flow.compiling import hasty_options
 from ..flow.jax_flight import fly
 from ..flow.parameters import Layout
+from ..flow.remembered import compiled_once
 from ..flow.tiles import in_tiles
 from ..status import Status
 from ..tracers import Floats
@@ -161,7 +162,7 @@ def _flagged_legs(problem: BoundaryValueProblem, unknowns: Array, end: Array) ->
     return jnp.hstack([initial, on.astype(float)]), first, last
 
 
-@functools.lru_cache(maxsize=64)
+@compiled_once
 def _in_lanes(
     layout: Layout, backend: Backend, size: int, flags: int
 ) -> Callable[..., Ensemble] | None:
@@ -203,9 +204,9 @@ def _refly_in_lanes(
     return Reflight(checks, status.astype(int), turns, switches, times)
 
 
-@functools.lru_cache(maxsize=64)
+@compiled_once
 def _compiled(layout: Layout, first_backend: Backend, most_switches: int, brief: bool) -> Any:
-    solver = first_backend.second_solver()[0]
+    solver = first_backend.second_solver()
 
     def one(parameters: Array, unknowns: Array, end: Array, max_steps: Array) -> Reflight:
         problem = layout.build(parameters)
@@ -242,7 +243,7 @@ def verify(
 ) -> Reflight:
     """A batch of roots that `shooter` found, in NumPy. No switch time is left out."""
     count, room, layout, first = len(unknowns), _MOST_SWITCHES, shooter.layout, shooter.backend
-    steps = np.full(count, max_steps * first.second_solver()[1])
+    steps = np.full(count, max_steps * first.second_steps)
     rows = (np.broadcast_to(parameters, (count, layout.size)), unknowns, ends, steps)
     while True:
         result = _refly_in_lanes(shooter, rows, room) if in_lanes else None

@@ -17,6 +17,7 @@ from . import cache
 
 _ARGUMENT_TYPES = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64}
 _LOCK = threading.Lock()
+_Compiled = tuple[bytes, dict[str, str], np.ndarray]
 
 # When this process was building kernels, tracing included, on the clock of `time.time`.
 compile_spans: collections.deque[tuple[float, float]] = collections.deque(maxlen=100_000)
@@ -37,6 +38,11 @@ def _host() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), features
 
 
+def describe_host() -> str:
+    """All that machine code depends on, beside its source."""
+    return "\n".join([llvmlite.__version__, *_host()])
+
+
 def host_width() -> int:
     """How many doubles the host's widest vector register holds."""
     features = _host()[1].split(",")
@@ -50,7 +56,7 @@ def _target_machine() -> Any:
 
 
 def _object_code(source: str) -> bytes:
-    key = "\n".join([llvmlite.__version__, *_host(), source])
+    key = f"{describe_host()}\n{source}"
     code = cache.read(key)
     if code is None:
         module = llvm.parse_assembly(source)
@@ -73,8 +79,17 @@ class Routine:
 
     def __init__(self, source: str, arguments: Mapping[str, str], table: np.ndarray) -> None:
         with _LOCK:
+            code = _object_code(source)
+        self.__setstate__((code, dict(arguments), table))
+
+    def __getstate__(self) -> _Compiled:
+        return self._compiled
+
+    def __setstate__(self, compiled: _Compiled) -> None:
+        code, arguments, table = self._compiled = compiled
+        with _LOCK:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(source)))
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
             address = self._engine.get_function_address("run")
         kinds = [_ARGUMENT_TYPES[kind] for kind in ("ptr", "ptr", *arguments.values())]

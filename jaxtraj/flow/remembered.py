@@ -1,0 +1,156 @@
+"""Keeps what tracing makes of jaxtraj's own code on disk, so that a later run need not trace.
+
+The key names the source of both packages, the libraries and all that the code closes over. Users'
+functions and classes, and anything that reads a file, cannot be named so, and are always traced.
+"""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import hashlib
+import io
+import os
+import pickle
+import sys
+import threading
+import types
+from collections.abc import Callable, Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+import jaxtraj_kernels
+from jaxtraj_kernels import cache
+from jaxtraj_kernels.machine import describe_host
+
+from .. import _IMPORTED
+from .parameters import Layout
+
+Made = TypeVar("Made")
+
+_PACKAGES = {
+    "jaxtraj": Path(__file__).parents[1],
+    "jaxtraj_kernels": Path(jaxtraj_kernels.__path__[0]),
+}
+_LIBRARIES = ("jax", "numpy", "scipy", "equinox", "diffrax", "pyerfa")
+_JITTED = type(jax.jit(abs))
+# Threads that reach the same kernel together would otherwise each compile it.
+compiling = threading.RLock()
+
+
+class _Foreign(Exception):
+    """What it does may change with no change to the key."""
+
+
+@functools.cache
+def _installation() -> str | None:
+    """None if the source on disk may no longer be that which is running."""
+    hashed = hashlib.sha256()
+    try:
+        paths = [path for folder in _PACKAGES.values() for path in sorted(folder.rglob("*.py"))]
+        for path in paths:
+            hashed.update(path.read_bytes())
+        if not paths or max(map(os.path.getmtime, paths)) > _IMPORTED:
+            return None
+        versions = [metadata.version(name) for name in _LIBRARIES]
+    except (OSError, metadata.PackageNotFoundError):
+        return None
+    return " ".join([hashed.hexdigest(), sys.version, describe_host(), *versions])
+
+
+def _own_name(module: str, name: str) -> str:
+    if module.partition(".")[0] not in _PACKAGES:
+        raise _Foreign
+    return f"{module}.{name}"
+
+
+def _words(thing: Any) -> Iterator[str]:
+    kind, parts = type(thing), None
+    if isinstance(thing, str) and os.path.isfile(thing):
+        raise _Foreign
+    if thing is None or kind in (bool, int, float, str) or isinstance(thing, enum.Enum):
+        yield repr(thing)
+    elif isinstance(thing, np.ndarray | np.generic) and thing.dtype.kind in "biuf":
+        yield f"{thing.dtype}{thing.shape}{thing.tobytes().hex()}"
+    elif kind is types.FunctionType:
+        code = thing.__code__
+        yield _own_name(
+            thing.__globals__["__name__"], f"{code.co_qualname}{list(code.co_positions())}"
+        )
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        parts = [cells, thing.__defaults__, thing.__kwdefaults__]
+    elif kind is types.MethodType:
+        parts = [thing.__func__, thing.__self__]
+    elif kind is functools.partial:
+        parts = [thing.func, thing.args, thing.keywords]
+    elif kind is _JITTED:
+        parts = [thing.__wrapped__]
+    elif kind in (tuple, list, dict):
+        parts = thing.items() if kind is dict else thing
+    elif kind is Layout:
+        parts = [thing.build(np.zeros(thing.size))]
+    elif isinstance(thing, tuple):
+        yield _own_name(kind.__module__, kind.__qualname__)
+        parts = thing
+    elif dataclasses.is_dataclass(kind):
+        yield _own_name(kind.__module__, kind.__qualname__)
+        parts = [getattr(thing, field.name) for field in dataclasses.fields(thing)]
+    else:
+        raise _Foreign
+    if parts is not None:
+        yield f"{kind.__name__}("
+        for part in parts:
+            yield from _words(part)
+        yield ")"
+
+
+def _name_of(thing: object) -> str | None:
+    try:
+        return "\n".join(_words(thing))
+    except (_Foreign, RecursionError, ValueError):  # A closure may hold itself, or an empty cell.
+        return None
+
+
+@functools.lru_cache(maxsize=256)
+def is_built_in(layout: Layout) -> bool:
+    """Whether it is made of jaxtraj's own classes and functions alone."""
+    return _name_of(layout) is not None
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        """The structure of an Equinox module does not survive pickling, but an instance does."""
+        if isinstance(thing, jax.tree_util.PyTreeDef):
+            return jax.tree.structure, (thing.unflatten([0.0] * thing.num_leaves),)
+        return NotImplemented
+
+
+def remembered(make: Callable[[], Made]) -> Made:
+    """What `make()` gives, or gave in an earlier run."""
+    name, installation = _name_of(make), _installation()
+    if name is None or installation is None:
+        return make()
+    key = f"{installation}\n{name}"
+    if (stored := cache.read(key)) is not None:
+        return pickle.loads(stored)
+    made, record = make(), io.BytesIO()
+    with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
+        _Pickler(record).dump(made)
+        cache.write(key, record.getvalue())
+    return made
+
+
+def compiled_once(make: Callable[..., Made]) -> Callable[..., Made]:
+    """A cache for functions that compile, which threads may share."""
+    cached = functools.lru_cache(maxsize=128)(make)
+
+    @functools.wraps(make)
+    def once(*arguments: Any) -> Made:
+        with compiling:
+            return cached(*arguments)
+
+    return once
