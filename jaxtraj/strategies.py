@@ -108,7 +108,9 @@ def strategy_for(problem: Problem) -> Strategy:
         rounds = [missions.LambertSeeds(always=not n) for n in range(_TOUR_ROUNDS)]
         return Strategy(rounds, 1, patience=len(problem.waypoints) + 1, refined=4, seeded=True)
     if getattr(problem, "averaged", False):
-        return Strategy(spirals.FOR_MEAN_ELEMENTS, first_guesses=1)
+        held = [_KEEP_OUT] * bool(isinstance(problem, Transfer) and stated_keep_out(problem))
+        listed = [*held, *(one for stage in spirals.FOR_MEAN_ELEMENTS for one in (stage, *held))]
+        return Strategy(listed, first_guesses=1)
     own = list(_of_its_subject(problem)) if isinstance(problem, Transfer) else []
     if isinstance(problem, OptimalControl):
         own += [ArcSearch(problem.path_constraints is not None), CollocationStarter()]

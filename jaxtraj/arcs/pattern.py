@@ -2,7 +2,8 @@
 
 A formulation holds it as text, so that it is saved and sent with the problem. Each word is a leg:
 a letter for each scalar control, a slash, and a letter for each path constraint. The last word is
-the arrival. Goddard's rocket, in three legs, is "h/ s/ l/ i/".
+the arrival. Goddard's rocket, in three legs, is "h/ s/ l/ i/". A transfer whose periapsis is held by
+a barrier needs no legs, and has only the barrier's weight, as in "~0.0001".
 """
 
 from typing import NamedTuple, Self, TypeVar
@@ -59,6 +60,19 @@ class Pattern(NamedTuple):
 def pattern_of(problem: object) -> str:
     """Empty if the switching functions alone choose the arcs."""
     return getattr(problem, "arc_pattern", "")
+
+
+def has_legs(problem: object) -> bool:
+    return "/" in pattern_of(problem)
+
+
+def barrier_pattern(weight: float) -> str:
+    return f"{_BARRIER}{weight:g}"
+
+
+def barrier_weight(problem: object) -> float:
+    """Of a pattern that has no legs; otherwise 0."""
+    return 0.0 if has_legs(problem) else float(pattern_of(problem).removeprefix(_BARRIER) or 0)
 
 
 def with_pattern(problem: Kind, text: str) -> Kind:

@@ -214,6 +214,8 @@ class AveragedFlow(ExtremalFlow):
         primers, radii = _primers(phase, angles, engine)
         gained = jax.vmap(lit)(angles, primers, controls) - idle
         value, cost_rate = idle + (weights * radii) @ gained
+        if self.barrier is not None:
+            value += self.barrier.cost(self.chart, x[:6])
         return value + costate[:5] @ self._drift(t, x) + costate[5] * mean_motion(x), cost_rate
 
     @jax.jit

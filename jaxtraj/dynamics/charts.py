@@ -12,6 +12,8 @@ from ..astro.elements import cartesian_to_equinoctial, equinoctial_to_cartesian
 from ..astro.vectors import unit, wrapped
 from .base import Scales
 
+_ROUNDEST = 1e-9  # An eccentricity that keeps derivatives finite on a circle.
+
 
 class Chart(eqx.Module):
     """Accelerations are given along the chart's own axes."""
@@ -44,6 +46,11 @@ class Chart(eqx.Module):
 
     def difference(self, x: Array, target: Array) -> Array:
         return x - target
+
+    def periapsis(self, x: Array) -> Array:
+        """The radius of the osculating one, about a body of unit mu."""
+        p, f, g = self.to_elements(x)[:3]
+        return p / (1 + jnp.sqrt(f * f + g * g + _ROUNDEST**2))
 
     def elements_of(self, state: Array) -> Array:
         return cartesian_to_equinoctial(state, retrograde=self.retrograde > 0)

@@ -12,6 +12,7 @@ from ..copies import with_fields
 from .base import Dynamics, Scales
 from .charts import Chart
 from .engines import Drive, Effect, Engine
+from .periapsis_barrier import PeriapsisBarrier
 from .supply import Situation
 
 EMPTY_FRACTION = 1e-3
@@ -39,6 +40,7 @@ class ExtremalFlow(eqx.Module):
     # The share of the work that an ideal engine does: it spends no mass, and has no bound and a
     # quadratic cost. With it alone the problem is nearly linear, so a search can start there.
     relaxation: Array | None = None
+    barrier: PeriapsisBarrier | None = None
 
     def epoch_at(self, t: Array) -> Array:
         return self.epoch + t * self.scales.time
@@ -111,9 +113,11 @@ class ExtremalFlow(eqx.Module):
     def _hamiltonian(
         self, phase: Phase, control: tuple[Array, Array], on: Array
     ) -> tuple[Array, Array]:
-        """H for a given control, without the barrier, and the running cost."""
+        """H for a given control, without the throttle's barrier, and the running cost."""
         rates, effect = self.motion(phase.t, phase.x, control, on)
         value = phase.costate[:6] @ rates + phase.costate[6] * effect.mass_rate + effect.cost_rate
+        if self.barrier is not None:
+            value += self.barrier.cost(self.chart, phase.x[:6])
         if self.relaxation is None:
             return value, effect.cost_rate
         primer = self.drive(phase).primer

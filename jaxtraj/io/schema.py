@@ -189,6 +189,7 @@ class TransferTable(BurnKeys):
     averaged: bool | None = None
     min_radius: Quantity = None
     min_altitude: Quantity = None
+    min_periapsis: Quantity = None
 
 
 class SweepTable(Table):

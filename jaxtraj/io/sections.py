@@ -23,7 +23,7 @@ _KINDS = {
     **PLACE_KINDS,
     **SPACECRAFT_KINDS,
     **dict.fromkeys(("reference_radius", "scale_height"), "length"),
-    **dict.fromkeys(("min_radius", "min_altitude"), "length"),
+    **dict.fromkeys(("min_radius", "min_altitude", "min_periapsis"), "length"),
     "mass_flow": "mass flow",
     "density": "density",
     "area": "area",

@@ -75,15 +75,25 @@ def _status(fate: Solution | Status | None) -> Status:
 
 
 class ArcFinder:
-    """For one formulation. `deadline` is on the clock of `time.monotonic`."""
+    """For one formulation. `deadline` is on the clock of `time.monotonic`.
+
+    Known `turns` replace the problem's estimate, which may be several times too high.
+    """
 
     def __init__(
-        self, problem: Problem, backend: Backend, deadline: float, log: list[str], *, in_lanes: bool
+        self,
+        problem: Problem,
+        backend: Backend,
+        deadline: float,
+        log: list[str],
+        *,
+        in_lanes: bool,
+        turns: float | None = None,
     ) -> None:
         self._problem, self._deadline, self._log, self._in_lanes = problem, deadline, log, in_lanes
         conditions, hints = reduced(problem)
         self.shooter, self.exact = _Unflown(Layout.of(conditions), backend), flatten(conditions)
-        form, self._cycles = form_of(conditions), float(hints.cycles)
+        form, self._cycles = form_of(conditions), turns or float(hints.cycles)
         self.orders, self._linear = np.array(form.orders, int), any(form.linear)
         self.obstacle = ""  # Why no pattern can be exact.
         self.failure = Status.STALLED  # Of the last attempt at anything.

@@ -6,22 +6,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arcs.pattern import with_pattern
 from ..explore.batch import ProblemBatch
 from ..explore.options import Options
 from ..explore.search import Case, Search, Stage
 from ..problem import Problem
+from ..problems.transfer_conditions import SPAN
 from ..solvers.solution import Solution
 from ..status import Status
 from .arc_finder import ArcFinder
 from .forms import form_of
 from .history import History, Outcome, flown
 from .lines import lines
+from .periapsis_homotopy import held_off
 from .starts import blind_starts, fine_mesh, history_of
 
 _ROOTS, _LINES = 2, 9  # As starts for collocation.
 _MOST_OPTIMA = 2
 _PASSAGE_CYCLES = 8  # A flight is sampled as if it had so many more, to resolve a close passage.
 _ORBIT_DENSITY = 3
+_MOST_TURNS = 60  # Each low one needs two legs.
+_MOST_EXACT_TURNS = 6  # With a least periapsis. Beyond, a minute of collocation gains 0.01 %.
 _PROGRESS = "reading the arcs from collocation"
 
 
@@ -30,6 +35,13 @@ def _breaks_path(root: Solution) -> bool:
     return root.status in (Status.PATH_CONSTRAINT, Status.COLLISION) and bool(
         np.isfinite(root.cost)
     )
+
+
+def _turns(root: Solution) -> float | None:
+    """From its span in longitude, since a second flight ends where it breaks a constraint."""
+    if getattr(root.problem, "coordinates", None) != "equinoctial":
+        return None
+    return float(np.atleast_2d(root.end)[-1, SPAN]) / (2 * np.pi)
 
 
 def _approximate(finder: ArcFinder, case: Case, outcome: Outcome) -> None:
@@ -76,6 +88,30 @@ def from_lines(case: Case, formulation: Problem, options: Options, deadline: flo
     _find(finder, case, finder.optima(starts), options.smoothing)
 
 
+def _hold_periapsis(search: Search, case: Case, refused: list[Solution]) -> None:
+    """By a barrier, and then exactly if the flight has few turns."""
+    backend, deadline = search.options.backend, search.deadline
+    search.options.progress("raising the periapsis", 0, 1)
+    tries = (held_off(root, backend, deadline, case.log) for root in refused[:_ROOTS])
+    if (found := next(filter(None, tries), None)) is None:
+        case.caveat = (
+            "The best extremal breaks min_periapsis, and no barrier could raise it. Check that "
+            "both ends obey the limit, and give a lower limit or more time."
+        )
+        return
+    problem, turns = with_pattern(found.problem, ""), float(found.revolutions)
+    finder = ArcFinder(problem, backend, deadline, case.log, in_lanes=True, turns=turns)
+    if finder.orders.size and turns <= _MOST_EXACT_TURNS and not found.smoothing:
+        search.options.progress(_PROGRESS, 0, 1)
+        batch = ProblemBatch.of(problem, backend)
+        start = history_of(found, batch, fine_mesh(_PASSAGE_CYCLES * turns))
+        for outcome in finder.optima([start], _ORBIT_DENSITY):
+            exact = finder.exact_from(outcome)
+            found = exact if exact is not None and exact.cost < found.cost else found
+    case.keep(found)
+    case.doubtful, case.caveat = False, ""
+
+
 @dataclass(frozen=True)
 class ArcSearch(Stage):
     constrained: bool
@@ -97,11 +133,29 @@ class ArcSearch(Stage):
         case.arcs_sought_from = refused[0].cost if refused else np.finfo(float).max
         problem = refused[0].problem if refused else pool.batch.problem(member)
         refused = [one for one in refused if one.problem.describe() == problem.describe()]
+        periapsis = getattr(problem, "min_periapsis", None) is not None
+        if periapsis and refused:
+            _hold_periapsis(search, case, refused)
+            if not case.caveat:
+                return
         batch = ProblemBatch.of(problem, options.backend)
+        known, lanes = _turns(refused[0]) if refused else None, pool.batch.in_lanes
         finder = ArcFinder(
-            problem, batch.backend, search.deadline, case.log, in_lanes=pool.batch.in_lanes
+            problem, batch.backend, search.deadline, case.log, in_lanes=lanes, turns=known
         )
-        mesh = fine_mesh(_PASSAGE_CYCLES * batch.cycles)
+        turns = known or batch.cycles
+        if self.constrained and not finder.orders.size:  # It is averaged, or has eclipses.
+            case.out_of_reach = bool(refused)
+            return
+        if not self.from_lines and turns > (_MOST_EXACT_TURNS if periapsis else _MOST_TURNS):
+            case.out_of_reach = bool(refused)
+            if refused and not periapsis:
+                case.caveat = (
+                    f"The best extremal comes too near, and its {turns:.0f} revolutions are too "
+                    "many for a touch point on each. Give min_periapsis instead."
+                )
+            return
+        mesh = fine_mesh(_PASSAGE_CYCLES * turns)
 
         def starts() -> Iterator[History]:
             yield from (history_of(one, batch, mesh) for one in refused[:_ROOTS])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arcs.pattern import pattern_of
+from ..arcs.pattern import has_legs
 from ..errors import InputError, whole_number
 from ..explore.batch import ProblemBatch
 from ..flow.backends import BackendChoice
@@ -67,7 +67,7 @@ def history_of(guess: Any, batch: ProblemBatch, mesh: np.ndarray) -> History:
     if isinstance(guess, Solution):
         solved = solved_problem(guess)
         shooter = shooter_for(solved, batch.backend)
-        fly = flown_on_arcs if pattern_of(guess.problem) else flown
+        fly = flown_on_arcs if has_legs(guess.problem) else flown
         return fly(shooter, flatten(solved), np.asarray(guess.unknowns), mesh)
     count = batch.shooter.unknown_count
     advice = f"give a Solution, a DirectSolution or {count} finite unknowns"

@@ -128,6 +128,8 @@ def averaged(exact: TransferConditions) -> AveragedConditions:
         engine = quickest if steady else engine
     least = _LEAST_SMOOTHING * engine.first_smoothing(exact.survey.delta_v, exact.duration)
     parts = (flow.dynamics, engine, flow.chart, flow.scales, flow.epoch, flow.smoothing)
-    mean = with_fields(exact, flow=AveragedFlow(*parts, least_smoothing=least))
+    mean = with_fields(
+        exact, flow=AveragedFlow(*parts, barrier=flow.barrier, least_smoothing=least)
+    )
     fields = dataclasses.fields(TransferConditions)
     return AveragedConditions(**{field.name: getattr(mean, field.name) for field in fields})

@@ -42,7 +42,7 @@ def column_kinds(problem: Problem) -> dict[str, str]:
         **dict.fromkeys(("epoch", "arrival_epoch"), "date"),
         "duration": "time",
         "revolutions": "number",
-        **dict.fromkeys(("min_radius", "min_altitude"), "length"),
+        **dict.fromkeys(("min_radius", "min_altitude", "min_periapsis"), "length"),
     }
 
 

@@ -1,4 +1,4 @@
-"""A transfer's path constraint: a least distance from a body."""
+"""A transfer's path constraints: a least distance from a body, and a least periapsis."""
 
 from typing import TYPE_CHECKING
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..dynamics.base import Scales
+from ..dynamics.charts import Chart
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, require
 from ..units import Quantity, quantity, require_bare
@@ -14,23 +15,29 @@ from ..units import Quantity, quantity, require_bare
 if TYPE_CHECKING:
     from .transfer import Transfer
 
-KEEP_OUT_FIELDS = ("min_radius", "min_altitude")
+KEEP_OUT_FIELDS = ("min_radius", "min_altitude", "min_periapsis")
 
 
 class KeepOut(eqx.Module):
-    """A scaled sphere."""
+    """Scaled. The distance is from `center`, and the periapsis is about the origin."""
 
     center: Array
-    radius: Array
+    radius: Array | None
+    periapsis: Array | None
 
     @property
     def orders(self) -> tuple[int, ...]:
-        return (2,)
+        return (2,) * (self.radius is not None) + (1,) * (self.periapsis is not None)
 
-    def margins(self, state: Array) -> Array:
-        """A logarithm, which is on a scale of one however small the body. `state` is Cartesian."""
-        offset = state[:3] - self.center
-        return 0.5 * jnp.log(offset @ offset / self.radius**2)[None]
+    def margins(self, chart: Chart, x: Array) -> Array:
+        """Logarithms, which are on a scale of one however small the body."""
+        rows = []
+        if self.radius is not None:
+            offset = chart.to_cartesian(x)[:3] - self.center
+            rows.append(0.5 * jnp.log(offset @ offset / self.radius**2))
+        if self.periapsis is not None:
+            rows.append(jnp.log(chart.periapsis(x) / self.periapsis))
+        return jnp.stack(rows)
 
 
 def read_length(value: Quantity, field: str, bare: bool) -> Array | None:
@@ -47,6 +54,12 @@ def stated_keep_out(transfer: "Transfer") -> str | None:
     return next((name for name in KEEP_OUT_FIELDS if getattr(transfer, name) is not None), None)
 
 
+def kept_out(transfer: "Transfer") -> tuple[bool, bool]:
+    """Whether it has a least distance, and a least periapsis."""
+    free = transfer.min_radius is None and transfer.min_altitude is None
+    return not free, transfer.min_periapsis is not None
+
+
 def _body_radius(transfer: "Transfer") -> Array:
     """The central body's, or the smaller one's of a pair."""
     two_body = isinstance(transfer.dynamics, TwoBody)
@@ -61,10 +74,14 @@ def check_keep_out(transfer: "Transfer") -> None:
         raise InputError("min_altitude", "says the same as min_radius; give one of the two")
     if not isinstance(dynamics, TwoBody) and not hasattr(dynamics, "secondary_radius"):
         raise InputError(field, "needs two-body or three-body dynamics; omit it")
+    if transfer.min_periapsis is not None and not isinstance(dynamics, TwoBody):
+        raise InputError("min_periapsis", "needs two-body dynamics; use min_radius")
     if transfer.min_altitude is not None:
         advice = "needs the body's radius; give that, or use min_radius"
         require(_body_radius(transfer) > 0, "min_altitude", advice)
-    transfer.require_one_leg(f"a transfer with {field}", "omit either")
+    # The barrier on the periapsis is part of the flow, so it needs no pattern of arcs.
+    allowed = ("averaged", "dynamics.eclipses") if field == "min_periapsis" else ()
+    transfer.require_one_leg(f"a transfer with {field}", "omit either", allowed)
 
 
 def keep_out_of(transfer: "Transfer", scales: Scales) -> KeepOut | None:
@@ -74,5 +91,8 @@ def keep_out_of(transfer: "Transfer", scales: Scales) -> KeepOut | None:
     if transfer.min_altitude is not None:
         radius = _body_radius(transfer) + transfer.min_altitude
     along = 1 - getattr(transfer.dynamics, "mass_ratio", 1.0)
-    assert radius is not None
-    return KeepOut(along * jnp.array([1.0, 0.0, 0.0]), radius / scales.length)
+    radius, periapsis = (
+        None if length is None else length / scales.length
+        for length in (radius, transfer.min_periapsis)
+    )
+    return KeepOut(along * jnp.array([1.0, 0.0, 0.0]), radius, periapsis)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..arcs.conditions import ArcConditions
-from ..arcs.pattern import with_pattern
+from ..arcs.pattern import barrier_weight, has_legs, with_pattern
 from ..astro.epochs import Parsed
 from ..boundary_value import MOST_CYCLES, BoundaryValueProblem
 from ..copies import with_fields
@@ -40,12 +40,12 @@ from .dates import check_order, is_open, ranges_of
 from .eclipses import eclipses_of
 from .ephemeris_window import with_ephemerides
 from .input_warnings import warnings_for
-from .keep_out import check_keep_out, keep_out_of, read_length, stated_keep_out
+from .keep_out import check_keep_out, keep_out_of, kept_out, read_length, stated_keep_out
 from .mission_checks import launched, placed_waypoints
 from .mission_conditions import mission_of
 from .orbit import Orbit
 from .shadowed_conditions import ShadowedConditions
-from .transfer_conditions import TransferConditions
+from .transfer_conditions import TransferConditions, with_barrier
 from .transfer_form import TransferForm
 from .transfer_setting import leg_fields, setting_of
 from .waypoints import Assists, Encounter, Waypoint
@@ -81,6 +81,7 @@ class Transfer(Problem):
         averaged: Whether to solve for mean elements, which is a quick approximation.
         min_radius: The least distance from the central body, or from the smaller of a pair.
         min_altitude: The same, above that body's surface.
+        min_periapsis: The least radius of the osculating periapsis, or if `averaged` the mean one.
     """
 
     dynamics: Dynamics
@@ -98,6 +99,7 @@ class Transfer(Problem):
     assists: Assists | None
     min_radius: Array | None
     min_altitude: Array | None
+    min_periapsis: Array | None
     averaged: bool = eqx.field(static=True)
     arc_pattern: str = eqx.field(static=True, default="", init=False)  # An automatic choice.
 
@@ -120,6 +122,7 @@ class Transfer(Problem):
         averaged: bool = False,
         min_radius: Any = None,
         min_altitude: Any = None,
+        min_periapsis: Any = None,
     ) -> None:
         for field, value, kind, example in (
             ("dynamics", dynamics, Dynamics, "TwoBody"),
@@ -144,6 +147,7 @@ class Transfer(Problem):
         self.coordinates = choice(coordinates, COORDINATES, "coordinates")
         self.min_radius = read_length(min_radius, "min_radius", dynamics.canonical)
         self.min_altitude = read_length(min_altitude, "min_altitude", dynamics.canonical)
+        self.min_periapsis = read_length(min_periapsis, "min_periapsis", dynamics.canonical)
         self.arc_pattern = ""
         check_order(self)
         left = spacecraft.mass + sum(
@@ -197,7 +201,7 @@ class Transfer(Problem):
             raise InputError(field, f"is not supported by {method}; omit that, or use search")
         self.require_one_leg(method, "omit that, or use search")
 
-    def require_one_leg(self, method: str, cure: str) -> None:
+    def require_one_leg(self, method: str, cure: str, allowed: Sequence[str] = ()) -> None:
         require_steady(self.spacecraft, method, cure)
         unsupported = {
             "waypoints": bool(self.waypoints or self.assists),
@@ -207,7 +211,9 @@ class Transfer(Problem):
             "dynamics.eclipses": getattr(self.dynamics, "eclipses", None) is not None,
             "averaged": self.averaged,
         }
-        for field in (field for field, found in unsupported.items() if found):
+        for field in (
+            field for field, found in unsupported.items() if found and field not in allowed
+        ):
             what = (
                 "is not"
                 if field in ("waypoints", "dynamics.eclipses", "averaged")
@@ -236,7 +242,9 @@ class Transfer(Problem):
 
     @property
     def approximation(self) -> str | None:
-        return "orbit-averaged" if self.averaged else None
+        if self.averaged:
+            return "orbit-averaged"
+        return "interior-point" if barrier_weight(self) else None
 
     def _unnamed(self) -> Self:
         if not any(one.name for one in self.waypoints):
@@ -364,7 +372,7 @@ class Transfer(Problem):
         if self.assists is not None:
             return with_fields(self, assists=None, waypoints=other.waypoints).formulated_like(other)
         like = self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
-        if other.arc_pattern and not stated_keep_out(self):
+        if other.arc_pattern and kept_out(self) != kept_out(other):
             advice = "has other path constraints than this transfer; use search"
             raise InputError("guess", advice)
         return with_pattern(like, other.arc_pattern)
@@ -389,11 +397,11 @@ class Transfer(Problem):
             free_time=self.duration is None,
             keep_out=keep_out_of(self, setting.scales),
         )
+        if weight := barrier_weight(self):
+            whole = with_barrier(whole, weight)
         if self.averaged:
             return averaged(whole)
-        return (
-            ArcConditions.of(TransferForm(whole), self.arc_pattern) if self.arc_pattern else whole
-        )
+        return ArcConditions.of(TransferForm(whole), self.arc_pattern) if has_legs(self) else whole
 
     @property
     def canonical(self) -> bool:

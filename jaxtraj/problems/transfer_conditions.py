@@ -15,8 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..astro.vectors import wrapped
 from ..boundary_value import BoundaryValueProblem, Hints, Invariants, Summary, Trajectory
+from ..copies import with_fields
 from ..dynamics.extremal import Phase
+from ..dynamics.periapsis_barrier import FIRMNESS, PeriapsisBarrier
 from ..status import Status
 from ..tracers import Floats, piece
 from .boundaries import Conditions
@@ -27,6 +30,7 @@ COST, SPAN = 15, 16
 _COARSEST_TURNS = 5.0
 _SUPPLY_BURDEN = 8.0
 _LONGEST = 20.0  # Times the expected duration.
+_SEAM = 1.0  # Radians. No round longitude of periapsis is half a turn from it.
 
 
 class TransferConditions(Leg, BoundaryValueProblem):
@@ -71,6 +75,11 @@ class TransferConditions(Leg, BoundaryValueProblem):
     def start(self, unknowns: Array) -> Array:
         span = unknowns[-1:] * self.span_unit if self.has_span else jnp.zeros(0)
         node, cost = self.depart(self.head(unknowns)), jnp.zeros(1)
+        held = self.keep_out is not None and self.keep_out.periapsis is not None
+        if held and self.by_longitude and self.departure.has_free_longitude:
+            # Later segments count on from this longitude, so it must not wrap as the anomaly moves.
+            near = unknowns[7] + _SEAM
+            node = node.at[5].set(near + wrapped(node[5] - near))
         if self.launcher is not None:  # Mass that is not launched is lost too.
             cost += self.flow.engine.mass_price * (1 - node[6])
         return jnp.concatenate([node, cost, span])
@@ -124,7 +133,7 @@ class TransferConditions(Leg, BoundaryValueProblem):
     def margins(self, s: Array, z: Array) -> Array:
         if self.keep_out is None:
             return jnp.zeros(0)
-        return self.keep_out.margins(self.flow.chart.to_cartesian(z[:6]))
+        return self.keep_out.margins(self.flow.chart, z[:6])
 
     def _final_hamiltonian(self, end: Array) -> Array:
         phase = phase_of(end)
@@ -202,3 +211,11 @@ class TransferConditions(Leg, BoundaryValueProblem):
         coarse = jnp.where(spirals & (self.revolutions < 0), _COARSEST_TURNS, 0.0)
         burden = self.survey.burden * (1 if self.flow.engine.supply is None else _SUPPLY_BURDEN)
         return Hints(self.angle / (2 * jnp.pi), smoothing, coarse, burden)
+
+
+def with_barrier(problem: TransferConditions, weight: float) -> TransferConditions:
+    """A barrier of this weight holds its least periapsis."""
+    assert problem.keep_out is not None and problem.keep_out.periapsis is not None
+    rate = problem.survey.delta_v / problem.duration
+    numbers = problem.keep_out.periapsis, rate, jnp.asarray(weight), jnp.asarray(FIRMNESS)
+    return with_fields(problem, flow=with_fields(problem.flow, barrier=PeriapsisBarrier(*numbers)))

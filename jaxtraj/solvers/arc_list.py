@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..arcs.pattern import HIGH, INTERIOR, LOW, MODE_NAMES, SINGULAR, Pattern, pattern_of
+from ..arcs.pattern import HIGH, INTERIOR, LOW, MODE_NAMES, SINGULAR, Pattern, has_legs, pattern_of
 from . import arc_shooting  # noqa: F401  It registers the shooter that a pattern needs.
 from .family import reduced
 
@@ -65,8 +65,9 @@ def _planned(solution: "Solution", pattern: Pattern, switches: np.ndarray) -> It
 
 def arcs_of(solution: "Solution") -> tuple[Arc, ...]:
     switches, duration = np.asarray(solution.switch_times), float(solution.duration)
-    if text := pattern_of(solution.problem):
-        return tuple(_planned(solution, Pattern.parse(text), switches[np.isfinite(switches)]))
+    if has_legs(solution.problem):
+        pattern = Pattern.parse(pattern_of(solution.problem))
+        return tuple(_planned(solution, pattern, switches[np.isfinite(switches)]))
     arcs: list[Arc] = []
     edges = np.unique([0.0, *switches[(switches > 0) & (switches < duration)], duration])
     modes = _flown_modes(solution, (edges[1:] + edges[:-1]) / 2)

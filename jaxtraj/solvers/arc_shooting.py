@@ -18,6 +18,32 @@ def _known(passage: Passage, columns: np.ndarray | tuple[()] = ()) -> Part:
     return Part(lambda _: passage, columns)
 
 
+def scaled_roots(
+    shooter: Shooter,
+    guesses: np.ndarray,
+    sizes: np.ndarray,
+    parameters: np.ndarray,
+    settings: NewtonSettings,
+    deadline: float,
+) -> Roots:
+    """With each unknown over its size, and each row over its largest slope at the guess."""
+    if not shooter.backend.on_host:
+        return Shooter.solve(shooter, guesses, parameters, settings, deadline)
+    weights = np.full((len(guesses), shooter.residual_count), np.nan)
+
+    @np.errstate(all="ignore")
+    def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
+        found = shooter.evaluate(x * sizes[members], rows_of(parameters, members), settings, 1)
+        jacobian = found.jacobian * sizes[members, None]
+        if np.isnan(weights[members]).all():
+            weights[members] = 1 / np.fmax(np.abs(jacobian).max(axis=2), 1.0)
+        own = weights[members]
+        return Evaluation(own * found.residual, own[..., None] * jacobian, found.status)
+
+    roots = find_roots(evaluate, guesses / sizes, shooter.residual_count, settings, deadline)
+    return roots._replace(x=roots.x * sizes)
+
+
 class ArcShooter(Shooter):
     example: ArcConditions
 
@@ -70,22 +96,9 @@ class ArcShooter(Shooter):
     ) -> Roots:
         """Costates and multipliers may be far from 1, so the guess scales unknowns and rows."""
         guesses = np.asarray(guesses, dtype=float)
-        if not (self.backend.on_host and len(guesses)):
+        if not len(guesses):
             return super().solve(guesses, parameters, settings, deadline)
-        sizes = self._sizes(guesses)
-        weights = np.full((len(guesses), self.residual_count), np.nan)
-
-        @np.errstate(all="ignore")
-        def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-            found = self.evaluate(x * sizes[members], rows_of(parameters, members), settings, 1)
-            jacobian = found.jacobian * sizes[members, None]
-            if np.isnan(weights[members]).all():
-                weights[members] = 1 / np.fmax(np.abs(jacobian).max(axis=2), 1.0)
-            own = weights[members]
-            return Evaluation(own * found.residual, own[..., None] * jacobian, found.status)
-
-        roots = find_roots(evaluate, guesses / sizes, self.residual_count, settings, deadline)
-        return roots._replace(x=roots.x * sizes)
+        return scaled_roots(self, guesses, self._sizes(guesses), parameters, settings, deadline)
 
     def evaluate(
         self,
