@@ -93,7 +93,14 @@ def _sharpened(
 ) -> Sharpened:
     goal = float(np.max(batch.shooter.smoothing_of(batch.final_rows)))
     return sharpen(
-        batch.shooter, x, parameters, batch.cycles, goal=goal, owners=members, deadline=deadline
+        batch.shooter,
+        x,
+        parameters,
+        batch.cycles,
+        goal=goal,
+        owners=members,
+        prune=True,
+        deadline=deadline,
     )
 
 

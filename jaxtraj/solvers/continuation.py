@@ -32,6 +32,7 @@ class StepControl(NamedTuple):
     factors: tuple[float, float, float] = (2.0, 1.2, 0.35)  # After an easy, hard or failed step.
     # Where the end is singular, steps are shares of what is left, and stop when this much is.
     left: float | None = None
+    ends: bool = False  # Whether a share that reaches `largest` then becomes all that is left.
 
 
 ARCLENGTH = StepControl(first=0.05, least=1e-5, most=400)
@@ -124,8 +125,10 @@ def accept(curve: Curve, guess: Prediction, found: Correction, control: StepCont
     step = xp.minimum(guess.taken * factor, control.largest)
     if control.left is not None:
         # The factor acts on the logarithm of what is left.
-        share = 1 - (1 - guess.taken / (1 - curve.point[..., -1])) ** factor
-        step = xp.minimum(share, control.largest) * (1 - point[..., -1])
+        taken = xp.minimum(guess.taken / (1 - curve.point[..., -1]), control.largest)
+        share = 1 - (1 - taken) ** factor
+        most = 1.0 if control.ends else control.largest
+        step = xp.where(share < control.largest, share, most) * (1 - point[..., -1])
     return Curve(point, xp.where(good[..., None], found.direction, curve.direction), step)
 
 
@@ -167,6 +170,25 @@ def at_fixed_fraction(
         parameters = path(members, guess.point[:, -1])
         found = shooter.solve(guess.point[:, :-1], parameters, settings, deadline)
         return by_secant(now, guess, found.x, found.converged, found.iterations)
+
+    return correct
+
+
+def along_parabolas(
+    shooter: Solves, path: Path, settings: NewtonSettings, deadline: float, roots: np.ndarray
+) -> Corrector:
+    """`at_fixed_fraction`, predicting through each member's last three roots."""
+    behind, bends = np.zeros(len(roots)), np.zeros_like(roots)  # The last step, and the curvature.
+
+    def correct(members: np.ndarray, now: Curve, guess: Prediction) -> Correction:
+        span = (guess.taken + behind[members])[:, None]
+        x = guess.point[:, :-1] + guess.taken[:, None] * span * bends[members]
+        found = shooter.solve(x, path(members, guess.point[:, -1]), settings, deadline)
+        moved = by_secant(now, guess, found.x, found.converged, found.iterations)
+        third = moved.good & (behind[members] > 0)
+        bends[members[third]] = ((moved.direction - now.direction)[:, :-1] / span)[third]
+        behind[members[moved.good]] = guess.taken[moved.good]
+        return moved._replace(easy=found.iterations <= _FEW_ITERATIONS // 2)
 
     return correct
 

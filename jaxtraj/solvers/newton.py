@@ -38,11 +38,14 @@ class NewtonSettings(NamedTuple):
     max_steps: float = 100_000
     loosest: float = 0.0  # The tolerance far from a root, if that is looser.
     reach: float = 0.0  # A residual under which a step may go uphill, as along a curved valley.
+    trusted: float = 0.0  # Once the residual and the step are this small, the step is not flown.
+    per_smoothing: float = 0.0  # The tolerance as a share of the smoothing, if that is looser.
 
-    def tolerance_at(self, squared_residual: Floats) -> Any:
+    def tolerance_at(self, squared_residual: Floats, smoothing: Floats) -> Any:
         """Errors need only be small beside the residual. NaN means that it is not yet known."""
         xp = namespace(squared_residual)
-        return xp.maximum(self.loosest * xp.fmin(squared_residual, 1.0), self.tolerance)
+        least = xp.maximum(self.per_smoothing * smoothing, self.tolerance)
+        return xp.maximum(self.loosest * xp.fmin(squared_residual, 1.0), least)
 
 
 class Evaluation(NamedTuple):
@@ -157,11 +160,19 @@ def advance(
     spent = iterations >= settings.iterations
     status = xp.where(spent, Status.ITERATION_LIMIT.value, RUNNING)
     status = xp.where(due & (norm > settings.progress * now.mark), Status.STALLED.value, status)
-    done = (norm <= settings.target) | at_noise_floor | (spent & (norm <= settings.acceptable))
+    length, size = (xp.sum(one * one, axis=-1) for one in (step, x))
+    short = (norm <= settings.trusted) & (length <= settings.trusted**2 * (1 + size))
+    trusted = short & better & ~(new > 0.01 * old) & (predicted <= 1e-4 * new)
+    done = (
+        trusted
+        | (norm <= settings.target)
+        | at_noise_floor
+        | (spent & (norm <= settings.acceptable))
+    )
     status = xp.where(done, Status.SUCCESS.value, status)
     failure = xp.where(found.status == 0, Status.NOT_FINITE.value, found.status)
     return Iterate(
-        x=x,
+        x=xp.where(trusted[..., None], x + step, x),
         residual=residual,
         jacobian=jacobian,
         trial=x + step,

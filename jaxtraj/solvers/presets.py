@@ -16,7 +16,8 @@ def wide(cycles: float) -> NewtonSettings:
 
 def blind(cycles: float) -> NewtonSettings:
     """`wide`, with flights that are rougher still until a root is near."""
-    return wide(cycles)._replace(loosest=1e-4 / max(float(cycles), 1.0) ** 2)
+    care = max(float(cycles), 1.0) ** -2
+    return wide(cycles)._replace(loosest=1e-4 * care, trusted=2e-4 * care)
 
 
 def corrector(cycles: float) -> NewtonSettings:
@@ -33,23 +34,34 @@ def corrector(cycles: float) -> NewtonSettings:
     )
 
 
-def descent(cycles: float, share: float) -> NewtonSettings:
-    """Down to this share of the first smoothing. A root on the way need only steer the next."""
-    care = max(float(cycles), 1.0) ** -2
+def sharpening(cycles: float) -> NewtonSettings:
+    """Plain Newton steps. Damping only creeps along the curved valley of a nearly singular arc."""
+    care = 1 / max(float(cycles), 1.0)
     return corrector(cycles)._replace(
-        target=max(1e-3 * care, 1e-6),
-        acceptable=max(1e-3 * care, 2e-6),
-        iterations=10 if cycles <= 1 else 16,
-        patience=16,
-        damping=1e-6,
-        reach=0.3,
-        tolerance=max(1e-5 * share * care, 1e-9),
+        target=1e-8,
+        acceptable=5e-4 * care,
+        iterations=8,
+        patience=4,
+        progress=1.0,
+        damping=1e-8,
+        reach=3.0,
+        trusted=5e-4 * care,
+        tolerance=1e-10,
+        per_smoothing=1e-4 * care**2,
+        max_steps=4 * _max_steps(cycles),
     )
 
 
 def scheduled(cycles: float) -> NewtonSettings:
     """With switch times as unknowns. The root must be close enough to show its short burns."""
     return polish(cycles)._replace(iterations=100, damping=1e-2, progress=0.9, tolerance=1e-11)
+
+
+def switch_times(cycles: float) -> NewtonSettings:
+    """A wrong schedule is better mended than pressed."""
+    return scheduled(cycles)._replace(
+        target=1e-10, iterations=18, damping=1e-6, reach=0.3, patience=6, progress=0.7
+    )
 
 
 def patient(cycles: float) -> NewtonSettings:

@@ -10,15 +10,18 @@ import numpy as np
 
 from ..status import Status
 from . import presets
-from .continuation import ARCLENGTH, StepControl, arclength, at_fixed_fraction, start_at, trace
+from .continuation import ARCLENGTH, StepControl, along_parabolas, arclength, start_at, trace
 from .newton import NewtonSettings, Roots
 from .shooting import Shooter
 from .switch_times import Scheduled, applies_to, through_schedules
 
-# The share of the first smoothing that is left at each attempt at the exact control.
-_STAGES = (1e-2, 3e-4, 1e-5, 3e-7, 1e-8)
-_DESCENT = StepControl(first=0.4, least=4e-3, most=100, largest=0.75, factors=(1.6, 1.0, 0.35))
-_CHEAP_STAGES = 2  # Within one cycle, these cost less than shooting on switch times does.
+_DESCENT = StepControl(
+    first=0.55, least=1e-3, largest=0.92, factors=(2.0, 1.2, 0.4), left=1e-9, ends=True
+)
+_ROUNDS = (12, 14, 14, 14, 20, 20)  # The steps of each.
+_CHEAP_ROUNDS = 2  # Within one cycle, these cost less than shooting on switch times does.
+_CRAWL = 0.12  # A step, as a share of what is left, which suggests a fold.
+_LEAP = 0.25  # The share of the smoothing that is left beyond a fold.
 _MOST_PATIENT = 8
 _NEAR = 0.03
 PATIENT_SHARES = np.logspace(0, -7, 15)
@@ -35,7 +38,7 @@ class Sharpened(NamedTuple):
 def _between(
     high: np.ndarray, low: np.ndarray, rows: np.ndarray, fraction: np.ndarray
 ) -> np.ndarray:
-    """Roots are nearly linear in the smoothing, so a secant along this line predicts them well."""
+    """Roots are nearly linear in the smoothing, so they are well predicted along this line."""
     return low[rows] + (1 - fraction[:, None]) * (high - low)[rows]
 
 
@@ -74,69 +77,88 @@ def sharpen(
     *,
     goal: float = 0.0,
     owners: np.ndarray | None = None,
+    prune: bool = False,
     deadline: float = math.inf,
 ) -> Sharpened:
     """Roots at the smoothing `goal`, polished, from loose `roots` at the smoothing in `parameters`.
 
-    Each stage lowers the smoothing by continuation and then tries the goal itself: directly,
-    and failing that with the switch times as unknowns.
-    `owners` labels the problem of each row, if they are not all to count as one.
+    Each round lowers the smoothing by continuation, which tries the goal whenever the way is easy.
+    A root that is left is tried with its switch times as unknowns, and leaps over any fold.
+    `owners` labels the problem of each row, if they are not all to count as one. With `prune`,
+    a stubborn root is given up once it cannot beat another of its problem.
     """
     count, polish = len(roots), presets.polish(cycles)
     first = np.broadcast_to(parameters, (count, shooter.layout.size))
     final = shooter.with_smoothing(first, np.asarray(goal))
     if not np.any(shooter.smoothing_of(first) > goal):
         return Sharpened(shooter.solve(roots, final, polish, deadline), {}, roots, first)
-    corrector = presets.corrector(cycles)
-    leap = corrector._replace(iterations=50, damping=1e-3, patience=12, progress=0.9)
-    result = Roots.unsolved(roots, Status.NOT_SHARPENED)
-    curve, live = start_at(roots, _DESCENT.first), np.arange(count)
+    leap = presets.corrector(cycles)._replace(
+        target=1e-5, iterations=50, damping=0.1, patience=12, progress=0.9
+    )
+    result, live = Roots.unsolved(roots, Status.NOT_SHARPENED), np.arange(count)
+    owners = np.zeros(count, int) if owners is None else owners
     last_x, last_parameters = roots.copy(), first.copy()
     scheduled: dict[int, Scheduled] = {}
+    curve = start_at(roots, _DESCENT.first)
+    tried = np.full(count, np.inf)  # The share of the smoothing at the last try with switch times.
 
     def finish(members: np.ndarray, guesses: np.ndarray) -> None:
-        exact = shooter.solve(guesses, final[members], polish, deadline)
+        exact = shooter.solve(guesses, final[members], polish._replace(damping=1e-8), deadline)
         result.put(members[exact.converged], exact.take(exact.converged))
 
-    for stage, left in enumerate(_STAGES):
+    def costs(x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(shooter.assess(x, parameters, leap).summary.cost)
+
+    def outranked(rows: np.ndarray) -> np.ndarray:
+        """At worst, what a root has yet to gain falls as the square root of the smoothing."""
+        won = np.flatnonzero(result.converged & np.isin(owners, owners[rows]))
+        if not (prune and won.size):
+            return rows[:0]
+        records = np.full(owners.max() + 1, np.inf)
+        np.fmin.at(records, owners[won], costs(result.x[won], final[won]))
+        before, now = costs(roots[rows], first[rows]), costs(last_x[rows], last_parameters[rows])
+        left = np.sqrt(
+            shooter.smoothing_of(last_parameters[rows]) / shooter.smoothing_of(first[rows])
+        )
+        return rows[(now - records[owners[rows]]) * (1 - left) > np.abs(before - now) * left]
+
+    for number, steps in enumerate(_ROUNDS):
         if not live.size or time.monotonic() > deadline:
             break
         path, now = functools.partial(_between, first[live], final[live]), curve.take(live)
-        correct = at_fixed_fraction(shooter, path, presets.descent(cycles, left), deadline)
-        # A root that still crawls after the first stage has a nearly singular arc.
-        control = _DESCENT._replace(left=left, most=_DESCENT.most // (4 if stage else 1))
-        for _ in trace(now, correct, control, deadline):
+        correct = along_parabolas(shooter, path, presets.sharpening(cycles), deadline, roots[live])
+        for _ in trace(now, correct, _DESCENT._replace(most=steps), deadline):
             pass
-        x, fraction = now.point[:, :-1].copy(), now.point[:, -1].copy()
-        ahead = x + (1 - fraction[:, None]) * now.direction[:, :-1]
-        last_x[live], last_parameters[live] = x, path(np.arange(live.size), fraction)
-        # Past a fold the branch is gone, but a free descent often finds its neighbour.
-        behind = np.flatnonzero(1 - fraction > left)
-        stuck = behind[(now.step < _DESCENT.least * (1 - fraction))[behind] | (stage == 0)]
-        level = np.full(stuck.size, 1 - left)
-        leapt = shooter.solve(x[stuck], path(stuck, level), leap, deadline)
-        now.put(stuck, start_at(leapt.x, _DESCENT.first * left))
-        now.point[stuck, -1], ahead[stuck] = level, leapt.x
         curve.put(live, now)
-
-        near = shooter.solve(ahead, final[live], leap if stage else corrector, deadline)
-        finish(live[near.converged], near.x[near.converged])
-        rest = np.flatnonzero(~result.converged[live])
-        if cycles <= 1 and stage < _CHEAP_STAGES:
-            rest = np.intersect1d(rest, behind)
-        if rest.size and goal == 0 and applies_to(shooter, cycles):
-            ends = (path(rest, fraction[rest]), final[live[rest]])
-            found = through_schedules(shooter, x[rest], *ends, cycles, deadline)
-            members = live[rest][list(found)]
-            scheduled |= zip(members.tolist(), found.values(), strict=True)
-            finish(members, np.reshape([root.x for root in found.values()], (-1, x.shape[1])))
-        ended = [*live[stuck][~leapt.converged], *scheduled]
-        live = np.setdiff1d(live[~result.converged[live]], ended)
+        x, left = now.point[:, :-1], 1 - now.point[:, -1]
+        finish(live[left == 0], x[left == 0])
+        on_way = live[left > 0]
+        last_x[on_way], last_parameters[on_way] = x[left > 0], path(left > 0, 1 - left[left > 0])
+        live = live[~result.converged[live]]
+        result.status[outranked(live)] = Status.OUTRANKED
+        live = live[result.status[live] == Status.NOT_SHARPENED]
+        left = 1 - curve.point[:, -1]
+        rows = live[left[live] < 0.3 * tried[live]]
+        cheap = cycles <= 1 and number < _CHEAP_ROUNDS
+        if rows.size and goal == 0 and not cheap and applies_to(shooter, cycles):
+            ends, tried[rows] = (last_parameters[rows], final[rows]), left[rows]
+            found = through_schedules(shooter, last_x[rows], *ends, cycles, deadline)
+            scheduled |= zip(rows[list(found)].tolist(), found.values(), strict=True)
+            guesses = np.reshape([root.x for root in found.values()], (-1, x.shape[1]))
+            finish(rows[list(found)], guesses)
+        live = np.setdiff1d(live[left[live] > (_DESCENT.left or 0)], list(scheduled))
+        # Past a fold the branch is gone, but a free descent often finds its neighbour.
+        rows = live[curve.step[live] < _CRAWL * left[live]]
+        level = 1 - _LEAP * left[rows]
+        leapt = shooter.solve(last_x[rows], _between(first, final, rows, level), leap, deadline)
+        rows, level = rows[leapt.converged], level[leapt.converged]
+        curve.put(rows, start_at(leapt.x[leapt.converged], 0.2 * (1 - level)))
+        curve.point[rows, -1] = level
+        live = live[curve.step[live] >= _DESCENT.least * (1 - curve.point[live, -1])]
     # A nearly singular arc defeats all of that. It is slow to descend, so only as a last resort.
-    owners = np.zeros(count, int) if owners is None else owners
     lost = np.flatnonzero(~np.isin(owners, owners[[*np.flatnonzero(result.converged), *scheduled]]))
     lost = lost[ranks_within(owners[lost]) < _MOST_PATIENT]
-    deep = (1 - curve.point[lost, -1] < _STAGES[1]) & (cycles <= 1)
+    deep = (1 - curve.point[lost, -1] < 3e-4) & (cycles <= 1)
     for own, x, smoothed, shares in (
         (lost[~deep], roots, first, PATIENT_SHARES),
         (lost[deep], last_x, last_parameters, PATIENT_SHARES[2:5:2]),  # Most levels are behind it.

@@ -192,11 +192,13 @@ class Shooter:
     ) -> Callable[[np.ndarray, np.ndarray], Evaluation]:
         """Each member's flights get tighter as its residual falls."""
         least = np.full(count, np.nan)
+        smoothing = np.broadcast_to(self.smoothing_of(parameters), count)
 
         def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
             own = settings
-            if settings.loosest and self.segments == 1:
-                own = settings._replace(tolerance=settings.tolerance_at(least[members]))
+            if (settings.loosest or settings.per_smoothing) and self.segments == 1:
+                tolerance = settings.tolerance_at(least[members], smoothing[members])
+                own = settings._replace(tolerance=tolerance)
             found = self.evaluate(x, rows_of(parameters, members), own, threads)
             squares = np.einsum("br,br->b", found.residual, found.residual)
             least[members] = np.fmin(least[members], squares)

@@ -85,7 +85,7 @@ class _Batch:
         self, shooter: Shooter, parameters: np.ndarray, burns: list[np.ndarray], cycles: float
     ) -> None:
         self.shooter, self.parameters = shooter, parameters
-        self.settings = presets.scheduled(cycles)
+        self.settings = presets.switch_times(cycles)
         self.unit = 1 / (1 + 2 * math.pi * cycles)  # Of s: about a radian.
         most = max(map(len, burns))
         most = 2 ** math.ceil(math.log2(max(most, 2)))  # Each length costs a compilation.

@@ -72,7 +72,7 @@ def newton_block(
 
     def flown(now: Iterate, live: Array) -> Evaluation:
         # Under vmap a finished member still flies, so it is given no steps to hold up the rest.
-        tolerance = settings.tolerance_at(now.residual @ now.residual)
+        tolerance = settings.tolerance_at(now.residual @ now.residual, problem.smoothing)
         max_steps = jnp.where(live, settings.max_steps, 0)
         return evaluate(problem, now.trial, tolerance, max_steps, backend)
 
