@@ -43,7 +43,7 @@ def bare_arithmetic() -> Callable[[], None]:
     for slot, last in enumerate(lasts):
         code.store(last, slot)
     routine = Routine(code.finish(), {"rounds": "i64"}, np.zeros(1))
-    return lambda: routine(CHAINS + 1, width, {"rounds": ROUNDS})
+    return lambda: routine(CHAINS + 1, width, [ROUNDS])
 
 
 def peak_rate() -> float:

@@ -16,6 +16,7 @@ import jaxtraj as jt
 from heyoka_peer import tolerance_of
 from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.solvers import presets
+from jaxtraj_kernels.lanes import ARGUMENTS
 from jaxtraj_kernels.machine import Routine
 from peak import gain_of_two_threads
 from propagation import error
@@ -96,7 +97,7 @@ def share_outside_the_kernel(problem: Any) -> tuple[float, float]:
     def clocked(routine: Routine, slots: int, width: int, arguments: Any) -> None:
         started = time.perf_counter()
         call(routine, slots, width, arguments)
-        spent["counter" in arguments] += time.perf_counter() - started
+        spent[len(arguments) == len(ARGUMENTS)] += time.perf_counter() - started
 
     with mock.patch.object(Routine, "__call__", clocked):
         whole = timed(lambda: jt.search(problem, guesses=LARGE))[1]

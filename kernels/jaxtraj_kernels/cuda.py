@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 
 from . import ptx
-from .cuda_threads import INPUTS, OUTPUTS, ROWS, SIZES, ThreadEmitter
+from .cuda_threads import INPUTS, OUTPUTS, SIZES, ThreadEmitter
 from .integrator import Ensemble
-from .lanes import SUMMARY
+from .lanes import ROWS, SUMMARY
 from .machine import record_compilation
+from .methods import Methods
 from .model import Model
 from .runge_kutta import StepEmitter
 from .system import System
-from .tableau import Tableau, dop853
+from .tableau import Tableau
 from .tracing import UnsupportedPrimitiveError
 
 TARGET = "__gpu$xla.gpu.ptx"
@@ -71,7 +72,8 @@ class CudaKernel:
         self._size, self._parameter_count, self._tangents = size, parameter_count, tangents
         model = Model(system, size, parameter_count, tangents != "none")
         code = ptx.KernelFunction(model.graph, INPUTS, OUTPUTS)
-        step = StepEmitter(code, model, tableau or dop853(), tangents == "controlled")
+        self._methods = Methods(model.graph, tableau)
+        step = StepEmitter(code, model, self._methods, tangents == "controlled")
         thread, most_columns = ThreadEmitter(code, step), size * (tangents != "none")
         self._frames = [8 * thread.frame(columns) for columns in range(most_columns + 1)]
         if self._frames[-1] > _LARGEST_FRAME:
@@ -111,6 +113,8 @@ class CudaKernel:
     def _fly(self, rows: Rows, most_switches: int, by_column: bool) -> Launched:
         count, outputs, (columns, size) = rows.members, rows.times.shape[1], rows.seeds.shape[1:]
         team = max(columns, 1) if by_column and self._tangents == "carried" else 1
+        method = self._methods.choose(rows.settings[:, :1], outputs)
+        rows = rows._replace(settings=jnp.concatenate([rows.settings, method], axis=1))
         arrays = [getattr(rows, name) for name in ROWS]
         sizes = {"count": count, "team": team, "columns": columns // team, "outputs": outputs}
         sizes["most_events"] = most_switches

@@ -6,20 +6,18 @@ The two layouts are one kernel, told how many columns a thread carries. So they 
 from contextlib import AbstractContextManager
 
 from . import stepping
-from .lanes import LaneEmitter
+from .lanes import ROWS, LaneEmitter
 from .ptx import KernelFunction
 from .runge_kutta import StepEmitter
 
-ROWS = ("initial", "parameters", "start", "times", "seeds", "settings")
 # The whole numbers in `sizes`. A team is the threads of one member, each with `columns` columns.
 SIZES = ("count", "team", "columns", "outputs", "most_events", *(f"{row}_stride" for row in ROWS))
-INPUTS = ("sizes", *(f"all_{row}" if row == "seeds" else row for row in ROWS))
-OUTPUTS = ("states", "all_tangents", "events", "delays", "summary")
+INPUTS = ("sizes", *ROWS)
+OUTPUTS = ("states", "tangents", "events", "delays", "summary")
 
 
 class ThreadEmitter(LaneEmitter):
     code: KernelFunction
-    all_columns = "%all_columns"
 
     def __init__(self, code: KernelFunction, step: StepEmitter) -> None:
         super().__init__(code, step)
@@ -27,14 +25,16 @@ class ThreadEmitter(LaneEmitter):
 
     def frame(self, columns: int) -> int:
         """The doubles in a thread's workspace. The columns come last."""
-        return self.step.slots.size + 2 * columns * self.step.size
+        return self.step.slots.size + columns * self.step.column_size
 
     def _fill(self) -> None:
         code = self.code
-        # The step reads zeros for the rates of components that do not move.
-        with code.repeat("%columns_slot") as slot:
+        code.do(f"%method = add i64 0, {self._method('%member')}")
+        with code.repeat(self.step.rates.start) as slot:  # As on a CPU, the flags start as zeros.
             code.store(code.literal(0.0), slot)
-        self._load("%member", "0")
+        for slot in (self.step.accepted, self.step.arrived):
+            code.store(code.literal(0.0), slot)
+        self._load("%member", "%first_column", "0")
 
     def _refill(self, lane: str) -> None:
         """The card starts another block when this one ends."""
@@ -54,7 +54,7 @@ class ThreadEmitter(LaneEmitter):
     def _record_delay(self, column: str, delay: str) -> None:
         code, count = self.code, self._whole(self.switches, "0")
         with code.when(code.let(f"icmp slt i64 {count}, %most_events")):
-            row = code.index(code.index("%first_column", column), "%member", self.all_columns)
+            row = code.index(code.index("%first_column", column), "%member", "%all_columns")
             code.store(delay, code.index(count, row, "%most_events"), "%delays")
 
     def emit(self, tangents: bool) -> None:
@@ -66,9 +66,6 @@ class ThreadEmitter(LaneEmitter):
         thread = code.thread_index()
         code.do(f"%member = udiv i64 {thread}, %team")
         code.do(f"%first_column = mul i64 {code.let(f'urem i64 {thread}, %team')}, %columns")
-        code.do(f"{self.all_columns} = mul i64 %team, %columns")
-        skipped = code.index(0, "%first_column", size)
-        for name in ("seeds", "tangents"):
-            code.do(f"%{name} = getelementptr double, ptr %all_{name}, i64 {skipped}")
+        code.do("%all_columns = mul i64 %team, %columns")
         with code.when(code.let("icmp slt i64 %member, %count")):
             super().emit(tangents)

@@ -19,6 +19,10 @@ _INTRINSICS = {
     "min": "minimum",
 }
 
+# Where a NumPy array keeps the address of its numbers: first after the object's header. NumPy's
+# binary interface fixes that, and asking Python for the address takes longer than a short call.
+_ARRAY_DATA = object.__basicsize__
+
 Index = int | str
 Loader = Callable[[], str]
 
@@ -35,7 +39,10 @@ class Slots:
 
 
 class Function:
-    """One function named `run`. Its first arguments are the workspace and the lookup table."""
+    """One function named `run`. Its first arguments are the workspace and the lookup table.
+
+    The others are of an LLVM type, or are an "array" of NumPy's, which the code sees as a pointer.
+    """
 
     def __init__(self, graph: Graph, width: int, arguments: Mapping[str, str]) -> None:
         self.graph, self.width = graph, width
@@ -45,8 +52,14 @@ class Function:
         self._declarations: set[str] = set()
         self._count = 0
         self.block = "entry"
-        listed = "".join(f", {kind} %{name}" for name, kind in arguments.items())
+        listed = "".join(
+            f", ptr %{name}.object" if kind == "array" else f", {kind} %{name}"
+            for name, kind in arguments.items()
+        )
         self._lines = [f"define {self._signature(listed)} #0 {{", "entry:"]
+        for name in (name for name, kind in arguments.items() if kind == "array"):
+            field = self.let(f"getelementptr i8, ptr %{name}.object, i64 {_ARRAY_DATA}")
+            self.do(f"%{name} = load ptr, ptr {field}")
 
     def _signature(self, arguments: str) -> str:
         return f"void @run(ptr noalias %work, ptr %table{arguments})"
@@ -115,6 +128,8 @@ class Function:
         return self.let(f"add i64 {start}, {self.let(f'mul i64 {count}, {stride}')}")
 
     def slot(self, index: Index, base: str = "%work") -> str:
+        if index == 0:
+            return base
         return self.let(f"getelementptr inbounds {self.vector}, ptr {base}, i64 {index}")
 
     def element(self, base: str, index: Index) -> str:
@@ -148,7 +163,21 @@ class Function:
         return "<" + ", ".join([element] * self.width) + ">"
 
     def math(self, op: str, a: str, b: str) -> str:
-        return self.let(f"{_ARITHMETIC[op]} contract {self.vector} {a}, {b}")
+        return self.let(f"{_ARITHMETIC[op]} {self.vector} {a}, {b}")
+
+    def fused(self, a: str, b: str, c: str) -> str:
+        """a b + c. LLVM may fuse nothing else, so its settings cannot change a result."""
+        return self.intrinsic("fmuladd", a, b, c)
+
+    def negated(self, value: str) -> str:
+        return self.let(f"fneg {self.vector} {value}")
+
+    def spread(self, address: str) -> str:
+        """One double from memory, in every lane."""
+        scalar = self.let(f"load double, ptr {address}")
+        one = self.let(f"insertelement {self.vector} poison, double {scalar}, i32 0")
+        lanes = f"<{self.width} x i32> zeroinitializer"
+        return self.let(f"shufflevector {self.vector} {one}, {self.vector} poison, {lanes}")
 
     def intrinsic(self, name: str, *args: str) -> str:
         symbol = f"{self.vector} @llvm.{name}.v{self.width}f64"
@@ -187,11 +216,24 @@ class Function:
                 masks[node] = self.truth(value(node))
             return masks[node]
 
-        for node in self.graph.needed(outputs, given):
+        def fused(op: str, args: tuple[int, ...], product: int) -> str:
+            a, b = map(value, self.graph.args[product])
+            first = product == args[0]
+            c = value(args[first])
+            if op == "sub":
+                a, c = (a, self.negated(c)) if first else (self.negated(a), c)
+            return self.fused(a, b, c)
+
+        order = [node for node in self.graph.needed(outputs, given) if node not in given]
+        products = self.graph.fusions(order, outputs)
+        absorbed = set(products.values())
+        for node in order:
             op, args = self.graph.ops[node], self.graph.args[node]
-            if node in given or op == "constant":
+            if op == "constant" or node in absorbed:
                 continue
-            if op == "loop":
+            if node in products:
+                values[node] = fused(op, args, products[node])
+            elif op == "loop":
                 results[node] = self._loop(self.graph.loops[node], {a: value(a) for a in args})
             elif op == "result":
                 values[node] = results[args[0]][int(self.graph.constants[args[1]])]
@@ -232,7 +274,7 @@ class Function:
         if op in _INTRINSICS:
             return self.intrinsic(_INTRINSICS[op], *args)
         if op == "neg":
-            return self.let(f"fneg contract {self.vector} {args[0]}")
+            return self.negated(*args)
         return {"power_of_two": self._power_of_two, "exponent": self._exponent}.get(
             op, self._lookup
         )(*args)

@@ -3,6 +3,7 @@
 Every value is a double: integers are whole doubles and booleans are 0 or 1.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -172,6 +173,14 @@ class Graph:
             if not found.isdisjoint(self.args[node]):
                 found.add(node)
         return found
+
+    def fusions(self, order: Sequence[int], outputs: Iterable[int]) -> dict[int, int]:
+        """For sums among `order`, the product that nothing else uses, and that they can absorb."""
+        uses = Counter(arg for node in order for arg in self.args[node])
+        uses.update(map(int, outputs))
+        free = {node for node in order if self.ops[node] == "mul" and uses[node] == 1}
+        sums = (node for node in order if self.ops[node] in ("add", "sub"))
+        return {node: max(own) for node in sums if (own := free.intersection(self.args[node]))}
 
     def substitute(self, outputs: Iterable[int], changes: Mapping[int, int]) -> np.ndarray:
         """`outputs` rebuilt with some nodes replaced by others."""

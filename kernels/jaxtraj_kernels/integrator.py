@@ -1,18 +1,18 @@
-"""An adaptive eighth-order integrator for ensembles, compiled from a JAX field."""
+"""An adaptive Runge-Kutta integrator for ensembles, compiled from a JAX field."""
 
 import time
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from . import stepping
 from .emit import Function
-from .lanes import ARGUMENTS, SUMMARY, LaneEmitter
+from .lanes import ARGUMENTS, SETTINGS, SUMMARY, LaneEmitter
 from .machine import Routine, host_width, record_compilation, rows
+from .methods import Methods
 from .model import Model
 from .runge_kutta import StepEmitter
 from .system import System
-from .tableau import Tableau, dop853
+from .tableau import Tableau
 from .threads import default_threads, together
 
 
@@ -34,6 +34,7 @@ class Integrator:
 
     With `tangents="carried"` the state alone sets the steps; with `"controlled"` the error of
     the tangents counts too. A member's result does not depend on the rest of the batch.
+    Without a `tableau`, the method follows from its tolerance.
     """
 
     def __init__(
@@ -51,9 +52,10 @@ class Integrator:
         self._has_tangents, self._width = tangents != "none", width or host_width()
         model = Model(system, size, parameter_count, self._has_tangents)
         code = Function(model.graph, self._width, ARGUMENTS)
-        step = StepEmitter(code, model, tableau or dop853(), tangents == "controlled")
+        self._methods, self._splits = Methods(model.graph, tableau), tangents == "carried"
+        step = StepEmitter(code, model, self._methods, tangents == "controlled")
         LaneEmitter(code, step).emit(self._has_tangents)
-        self._slots = step.slots.size
+        self._slots, self._column_size = step.slots.size, step.column_size
         self.source = code.finish()
         self._routine = Routine(self.source, ARGUMENTS, model.graph.table)
         record_compilation(started)
@@ -78,48 +80,64 @@ class Integrator:
         """
         if (seeds is not None) != self._has_tangents:
             raise ValueError("seeds must be given if, and only if, the integrator has tangents")
-        count, size, outputs = len(initial), self._size, np.shape(times)[-1]
+        times = np.asarray(times, np.float64)
+        count, size, outputs = len(initial), self._size, times.shape[-1]
         if outputs == 0:
             raise ValueError("times is empty; give at least the end time")
-        seeds = np.zeros((0, size)) if seeds is None else seeds
-        columns = np.shape(seeds)[-2]
+        seeds = np.zeros((0, size)) if seeds is None else np.asarray(seeds)
+        columns = seeds.shape[-2]
         states = np.empty((count, outputs, size))
         tangents = np.empty((count, outputs, columns, size))
-        events = np.full((count, most_switches), np.nan)
+        events = np.empty((count, most_switches))
+        events.fill(np.nan)
         summary = np.empty((count, len(SUMMARY)))
-        counter = np.zeros(1, np.int64)
-        arguments: dict[str, np.ndarray | int] = {
-            "counter": counter,
-            "count": count,
-            "outputs": outputs,
-            "columns": columns,
-            "columns_slot": self._slots,
-            "most_events": most_switches,
-            "states": states,
-            "tangents": tangents,
-            "events": events,
-            "summary": summary,
-        }
-        for name, values, shape in (
-            ("initial", initial, (size,)),
-            ("parameters", parameters, (self._parameter_count,)),
-            ("start", start, ()),
-            ("times", times, (outputs,)),
-            ("seeds", seeds, (columns, size)),
-            ("settings", np.stack(np.broadcast_arrays(tolerance, max_steps), axis=-1), (2,)),
-        ):
-            arguments[name], arguments[f"{name}_stride"] = rows(values, count, shape, name)
+        settings, methods = self._settings(tolerance, max_steps, outputs)
+        team, own = self._team(count, columns)
+        arguments = (
+            *(count, team, own, columns, outputs, self._slots, most_switches),
+            *(states, tangents, events, summary),
+            *rows(initial, count, (size,), "initial"),
+            *rows(parameters, count, (self._parameter_count,), "parameters"),
+            *rows(start, count, (), "start"),
+            *rows(times, count, (outputs,), "times"),
+            *rows(seeds, count, (columns, size), "seeds"),
+            *rows(settings, count, (len(SETTINGS),), "settings"),
+        )
+        passes = [(np.zeros(1, np.int64), method, *arguments) for method in methods]
 
         def work() -> None:
-            self._routine(self._slots + 2 * columns * size, self._width, arguments)
+            for each in passes:
+                self._routine(self._slots + own * self._column_size, self._width, each)
 
-        together([work] * max(1, min(threads or default_threads(), -(-count // self._width))))
+        vectors = -(-count // self._width)
+        together([work] * (min(threads or default_threads(), vectors) if vectors > 1 else 1))
 
-        status, attempts, reached, switch_count = summary[:, 1:].astype(np.int64).T
-        last_state = states[np.arange(count), np.minimum(reached, outputs - 1)]
-        if np.any(status != stepping.FINISHED):
+        counts = summary.T[1:].astype(np.int64)
+        status, attempts, reached, switch_count = counts[0], counts[1], counts[2], counts[3]
+        last_state = states[:, -1].copy()
+        if np.count_nonzero(status):  # Some have not finished.
+            last_state = states[np.arange(count), np.minimum(reached, outputs - 1)]
             missed = np.arange(outputs) >= reached[:, None]
             states[missed], tangents[missed] = np.nan, np.nan
         return Ensemble(
             states, tangents, summary[:, 0], last_state, status, attempts, switch_count, events
         )
+
+    def _settings(
+        self, tolerance: Any, max_steps: Any, outputs: int
+    ) -> tuple[np.ndarray, list[int]]:
+        """Their rows, and the methods among them."""
+        if isinstance(tolerance, float) and isinstance(max_steps, int | float):
+            method = self._methods.choose(tolerance, outputs)
+            return np.array((tolerance, max_steps, method)), [method]
+        method = self._methods.choose(np.asarray(tolerance), outputs)
+        settings = np.empty((*np.broadcast(tolerance, max_steps).shape, len(SETTINGS)))
+        settings[..., 0], settings[..., 1], settings[..., 2] = tolerance, max_steps, method
+        return settings, sorted(set(method.ravel().tolist()))
+
+    def _team(self, count: int, columns: int) -> tuple[int, int]:
+        """Lanes for each member, and columns for each lane. A few members share out the lanes."""
+        if not self._splits or not count or not columns:
+            return 1, columns
+        own = -(-columns // max(self._width // count, 1))
+        return -(-columns // own), own

@@ -10,32 +10,24 @@ from .emit import Function
 from .model import nodes_in
 from .runge_kutta import StepEmitter
 
+ROWS = ("initial", "parameters", "start", "times", "seeds", "settings")
 ARGUMENTS = {
-    "counter": "ptr",
-    "count": "i64",
-    **{
-        key: kind
-        for name in ("start", "times", "initial", "parameters", "seeds", "settings")
-        for key, kind in ((name, "ptr"), (f"{name}_stride", "i64"))
-    },
-    "outputs": "i64",
-    "columns": "i64",
-    "columns_slot": "i64",
-    "most_events": "i64",
-    "states": "ptr",
-    "tangents": "ptr",
-    "events": "ptr",
-    "summary": "ptr",
+    "counter": "array",
+    # A team is the lanes of one member. Each flies its state, and `columns` of `all_columns`.
+    **dict.fromkeys(("method", "count", "team", "columns", "all_columns"), "i64"),
+    **dict.fromkeys(("outputs", "columns_slot", "most_events"), "i64"),
+    **dict.fromkeys(("states", "tangents", "events", "summary"), "array"),
+    **{key: kind for name in ROWS for key, kind in ((name, "array"), (f"{name}_stride", "i64"))},
 }
+SETTINGS = ("tolerance", "max_steps", "method")
 SUMMARY = ("time", "status", "attempts", "reached", "switches")
 
 
 class LaneEmitter:
-    all_columns = "%columns"  # A member's, of which a lane carries `%columns`.
-
     def __init__(self, code: Function, step: StepEmitter) -> None:
         self.code, self.step, self.model = code, step, step.model
         self.member, self.busy, self.fresh, self.reached, self.switches = step.slots.take(5)
+        (self.first_column,) = step.slots.take(1)
         progress = self.model.progress
         self.t, self.status, self.attempts, self.target, self.end = (
             step.place[int(node)]
@@ -75,16 +67,35 @@ class LaneEmitter:
         with self.code.repeat(self.code.width) as lane:
             self._refill(lane)
 
-    def _refill(self, lane: str) -> None:
-        code = self.code
-        member = code.let("atomicrmw add ptr %counter, i64 1 monotonic")
-        self._set(self.busy, lane, "0.0")
-        with code.when(code.let(f"icmp slt i64 {member}, %count")):
-            self._load(member, lane)
+    def _method(self, member: str) -> str:
+        place = self.code.element(self._row("settings", member), SETTINGS.index("method"))
+        return self.code.let(f"fptosi double {self.code.let(f'load double, ptr {place}')} to i64")
 
-    def _load(self, member: str, lane: str) -> None:
+    def _refill(self, lane: str) -> None:
+        """All lanes take the same stages, so members of another method wait for another call."""
+        code, again = self.code, self.code.name("next_member")
+        self._set(self.busy, lane, "0.0")
+        code.jump(again)
+        code.enter(again)
+        item = code.let("atomicrmw add ptr %counter, i64 1 monotonic")
+        member, rank = (code.let(f"{op} i64 {item}, %team") for op in ("udiv", "urem"))
+        with code.when(code.let(f"icmp slt i64 {member}, %count")):
+            ours = code.name("ours")
+            same = code.let(f"icmp eq i64 {self._method(member)}, %method")
+            code.do(f"br i1 {same}, label %{ours}, label %{again}")
+            code.enter(ours)
+            # Where the team does not divide the columns, its last lane repeats some.
+            first, latest = (
+                code.index(0, rank, "%columns"),
+                code.index("%all_columns", -1, "%columns"),
+            )
+            fits = code.let(f"icmp slt i64 {first}, {latest}")
+            self._load(member, code.let(f"select i1 {fits}, i64 {first}, i64 {latest}"), lane)
+
+    def _load(self, member: str, first_column: str, lane: str) -> None:
         code, step, width = self.code, self.step, self.code.width
         self._set_whole(self.member, lane, member)
+        self._set_whole(self.first_column, lane, first_column)
         for slot, value in (
             (self.busy, 1),
             (self.fresh, 1),
@@ -103,16 +114,17 @@ class LaneEmitter:
         ):
             code.copy(self._row(name, member), 1, code.lane(slots.start, lane), width, len(slots))
         with code.repeat("%columns") as column:
-            seed = code.element(self._row("seeds", member), code.index(0, column, step.size))
+            place = code.index(0, code.index(first_column, column), step.size)
+            seed = code.element(self._row("seeds", member), place)
             code.copy(seed, 1, code.element(step.column(column), lane), width, step.size)
 
     def _prepare_fresh_lanes(self) -> None:
         code, step, model = self.code, self.step, self.model
         fresh = code.truth(code.load(self.fresh))
         with code.when(code.anywhere(fresh)):
-            parameters = {node: code.loader(step.place[node]) for node in model.parameters.tolist()}
+            constants = {node: code.loader(step.place[node]) for node in model.constants}
             for node, value in zip(
-                step.hoisted, code.evaluate(step.hoisted, parameters), strict=True
+                step.hoisted, code.evaluate(step.hoisted, constants), strict=True
             ):
                 code.store(value, step.place[node])
             old, new = nodes_in(model.progress), nodes_in(model.fresh)
@@ -130,8 +142,9 @@ class LaneEmitter:
         states = code.element("%states", code.index(0, row, size))
         with self._once_for_the_member():
             code.copy(code.lane(step.y.start, lane), code.width, states, 1, size)
+        first = code.index(self._whole(self.first_column, lane), row, "%all_columns")
         with code.repeat("%columns") as column:
-            place = code.index(0, code.index(column, row, self.all_columns), size)
+            place = code.index(0, code.index(first, column), size)
             source = code.element(step.column(column), lane)
             code.copy(source, code.width, code.element("%tangents", place), 1, size)
 

@@ -6,7 +6,7 @@ import functools
 import math
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import llvmlite
@@ -15,7 +15,7 @@ import numpy as np
 
 from . import cache
 
-_ARGUMENT_TYPES = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64}
+_ARGUMENT_TYPES = {"ptr": ctypes.c_void_p, "array": ctypes.py_object, "i64": ctypes.c_int64}
 _LOCK = threading.Lock()
 
 # When this process was building kernels, tracing included, on the clock of `time.time`.
@@ -61,13 +61,6 @@ def _object_code(source: str) -> bytes:
     return code
 
 
-def _address(array: np.ndarray) -> int:
-    """A short call takes less time than `array.ctypes` does for its arguments."""
-    if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-    return array.ctypes.data
-
-
 class Routine:
     """A compiled `run` function. Calls release the GIL."""
 
@@ -79,23 +72,22 @@ class Routine:
             address = self._engine.get_function_address("run")
         kinds = [_ARGUMENT_TYPES[kind] for kind in ("ptr", "ptr", *arguments.values())]
         self._function = ctypes.CFUNCTYPE(None, *kinds)(address)
-        self._names, self._table = list(arguments), table
-        self._table_address = _address(table)
+        self._table, self._table_address = table, table.ctypes.data
 
-    def __call__(self, slots: int, width: int, arguments: Mapping[str, np.ndarray | int]) -> None:
+    def __call__(self, slots: int, width: int, arguments: Sequence[np.ndarray | int]) -> None:
+        """`arguments` are in the order of their declaration, and arrays must be contiguous."""
         alignment = 8 * max(width, 8)
         workspace = np.zeros(slots * width + alignment // 8)
-        start = -(-_address(workspace) // alignment) * alignment
-        values = [arguments[name] for name in self._names]
-        raw = [_address(v) if isinstance(v, np.ndarray) else v for v in values]
-        self._function(start, self._table_address, *raw)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(workspace.data))
+        self._function(-(-address // alignment) * alignment, self._table_address, *arguments)
 
 
 def rows(values: Any, count: int, shape: tuple[int, ...], name: str) -> tuple[np.ndarray, int]:
     """Contiguous doubles, one row a member or one row for all, and the stride between members."""
-    array = np.asarray(values, dtype=np.float64, order="C")
-    if array.shape == shape:
+    array = np.asarray(values, np.float64, "C")
+    found = array.shape
+    if found == shape:
         return array, 0
-    if array.shape != (count, *shape):
+    if found != (count, *shape):
         raise ValueError(f"{name} has shape {array.shape}; give {shape} or {(count, *shape)}")
     return array, math.prod(shape)

@@ -30,8 +30,8 @@ class Map:
         self._shapes, self._width, self._slots = shapes, width or host_width(), Slots()
         arguments = {"count": "i64"}
         for i in range(len(inputs)):
-            arguments |= {f"input{i}": "ptr", f"stride{i}": "i64"}
-        arguments |= {f"output{i}": "ptr" for i in range(len(self._outputs))}
+            arguments |= {f"input{i}": "array", f"stride{i}": "i64"}
+        arguments |= {f"output{i}": "array" for i in range(len(self._outputs))}
         code = Function(graph, self._width, arguments)
         self._emit(code, inputs)
         self._routine = Routine(code.finish(), arguments, graph.table)
@@ -80,14 +80,14 @@ class Map:
 
     def __call__(self, *arrays: Any) -> Any:
         """Each argument has a leading batch axis, or none if all members share it."""
-        pairs = list(zip(arrays, self._shapes, strict=True))
-        count = next((len(a) for a, shape in pairs if np.ndim(a) > len(shape)), 1)
-        arguments: dict[str, np.ndarray | int] = {"count": count}
-        for i, (array, shape) in enumerate(pairs):
-            arguments[f"input{i}"], arguments[f"stride{i}"] = rows(
-                array, count, shape, f"argument {i}"
-            )
+        count = 1
+        arguments: list[np.ndarray | int] = []
+        for array, shape in zip(arrays, self._shapes, strict=True):
+            if np.ndim(array) > len(shape):
+                count = len(array)
+                break
+        for array, shape in zip(arrays, self._shapes, strict=True):
+            arguments += rows(array, count, shape, "an argument")
         results = [np.empty((count, *nodes.shape)) for nodes in self._outputs]
-        arguments |= {f"output{i}": result for i, result in enumerate(results)}
-        self._routine(self._slots.size, self._width, arguments)
-        return jax.tree.unflatten(self._structure, results)
+        self._routine(self._slots.size, self._width, [count, *arguments, *results])
+        return self._structure.unflatten(results)

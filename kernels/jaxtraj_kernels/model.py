@@ -10,6 +10,7 @@ from jax import Array
 from . import stepping
 from .graph import Graph, Scalar
 from .linear import shorten
+from .motion import classify
 from .system import System
 from .tracing import trace
 
@@ -25,7 +26,7 @@ class Model:
         graph = self.graph = Graph()
         self.parameters = graph.inputs(parameter_count)
         self.t, self.y, self.dy = graph.inputs(), graph.inputs(size), graph.inputs(size)
-        self.first_rate, self.y_new = graph.inputs(size), graph.inputs(size)
+        self.first_rate, self.last_rate, self.y_new = graph.inputs(3, size)
         self.target, self.end, self.error, self.tolerance, self.max_steps = graph.inputs(5)
         self._dt = graph.inputs()
 
@@ -49,21 +50,7 @@ class Model:
         rate, change = trace(graph, field, self.t, self.y, self.parameters, self.on, self.dy)
         if rate.shape != (size,):
             raise ValueError(f"the field returns shape {rate.shape}; the state has shape {(size,)}")
-        self.rate, self.tangent_rate = (
-            nodes_in(rate),
-            shorten(graph, nodes_in(change), nodes_in(self.dy)),
-        )
-        self.fresh = trace(graph, stepping.begin, self.t, self.end, self.y, switches, stops)
-        self.step = int(trace(graph, stepping.propose, self.progress, self.target)[0])
-        self.guards = self._guards_at_both_ends()
-        seen = (self.progress, self.step, *self.guards, self.tolerance)
-        self.clear, self.located = (
-            trace(graph, f, *seen) for f in (stepping.is_clear, stepping.locate)
-        )
-        self.nothing = trace(graph, lambda: stepping.nothing_found(len(self._guards)))
-        self.events = jax.tree.map(lambda nodes: graph.inputs(*nodes.shape), self.nothing)
-        judged = (self.progress, self.target, self.error, self.events, self.max_steps)
-        self.verdict = trace(graph, stepping.judge, *judged)
+        self.rate = nodes_in(rate)
         self.switched = graph.inputs(switches.size)
 
         def cross(
@@ -75,6 +62,25 @@ class Model:
         point = (self.t, self.y, self.parameters, self.on, self.switched, self._dt, self.dy)
         self.beyond: tuple[np.ndarray, np.ndarray] | None
         self.beyond, moved = trace(graph, cross, *point) if switches.size else (None, None)
+        after = self.y if self.beyond is None else self.beyond[0]
+        still = (np.array(self.rate) == graph.zero) & (after == self.y)
+        # The inputs that keep their values through a flight.
+        self.constants = nodes_in((self.parameters, self.y[still]))
+        self.motion = classify(graph, nodes_in(self.y), self.rate, self.constants)
+        motion = classify(graph, nodes_in(self.dy), nodes_in(change), self.constants)
+        parts = shorten(graph, list(motion.stored.values()), nodes_in(self.dy), self.constants)
+        self.tangent_motion = motion._replace(stored=dict(zip(motion.stored, parts, strict=True)))
+        self.fresh = trace(graph, stepping.begin, self.t, self.end, self.y, switches, stops)
+        self.step = int(trace(graph, stepping.propose, self.progress, self.target)[0])
+        self.guards = self._guards_at_both_ends()
+        seen = (self.progress, self.step, *self.guards, self.tolerance)
+        self.clear, self.located = (
+            trace(graph, f, *seen) for f in (stepping.is_clear, stepping.locate)
+        )
+        self.nothing = trace(graph, lambda: stepping.nothing_found(len(self._guards)))
+        self.events = jax.tree.map(lambda nodes: graph.inputs(*nodes.shape), self.nothing)
+        judged = (self.progress, self.target, self.error, self.events, self.max_steps)
+        self.verdict = trace(graph, stepping.judge, *judged)
         self.delay = graph.zero  # How much later a tangent's flight meets the switch.
         self.jumped = self._jump(moved and moved[0]) if tangents and switches.size else []
 
@@ -86,13 +92,18 @@ class Model:
         return self._replace(self._guard_changes, (self._dt, self.dy), (self.graph.one, rate))
 
     def _guards_at_both_ends(self) -> Any:
-        guards = np.array(self._guards, dtype=np.int64)
+        """A slope only steers, so the last stage stands in for the field at the step's end."""
+
+        def at(t: int, y: np.ndarray, stored: np.ndarray) -> tuple[np.ndarray, ...]:
+            rate = np.array(self.rate)
+            for i in self.motion.stored:
+                rate[i] = self.graph.apply("mul", self.motion.factors[i], int(stored[i]))
+            new = np.where(np.isin(self.y, self.constants), self.y, y)
+            both = (self._guards, self._slopes(rate))
+            return tuple(self._replace(nodes, (self.t, self.y), (t, new)) for nodes in both)
+
         later = self.graph.apply("add", int(self.t), self.step)
-        after = tuple(
-            self._replace(nodes, (self.t, self.y), (later, self.y_new))
-            for nodes in (guards, self._slopes(self.rate))
-        )
-        return (guards, self._slopes(self.first_rate)), after
+        return at(int(self.t), self.y, self.first_rate), at(later, self.y_new, self.last_rate)
 
     def _jump(self, moved: np.ndarray | None) -> list[int]:
         """A tangent after the switches in `switched`: it gains (f- - f+) times their delay."""
@@ -127,30 +138,14 @@ class Model:
         used = {arg for node in linear for arg in self.graph.args[node]} | set(linear_outputs)
         return sorted(used - linear - fixed - self.graph.constants.keys())
 
-    def integrals(self, fixed: set[int]) -> dict[int, tuple[int, int]]:
-        """Tangents whose rate is a fixed multiple of another that nothing else reads.
-
-        Position and velocity are such a pair. Gives the other's index and the multiple's node.
-        """
-        graph, dy, found = self.graph, nodes_in(self.dy), {}
-        reads = [set(graph.needed([rate], fixed)) - fixed for rate in self.tangent_rate]
-        for i, nodes in enumerate(reads):
-            inputs = [node for node in nodes if graph.ops[node] == "input"]
-            if len(inputs) == 1 and inputs[0] in dy and sum(inputs[0] in x for x in reads) == 1:
-                same = {node: node for node in fixed}
-                (factor,) = graph.substitute([self.tangent_rate[i]], same | {inputs[0]: graph.one})
-                found[i] = (dy.index(inputs[0]), int(factor))
-        stored = {i for i, rate in enumerate(self.tangent_rate) if rate != graph.zero} - set(found)
-        return {i: pair for i, pair in found.items() if pair[0] in stored}
-
     def hoisted(self) -> list[int]:
-        """Values that depend on the parameters alone, and so are computed once for a member."""
-        graph = self.graph
+        """Values that depend on the constants alone, and so are computed once for a member."""
+        graph, constants = self.graph, set(self.constants)
         control = (self.guards, self.clear, self.located, self.verdict, self.fresh)
-        outputs = nodes_in((self.rate, self.tangent_rate, self.jumped, self.beyond, control))
+        fields = [(m.factors, m.stored) for m in (self.motion, self.tangent_motion)]
+        outputs = nodes_in((fields, self.jumped, self.beyond, control))
         order = graph.needed(outputs)
-        parameters = set(nodes_in(self.parameters))
-        inputs = [n for n in order if graph.ops[n] == "input" and n not in parameters]
+        inputs = [n for n in order if graph.ops[n] == "input" and n not in constants]
         varying = graph.dependents(inputs, order)
         used = {arg for node in varying for arg in graph.args[node]} | set(outputs)
-        return sorted(used - varying - parameters - graph.constants.keys())
+        return sorted(used - varying - constants - graph.constants.keys())

@@ -54,9 +54,11 @@ def test_the_call_matches_the_kernel(card):
     assert source.count(".param .u64") == len(inputs) + len(outputs) == 13
     assert not re.search(r"\.extern|\.func|\.shared|f32|approx", source)
     table, sizes, *given = inputs
-    assert table.shape == (257,) and sizes.dtype == np.int64
+    assert table.ndim == 1 and table.size > 257 and sizes.dtype == np.int64
     assert sizes.tolist() == [COUNT, 7, 1, 2, 2, SIZE, 2, 0, 0, 0, 0]
-    for ours, theirs in zip(given, rows, strict=True):
+    *given, settings = given
+    assert settings.shape == (1, 3)  # The kernel adds the place of its method in the table.
+    for ours, theirs in zip([*given, settings[:, :2]], rows, strict=True):
         assert_array_equal(ours, theirs, strict=True)
     shapes = [(2, SIZE), (2, 7, SIZE), (2,), (7, 2), (5,)]
     assert [x.shape for x in outputs] == [(COUNT, *shape) for shape in shapes]
@@ -73,9 +75,9 @@ def test_the_machine_notices_a_wrong_call(card):
 
     fails("12 arguments", inputs=inputs[1:])
     fails("outside the arguments", outputs=[*outputs[:-1], outputs[-1][1:]])
-    fails("outside the arguments", inputs=[inputs[0][:9], *inputs[1:]])
+    fails("outside the arguments", inputs=[*inputs[:2], inputs[2][1:], *inputs[3:]])
     fails("another's place", outputs=[*outputs[:2], outputs[1], *outputs[3:]])
-    fails("local frame", re.sub(r"depot0\[\d+\]", "depot0[4096]", source))
+    fails("local frame", re.sub(r"depot0\[\d+\]", "depot0[1024]", source))
     fails("unknown instruction", source.replace("sqrt.rn", "sqrt.approx"))
 
 
@@ -125,5 +127,5 @@ def test_a_row_that_is_allowed_no_steps_takes_none(card):
 
 
 def test_a_system_too_large_for_a_thread_is_refused():
-    with pytest.raises(cuda.FrameTooLargeError, match="200 components"):
-        CudaKernel(System(lambda t, y, p, on: -y), 200, 0, tangents="carried")
+    with pytest.raises(cuda.FrameTooLargeError, match="260 components"):
+        CudaKernel(System(lambda t, y, p, on: -y), 260, 0, tangents="carried")
