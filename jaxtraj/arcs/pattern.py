@@ -2,8 +2,8 @@
 
 A formulation holds it as text, so that it is saved and sent with the problem. Each word is a leg:
 a letter for each scalar control, a slash, and a letter for each path constraint. The last word is
-the arrival. Goddard's rocket, in three legs, is "h/ s/ l/ i/". A transfer whose periapsis is held by
-a barrier needs no legs, and has only the barrier's weight, as in "~0.0001".
+the arrival. Goddard's rocket, in three legs, is "h/ s/ l/ i/". A transfer whose periapsis is held
+by a barrier needs no legs, and has only the barrier's weight, as in "~0.0001".
 """
 
 from typing import NamedTuple, Self, TypeVar

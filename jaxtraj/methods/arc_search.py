@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arcs.pattern import with_pattern
+from ..arcs.pattern import barrier_weight, with_pattern
 from ..explore.batch import ProblemBatch
 from ..explore.options import Options
 from ..explore.search import Case, Search, Stage
@@ -88,17 +88,17 @@ def from_lines(case: Case, formulation: Problem, options: Options, deadline: flo
     _find(finder, case, finder.optima(starts), options.smoothing)
 
 
-def _hold_periapsis(search: Search, case: Case, refused: list[Solution]) -> None:
-    """By a barrier, and then exactly if the flight has few turns."""
+def _hold_periapsis(search: Search, case: Case, refused: list[Solution]) -> bool:
+    """By a barrier, and then exactly if the flight has few turns. False if neither serves."""
     backend, deadline = search.options.backend, search.deadline
     search.options.progress("raising the periapsis", 0, 1)
-    tries = (held_off(root, backend, deadline, case.log) for root in refused[:_ROOTS])
+    tries = (held_off(root, _turns(root), backend, deadline, case.log) for root in refused[:_ROOTS])
     if (found := next(filter(None, tries), None)) is None:
         case.caveat = (
             "The best extremal breaks min_periapsis, and no barrier could raise it. Check that "
             "both ends obey the limit, and give a lower limit or more time."
         )
-        return
+        return False
     problem, turns = with_pattern(found.problem, ""), float(found.revolutions)
     finder = ArcFinder(problem, backend, deadline, case.log, in_lanes=True, turns=turns)
     if finder.orders.size and turns <= _MOST_EXACT_TURNS and not found.smoothing:
@@ -110,6 +110,12 @@ def _hold_periapsis(search: Search, case: Case, refused: list[Solution]) -> None
             found = exact if exact is not None and exact.cost < found.cost else found
     case.keep(found)
     case.doubtful, case.caveat = False, ""
+    if (weight := barrier_weight(found.problem)) and not problem.approximation:
+        case.caveat = (
+            "A barrier holds min_periapsis, so the answer is approximate: it obeys the limit, and "
+            f"costs about {100 * weight:g} % more than the optimum beside it."
+        )
+    return True
 
 
 @dataclass(frozen=True)
@@ -134,10 +140,8 @@ class ArcSearch(Stage):
         problem = refused[0].problem if refused else pool.batch.problem(member)
         refused = [one for one in refused if one.problem.describe() == problem.describe()]
         periapsis = getattr(problem, "min_periapsis", None) is not None
-        if periapsis and refused:
-            _hold_periapsis(search, case, refused)
-            if not case.caveat:
-                return
+        if periapsis and refused and _hold_periapsis(search, case, refused):
+            return
         batch = ProblemBatch.of(problem, options.backend)
         known, lanes = _turns(refused[0]) if refused else None, pool.batch.in_lanes
         finder = ArcFinder(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,28 +20,27 @@ def _known(passage: Passage, columns: np.ndarray | tuple[()] = ()) -> Part:
 
 
 def scaled_roots(
-    shooter: Shooter,
-    guesses: np.ndarray,
+    unscaled: Callable[[np.ndarray, np.ndarray, NewtonSettings], Evaluation],
+    residual_count: int,
     sizes: np.ndarray,
+    guesses: np.ndarray,
     parameters: np.ndarray,
     settings: NewtonSettings,
     deadline: float,
 ) -> Roots:
     """With each unknown over its size, and each row over its largest slope at the guess."""
-    if not shooter.backend.on_host:
-        return Shooter.solve(shooter, guesses, parameters, settings, deadline)
-    weights = np.full((len(guesses), shooter.residual_count), np.nan)
+    weights = np.full((len(guesses), residual_count), np.nan)
 
     @np.errstate(all="ignore")
     def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-        found = shooter.evaluate(x * sizes[members], rows_of(parameters, members), settings, 1)
+        found = unscaled(x * sizes[members], rows_of(parameters, members), settings)
         jacobian = found.jacobian * sizes[members, None]
         if np.isnan(weights[members]).all():
             weights[members] = 1 / np.fmax(np.abs(jacobian).max(axis=2), 1.0)
         own = weights[members]
         return Evaluation(own * found.residual, own[..., None] * jacobian, found.status)
 
-    roots = find_roots(evaluate, guesses / sizes, shooter.residual_count, settings, deadline)
+    roots = find_roots(evaluate, guesses / sizes, residual_count, settings, deadline)
     return roots._replace(x=roots.x * sizes)
 
 
@@ -96,9 +96,11 @@ class ArcShooter(Shooter):
     ) -> Roots:
         """Costates and multipliers may be far from 1, so the guess scales unknowns and rows."""
         guesses = np.asarray(guesses, dtype=float)
-        if not len(guesses):
+        if not (self.backend.on_host and len(guesses)):
             return super().solve(guesses, parameters, settings, deadline)
-        return scaled_roots(self, guesses, self._sizes(guesses), parameters, settings, deadline)
+        evaluate, sizes = functools.partial(self.evaluate, threads=1), self._sizes(guesses)
+        count = self.residual_count
+        return scaled_roots(evaluate, count, sizes, guesses, parameters, settings, deadline)
 
     def evaluate(
         self,

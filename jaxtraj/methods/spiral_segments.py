@@ -1,0 +1,117 @@
+"""Multiple shooting on a transfer of many turns, whose free longitudes may be pinned or moved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..explore.phases import TURN, rephased, span_facts
+from ..problems.averaged_conditions import ANOMALY, ARRIVAL_ROW, departure_row
+from ..problems.transfer_conditions import SPAN, TransferConditions
+from ..solvers.arc_shooting import scaled_roots
+from ..solvers.newton import Evaluation, NewtonSettings, Roots
+from ..solvers.shooting import Shooter, shooter_for, start_of
+
+_MOST_HOPS = 8
+_REPHASINGS = 2
+
+
+@dataclass(frozen=True)
+class SpiralSegments:
+    """The cost ripples with each free longitude, so a root folds unless they are `pinned`."""
+
+    shooter: Shooter
+    pinned: bool = False
+
+    @property
+    def _whole(self) -> TransferConditions:
+        return self.shooter.example.whole
+
+    def _evaluate(
+        self, unknowns: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
+    ) -> Evaluation:
+        found = self.shooter.evaluate(unknowns, parameters, settings)
+        held = {departure_row(self._whole): ANOMALY}
+        if self._whole.arrival.has_free_longitude:
+            held[ARRIVAL_ROW] = self._whole.unknown_count - 1
+        for row, column in held.items():
+            if self.pinned and row is not None:
+                found.residual[:, row] = found.jacobian[:, row] = found.jacobian[..., column] = 0
+        return found
+
+    def solve(
+        self, guesses: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float
+    ) -> Roots:
+        """Time and longitude reach thousands, and unscaled their gaps would drown the orbit's."""
+        own, nodes = np.split(np.abs(guesses), [self._whole.unknown_count], axis=1)
+        most = nodes.reshape(len(nodes), -1, self.shooter.size).max(axis=1)
+        sizes = np.maximum(np.hstack([own, np.tile(most, self.shooter.segments - 1)]), 1.0)
+        shape = self.shooter.residual_count, sizes
+        return scaled_roots(self._evaluate, *shape, guesses, parameters, settings, deadline)
+
+    def _moved(
+        self, x: np.ndarray, own: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
+    ) -> np.ndarray:
+        """A guess with other longitudes at its ends. Each node is the nearest of like phase."""
+        shooter, count = self.shooter, self.shooter.segments
+        old, new = shooter.apply(start_of, parameters, np.stack([x, np.append(own, x[own.size :])]))
+        (first, span), shares = old[0, [5, SPAN]], np.arange(1, count) / count
+        wanted = new[0, 5] + shares * new[0, SPAN]
+        alike = wanted + TURN * np.round((first + shares * span - wanted) / TURN)
+        s = np.clip((alike - first) / span, 0.0, 1 - 1e-12)
+        legs = (s * count).astype(int)
+        nodes = shooter.flights(
+            old[legs],
+            parameters,
+            legs / count,
+            s[:, None],
+            seeds=np.zeros((0, shooter.size)),
+            tolerance=settings.tolerance,
+            max_steps=int(settings.max_steps),
+        ).states[:, 0]
+        nodes[:, 5], nodes[:, SPAN] = wanted, new[0, SPAN]
+        return np.append(own, nodes)
+
+    def _tried(
+        self, guess: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float
+    ) -> tuple[float, np.ndarray]:
+        """The cost, which is infinite unless there is a root, and that root."""
+        roots = self.solve(guess[None], parameters, settings, deadline)
+        cost = self.shooter.assess(roots.x, parameters, settings).summary.cost[0]
+        return (cost if roots.converged[0] else np.inf), roots.x[0]
+
+    def recounted(
+        self, x: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float
+    ) -> np.ndarray:
+        """A root with whole turns added or dropped while its cost falls."""
+        whole, count = shooter_for(self._whole, self.shooter.backend), self._whole.unknown_count
+        angle, asked = (one[0] for one in whole.apply(span_facts, parameters))
+        if asked >= 0:
+            return x
+        (least, x), seen, step = self._tried(x, parameters, settings, deadline), {0}, -1
+        at = 0
+        for _ in range(2 * _MOST_HOPS):
+            own = np.append(x[: count - 1], x[count - 1] + TURN * step / angle)
+            cost, found = self._tried(
+                self._moved(x, own, parameters, settings), parameters, settings, deadline
+            )
+            seen.add(at + step)
+            if cost < least:
+                least, x, at = cost, found, at + step
+            steps = [n for n in (2 * step,) * bool(cost == least) + (-1, 1) if at + n not in seen]
+            if not steps:
+                break
+            step = steps[0]
+        return x
+
+    def rephased(
+        self, x: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float
+    ) -> np.ndarray:
+        """A root whose free ends are near their best longitudes."""
+        whole = shooter_for(self._whole, self.shooter.backend)
+        for _ in range(_REPHASINGS):
+            end = self.shooter.assess(x[None], parameters, settings).end[0, -1]
+            own = rephased(whole, parameters, x[: whole.unknown_count], end)
+            guess = self._moved(x, own, parameters, settings)
+            cost, found = self._tried(guess, parameters, settings, deadline)
+            x = found if np.isfinite(cost) else x
+        return x
