@@ -81,7 +81,7 @@ class Problem(eqx.Module):
 
     @property
     def approximation(self) -> str | None:
-        """How its answers differ from a real flight, in a word, if they do."""
+        """How its answers differ from a real optimum, in a word, if they do."""
         return None
 
     def input_warnings(self) -> Iterator[str]:

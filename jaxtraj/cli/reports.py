@@ -145,7 +145,8 @@ def print_name(problem: "Problem") -> None:
     if problem.name:
         print(printable(problem.name), end="\n\n")
     if problem.approximation:
-        print(f"An {problem.approximation} approximation, which cannot be flown as it is\n")
+        unreal = ", which cannot be flown as it is" * getattr(problem, "averaged", False)
+        print(f"An {problem.approximation} approximation{unreal}\n")
 
 
 def print_solution(solution: "Solution", optimality: bool = False) -> None:

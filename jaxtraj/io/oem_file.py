@@ -62,7 +62,8 @@ def oem_lines(solution: Solution, arcs: list[np.ndarray], setting: Setting) -> I
     departure, rows = np.datetime64(format_epoch(setting.epoch), "us"), iter(states)
     yield "CCSDS_OEM_VERS = 2.0"
     if solution.problem.approximation:
-        yield f"COMMENT An {solution.problem.approximation} approximation, not a real flight"
+        unreal = ", not a real flight" * getattr(solution.problem, "averaged", False)
+        yield f"COMMENT An {solution.problem.approximation} approximation{unreal}"
     yield f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}"
     yield "ORIGINATOR = JAXTRAJ"
     for own in ticks:

@@ -7,14 +7,14 @@ says whether the pattern was right. If none is, barriers give an approximate ans
 import itertools
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import numpy as np
 from jax import Array
 
 from ..arcs.conditions import ArcConditions
-from ..arcs.pattern import SINGULAR, Pattern, pattern_of, with_pattern
+from ..arcs.pattern import SINGULAR, Pattern, with_pattern
 from ..boundary_value import BoundaryValueProblem
 from ..explore.batch import ProblemBatch
 from ..flow.backends import Backend, row_functions
@@ -29,7 +29,8 @@ from ..solvers.solution import Solution, certify
 from ..solvers.verification import PATH_SLACK
 from ..status import Status
 from .arc_guesses import guess_for, in_legs
-from .arc_reading import BANG_BANG, READINGS, Evidence, Plan, end_margins
+from .arc_mending import mended
+from .arc_reading import READINGS, Evidence, Plan, end_margins
 from .direct_solution import broken_limits
 from .forms import form_of
 from .history import History, Outcome
@@ -43,6 +44,7 @@ _ROUGH_SEGMENTS, _SEGMENTS_PER_CYCLE, _FINER = 20, 6, 6
 _STARTS, _MOST_STARTS = 5, 16
 _FIRST_SMOOTHING = 1e-2
 _SMOOTHINGS = ((1e-3, 1e-4, 1e-5), (1e-5, 1e-6), (1e-6, 1e-7))  # On the way to each reading.
+_STEERED = 10  # A factor on those.
 _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _LEG_COUNTS = (16, 64, 128)  # Each is compiled anew.
 _MOST_GROWTH = 1e3  # Of an error along one leg.
@@ -95,6 +97,7 @@ class ArcFinder:
         self.shooter, self.exact = _Unflown(Layout.of(conditions), backend), flatten(conditions)
         form, self._cycles = form_of(conditions), turns or float(hints.cycles)
         self.orders, self._linear = np.array(form.orders, int), any(form.linear)
+        self._steered = self._linear and form.directions > 0
         self.obstacle = ""  # Why no pattern can be exact.
         self.failure = Status.STALLED  # Of the last attempt at anything.
         self._squeezed: list[int] = []  # An arc that the last shooting nearly removed.
@@ -206,24 +209,11 @@ class ArcFinder:
                 )
         return bool(self.obstacle)
 
-    def _mended(self, plan: Plan, refused: Solution) -> Iterator[Plan]:
-        """Without an arc that came out negative, or a touch point that pulls."""
-        firsts = Pattern.parse(pattern_of(refused.problem)).firsts
-        problem = cast(ArcConditions, reduced(refused.problem)[0])
-        legs = [problem.leg(z) for z in refused.end[firsts]]
-        if refused.status == Status.NEGATIVE_ARC and len(legs) > 1:
-            arc = int(np.argmin([leg.length for leg in legs]))
-            shorter, beside = plan.without(arc), plan.active[max(arc - 1, 0) : arc + 2].sum(axis=0)
-            for index in np.flatnonzero(plan.active[arc] & (beside == 1) & (self.orders > 0)):
-                shorter = shorter.touching(plan.edges[arc : arc + 2].mean(), int(index), 1e-9)
-            yield shorter
-        elif refused.status == Status.NEGATIVE_MULTIPLIER:
-            jumps = [*(leg.jump for leg in legs), problem.head(refused.unknowns)[2]]
-            yield plan._replace(touches=plan.touches & (np.array(jumps) > 0)).merged()
-
-    def _tried(self, evidence: Evidence) -> Solution | None:
-        # Thrust that can be steered is seldom singular, and that law is the slowest to compile.
-        readings = (BANG_BANG,) * (evidence.facts.directions > 0) + READINGS
+    def _tried(self, evidence: Evidence, last: bool) -> Solution | None:
+        readings = READINGS
+        if self._steered:
+            # Thrust that can be steered is seldom singular, and that law takes a minute to compile.
+            readings = (*(one._replace(blur=np.inf) for one in READINGS), *READINGS * last)
         plans, seen = list(map(evidence.plan, readings)), set[bytes]()
         self.binds |= bool(plans[0].active.any() or plans[0].touches.any())
         while plans and len(seen) < _MOST_PLANS and not (self._late or self.obstacle):
@@ -238,7 +228,7 @@ class ArcFinder:
             if isinstance(fate, Solution):
                 if fate.converged:
                     return fate
-                plans = [*self._mended(plan, fate), *plans]
+                plans = [*mended(plan, fate, self.shooter.backend), *plans]
             plans = [*map(plan.without, self._squeezed[: len(plan.modes) - 1]), *plans]
         return None
 
@@ -257,9 +247,11 @@ class ArcFinder:
         """Each new reading has less smoothing, and a finer mesh where the arcs meet."""
         mesh = self._mesh(outcome.history, _FINER)
         for smoothings in _SMOOTHINGS:
-            if (evidence := self._evidence(outcome, mesh, smoothings)) is None:
+            # Near the tip of a steered throttle's cone IPOPT is slow, and a switch shows sooner.
+            levels = [_STEERED * x for x in smoothings[-2:]] if self._steered else smoothings
+            if (evidence := self._evidence(outcome, mesh, levels)) is None:
                 return None
-            if (solution := self._tried(evidence)) is not None:
+            if (solution := self._tried(evidence, smoothings == _SMOOTHINGS[-1])) is not None:
                 return solution
             for index in evidence.rides_high_order():
                 self.obstacle = (

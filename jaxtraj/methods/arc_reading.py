@@ -42,8 +42,6 @@ READINGS = (
     Reading(1e-6, 0, 0),
 )
 
-BANG_BANG = Reading(1e-6, 2, np.inf)
-
 
 class Plan(NamedTuple):
     """Arcs with rough times. `edges` and `touches` have one more row than there are arcs."""
@@ -71,14 +69,25 @@ class Plan(NamedTuple):
             np.delete(edges, arc + 1), modes, active, np.delete(touches, arc + 1, axis=0)
         ).merged()
 
-    def touching(self, s: float, constraint: int, snap: float) -> "Plan":
-        """With a touch point, which joins any junction within `snap`."""
+    def _with_edge(self, s: float, snap: float) -> tuple["Plan", int]:
+        """With an edge at `s`, unless there is one within `snap`; and its index."""
         plan, edge = self, int(np.abs(self.edges - s).argmin())
         if abs(self.edges[edge] - s) > snap:
             edge = int(np.searchsorted(self.edges, s))
             modes, active = (np.insert(rows, edge, rows[edge - 1], 0) for rows in self[1:3])
             touches = np.insert(self.touches, edge, False, 0)
             plan = Plan(np.insert(self.edges, edge, s), modes, active, touches)
+        return plan, edge
+
+    def cut(self, start: float, end: float) -> tuple["Plan", slice]:
+        """With edges at these two places, and the arcs between them."""
+        plan, first = self._with_edge(start, 0.05 * (end - start))
+        plan, last = plan._with_edge(end, 0.05 * (end - start))
+        return plan, slice(first, last)
+
+    def touching(self, s: float, constraint: int, snap: float) -> "Plan":
+        """With a touch point, which joins any junction within `snap`."""
+        plan, edge = self._with_edge(s, snap)
         touches = plan.touches.copy()
         touches[edge, constraint] = True
         return plan._replace(touches=touches)
@@ -121,7 +130,7 @@ def end_margins(shooter: Shooter, parameters: np.ndarray, history: History) -> t
     return margins, movable > 0
 
 
-def _runs(labels: np.ndarray) -> Iterator[tuple[int, int]]:
+def runs(labels: np.ndarray) -> Iterator[tuple[int, int]]:
     """The first row of each run of equal rows, and the row after its last."""
     changed = np.any(labels[1:] != labels[:-1], axis=tuple(range(1, labels.ndim)))
     return itertools.pairwise([0, *(1 + np.flatnonzero(changed)).tolist(), len(labels)])
@@ -161,7 +170,7 @@ class Evidence:
         slopes = np.abs(slopes * facts.control_units).reshape(*grid.shape, count, size).max(axis=1)
         self._steers = slopes > 1e-9 * slopes.max(axis=(0, 2), keepdims=True)
 
-    def _modes(self) -> np.ndarray:
+    def _modes(self, bang_bang: bool = False) -> np.ndarray:
         """Of each scalar in each segment, with no singular arcs told yet."""
         low, high = self.facts.bounds.control[:, : self.linear.size]
         share, rougher = (
@@ -169,7 +178,7 @@ class Evidence:
             for controls in (self.controls, self._rougher)
         )
         gap, wider = np.minimum(share, 1 - share), np.minimum(rougher, 1 - rougher)
-        closing = self.linear & (gap < _FAR_FROM_BOUND) & (gap < _KEPT_SHARE * wider)
+        closing = self.linear & (gap < _FAR_FROM_BOUND) & (bang_bang | (gap < _KEPT_SHARE * wider))
         return np.where((gap < _ON_BOUND) | closing, np.where(share < 0.5, LOW, HIGH), INTERIOR)
 
     def _contacts(self, reading: Reading, modes: np.ndarray) -> tuple[np.ndarray, list[Any]]:
@@ -181,9 +190,9 @@ class Evidence:
         held = np.any(self._steers & free[:, None], axis=2)  # By a control that can hold it.
         for index, order in enumerate(self.orders):
             pulls, column = self.multipliers[:, index], active[:, index]
-            for first, last in list(_runs(column))[1:-1] if order else []:
+            for first, last in list(runs(column))[1:-1] if order else []:
                 column[first:last] |= self.margins[first:last, :, index].max() < reading.gap
-            for first, last in list(_runs(column)) if order else []:
+            for first, last in list(runs(column)) if order else []:
                 points = slice(degree * first + (first > 0), degree * last + 1 + (last == count))
                 pull, inner = pulls[points].sum(), first > 0 and last < count
                 longest = reading.touch if inner and order > 1 else min(reading.touch, 2)
@@ -220,11 +229,11 @@ class Evidence:
 
     def plan(self, reading: Reading) -> Plan:
         with np.errstate(all="ignore"):
-            modes = self._modes()
+            modes = self._modes(reading.blur == np.inf)
         active, touches = self._contacts(reading, modes)
         bound = np.any(self._steers & active[:, :, None], axis=1)[:, : self.linear.size]
         modes[(modes == INTERIOR) & self.linear & ~bound] = SINGULAR
-        firsts, lengths = np.array([(a, b - a) for a, b in _runs(np.hstack([modes, active]))]).T
+        firsts, lengths = np.array([(a, b - a) for a, b in runs(np.hstack([modes, active]))]).T
         plan = Plan(
             np.append(self.mesh[firsts], 1.0),
             modes[firsts],

@@ -54,6 +54,8 @@ def elements(solution: Solution, *, ax: Axes | None = None) -> Axes:
         (p / (1 + e), "Periapsis", ":"),
     ):
         ax.plot(time, size / length.size, dashes, color=style.BLUE, label=label)
+    if (least := getattr(problem, "min_periapsis", None)) is not None:
+        ax.axhline(least / length.size, color="tab:purple", lw=0.8, label="Least periapsis")
     farthest = np.linalg.norm(flight.state[:, :3], axis=1).max() / length.size
     ax.set(xlabel=scale.label("Time"), ylabel=length.label("Radius"), xlim=(0, time[-1]))
     ax.set_ylim(0, min(ax.get_ylim()[1], 3 * farthest))  # An apoapsis may go to infinity.

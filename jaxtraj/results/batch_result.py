@@ -18,7 +18,16 @@ from ..status import Status
 from ..stopwatch import Seconds
 from .netcdf import Saveable, tally
 from .problem_table import ProblemTable
-from .solution_table import Columns, Contents, Table, dates_column, label_of, solution_at, unit
+from .solution_table import (
+    Columns,
+    Contents,
+    Table,
+    dates_column,
+    label_of,
+    marks_column,
+    solution_at,
+    unit,
+)
 from .stacking import stacked
 
 if TYPE_CHECKING:
@@ -150,6 +159,7 @@ class BatchResult(Saveable):
 
     def _table(self) -> dict[str, Any]:
         numbers = {name: self._columns[name] for name in (*_UNITS, "mass_slope", "residual")}
+        marks = [one.approximation for one in self._problems.examples]
         return (
             {"name": self.names, "status": self.status}
             | numbers
@@ -161,6 +171,7 @@ class BatchResult(Saveable):
                 "cause": self.causes,
             }
             | dates_column(self.departure_epoch)
+            | marks_column([marks[kind] for kind in self._problems.kinds])
         )
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

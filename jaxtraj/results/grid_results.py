@@ -20,6 +20,7 @@ from .solution_table import (
     Table,
     dates_column,
     label_of,
+    marks_column,
     solutions_in,
     table_of,
     unit,
@@ -38,6 +39,7 @@ AXIS_UNITS = {
     **dict.fromkeys(("power", "array_power", "bus_power", "max_power", "min_power"), "W"),
     "dry_mass": "kg",
     "characteristic_acceleration": "m/s^2",
+    **dict.fromkeys(("min_radius", "min_altitude", "min_periapsis"), "m"),
 }
 
 
@@ -100,6 +102,7 @@ def _rows(
     solutions = list(best)
     numbers = {name: _column(solutions, name) for name in ("final_mass", "cost", "revolutions")}
     numbers |= dates_column(_column(solutions, "departure_epoch"))
+    numbers |= marks_column([one and one.problem.approximation for one in solutions])
     return {"duration": np.ravel(result.duration), "status": result.status.ravel(), **numbers}
 
 

@@ -12,7 +12,15 @@ from ..solvers.solution import Solution
 from ..status import Status
 from ..stopwatch import Seconds
 from .netcdf import Saveable
-from .solution_table import STATUS_FLAGS, Contents, Table, dates_column, solutions_in, table_of
+from .solution_table import (
+    STATUS_FLAGS,
+    Contents,
+    Table,
+    dates_column,
+    marks_column,
+    solutions_in,
+    table_of,
+)
 
 if TYPE_CHECKING:
     import xarray
@@ -99,6 +107,7 @@ class SearchResult(Saveable):
                 "hits": self.hits,
             }
             | dates_column(np.array([one.departure_epoch for one in self.solutions], float))
+            | marks_column([one.problem.approximation for one in self.solutions])
         )
 
     _KIND: ClassVar[str] = "search"

@@ -110,6 +110,11 @@ def dates_column(epochs: np.ndarray) -> dict[str, np.ndarray]:
     return {"departure_epoch": dates} if known.any() else {}
 
 
+def marks_column(marks: Sequence[str | None]) -> dict[str, np.ndarray]:
+    """Each row's kind of approximation, for a table. It is empty if all rows are exact."""
+    return {"approximation": np.array([mark or "" for mark in marks])} if any(marks) else {}
+
+
 def label_of(name: str) -> str:
     """HDF5 ends a string at a NUL, so names that change here are also kept as JSON."""
     return name.replace("\0", " ").encode(errors="replace").decode()

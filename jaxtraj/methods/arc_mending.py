@@ -1,0 +1,76 @@
+"""From a root that verification refused, to the plan of arcs that its faults point to."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..arcs.conditions import ArcConditions
+from ..arcs.pattern import HIGH, LOW, Pattern, pattern_of
+from ..flow.backends import Backend
+from ..flow.parameters import flatten
+from ..solvers.family import reduced
+from ..solvers.shooting import shooter_for, start_of
+from ..solvers.solution import Solution
+from ..solvers.verification import LIMIT, PATH_SLACK
+from ..status import Status
+from .arc_reading import Plan, runs
+from .history import fly_through
+
+_WITHIN = (np.arange(48) + 0.5) / 48  # The samples of each leg.
+
+
+def _signs(problem: ArcConditions, z: Array) -> tuple[Array, Array, Array]:
+    """s; how hard each linear control is pulled off its bound; and the constraints."""
+    leg, laws = problem.leg(z), problem.laws
+    modes = leg.regime.modes
+    bang = np.array(laws.form.linear, bool) & ((modes == LOW) | (modes == HIGH))
+    pulls = jnp.where(bang, modes * laws.switching(leg.node)[: laws.scalars], 0.0)
+    return leg.node.s, pulls, laws.level(leg.node, 0)
+
+
+def _with_missing(plan: Plan, refused: Solution, problem: ArcConditions, backend: Backend) -> Plan:
+    """With a pulse where a switching function has the wrong sign, and a contact at each breach."""
+    shooter, parameters = shooter_for(problem, backend), flatten(problem)
+    starts = shooter.apply(start_of, parameters, refused.unknowns[None])
+    z = fly_through(shooter, parameters, starts, _WITHIN, 1.0).reshape(-1, shooter.size)
+    s, pulls, margins = shooter.apply(_signs, parameters, z)
+    cuts = np.concatenate([[0.0], (s[1:] + s[:-1]) / 2, [1.0]])
+    for index, wrong in enumerate(pulls.T > LIMIT):
+        for first, last in (run for run in runs(wrong) if wrong[run[0]]):
+            plan, inside = plan.cut(cuts[first], cuts[last])
+            plan.modes[inside, index] *= -1
+    for index, (order, margin) in enumerate(zip(problem.laws.orders, margins.T, strict=True)):
+        for first, last in (
+            run for run in runs(margin < -PATH_SLACK) if margin[run[0]] < -PATH_SLACK
+        ):
+            near = np.abs(plan.edges - cuts[[first, last]].mean()) < cuts[last] - cuts[first]
+            if order > 2 or (order == 2 and not plan.touches[near, index].any()):
+                plan = plan.touching(s[first + margin[first:last].argmin()], index, 0.0)
+                continue
+            plan.touches[near, index] = False
+            plan, inside = plan.cut(cuts[first], cuts[last])
+            plan.active[inside, index] = True
+    return plan.merged()
+
+
+def mended(plan: Plan, refused: Solution, backend: Backend) -> Iterator[Plan]:
+    """Without an arc that came out negative or a touch point that pulls, or with what it lacks."""
+    firsts = Pattern.parse(pattern_of(refused.problem)).firsts
+    problem = cast(ArcConditions, reduced(refused.problem)[0])
+    legs, orders = [problem.leg(z) for z in refused.end[firsts]], problem.laws.orders
+    if refused.status == Status.NEGATIVE_ARC and len(legs) > 1:
+        arc = int(np.argmin([leg.length for leg in legs]))
+        shorter, beside = plan.without(arc), plan.active[max(arc - 1, 0) : arc + 2].sum(axis=0)
+        for index in np.flatnonzero(plan.active[arc] & (beside == 1) & (orders > 0)):
+            shorter = shorter.touching(plan.edges[arc : arc + 2].mean(), int(index), 1e-9)
+        yield shorter
+    elif refused.status == Status.NEGATIVE_MULTIPLIER:
+        jumps = [*(leg.jump for leg in legs), problem.head(refused.unknowns)[2]]
+        yield plan._replace(touches=plan.touches & (np.array(jumps) > 0)).merged()
+    elif refused.status in (Status.SWITCHING_LAW, Status.PATH_CONSTRAINT):
+        edges = [0.0, *refused.end[firsts[1:] - 1, 0], 1.0]
+        solved = Plan(np.array(edges), *(rows.copy() for rows in plan[1:]))
+        yield _with_missing(solved, refused, problem, backend)
