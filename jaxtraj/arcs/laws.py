@@ -146,7 +146,8 @@ class ArcLaws(eqx.Module):
     def best_direction(self, node: Node, regime: Regime) -> Array:
         """With the throttle shut the direction has no effect, so it is that of an open one."""
         own, direction = jnp.split(node.control, [self.scalars])
-        lit = jnp.append(jnp.where(regime.modes == LOW, self.bounds[1], own), direction)
+        shut = (regime.modes == LOW) | (own <= self.bounds[0])  # Or less, which would reverse it.
+        lit = jnp.append(jnp.where(shut, self.bounds[1], own), direction)
         return -unit(self.switching(node._replace(control=lit))[self.scalars :])
 
     @pruned

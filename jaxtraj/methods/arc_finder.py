@@ -49,6 +49,7 @@ _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _LEG_COUNTS = (16, 64, 128)  # Each is compiled anew.
 _MOST_GROWTH = 1e3  # Of an error along one leg.
 _MOST_PLANS = 8  # On each mesh.
+_BRIEFEST = 1e-3  # Of the flight. A solution with a briefer arc is tried without it.
 _FLAT = 1e-9
 _SQUEEZED = 0.1  # Of an arc's length in the plan.
 _READABLE = (Status.SUCCESS, Status.ITERATION_LIMIT)  # From a warm start. Verification will judge.
@@ -209,6 +210,19 @@ class ArcFinder:
                 )
         return bool(self.obstacle)
 
+    def _trimmed(self, evidence: Evidence, plan: Plan, found: Solution) -> Solution:
+        """A control that only grazes its bound leaves arcs of no length, which are not needed."""
+        firsts = Pattern.parse(pattern_of(found.problem)).firsts
+        lengths = np.diff(found.end[firsts[1:] - 1, 0], prepend=0.0, append=1.0)
+        if lengths.min() > _BRIEFEST:
+            return found
+        shorter = plan.without(int(lengths.argmin()))
+        fate = self._shot(evidence, shorter)
+        if not (isinstance(fate, Solution) and fate.converged):
+            return found
+        self._log.append(f"shooting on the arcs ({shorter}) {Status.SUCCESS.explanation}")
+        return self._trimmed(evidence, shorter, fate)
+
     def _tried(self, evidence: Evidence, last: bool) -> Solution | None:
         readings = READINGS
         if self._steered:
@@ -227,7 +241,7 @@ class ArcFinder:
             self._log.append(f"shooting on the arcs ({plan}) {self.failure.explanation}")
             if isinstance(fate, Solution):
                 if fate.converged:
-                    return fate
+                    return self._trimmed(evidence, plan, fate)
                 plans = [*mended(plan, fate, self.shooter.backend), *plans]
             plans = [*map(plan.without, self._squeezed[: len(plan.modes) - 1]), *plans]
         return None

@@ -23,29 +23,34 @@ _WITHIN = (np.arange(48) + 0.5) / 48  # The samples of each leg.
 
 
 def _signs(problem: ArcConditions, z: Array) -> tuple[Array, Array, Array]:
-    """s; how hard each linear control is pulled off its bound; and the constraints."""
+    """s; each scalar control's right mode, if it has a wrong one; and the constraints."""
     leg, laws = problem.leg(z), problem.laws
     modes = leg.regime.modes
-    bang = np.array(laws.form.linear, bool) & ((modes == LOW) | (modes == HIGH))
-    pulls = jnp.where(bang, modes * laws.switching(leg.node)[: laws.scalars], 0.0)
-    return leg.node.s, pulls, laws.level(leg.node, 0)
+    own, held = leg.node.control[: laws.scalars], (modes == LOW) | (modes == HIGH)
+    pulled = held & (modes * laws.switching(leg.node)[: laws.scalars] > LIMIT)
+    wanted = jnp.where(pulled, -modes * np.array(laws.form.linear), modes)
+    for mode, bound in zip((LOW, HIGH), laws.bounds, strict=True):
+        wanted = jnp.where(laws.bounded * mode * (own - bound) > LIMIT, mode, wanted)
+    return leg.node.s, jnp.where(wanted == modes, jnp.nan, wanted), laws.level(leg.node, 0)
+
+
+def _stretches(marked: np.ndarray) -> list[tuple[int, int]]:
+    return [(first, last) for first, last in runs(marked) if marked[first]]
 
 
 def _with_missing(plan: Plan, refused: Solution, problem: ArcConditions, backend: Backend) -> Plan:
-    """With a pulse where a switching function has the wrong sign, and a contact at each breach."""
+    """With another arc where a control breaks its law or bounds, and a contact at each breach."""
     shooter, parameters = shooter_for(problem, backend), flatten(problem)
     starts = shooter.apply(start_of, parameters, refused.unknowns[None])
     z = fly_through(shooter, parameters, starts, _WITHIN, 1.0).reshape(-1, shooter.size)
-    s, pulls, margins = shooter.apply(_signs, parameters, z)
+    s, wanted, margins = shooter.apply(_signs, parameters, z)
     cuts = np.concatenate([[0.0], (s[1:] + s[:-1]) / 2, [1.0]])
-    for index, wrong in enumerate(pulls.T > LIMIT):
-        for first, last in (run for run in runs(wrong) if wrong[run[0]]):
+    for index, modes in enumerate(wanted.T):
+        for first, last in _stretches(np.isfinite(modes)):
             plan, inside = plan.cut(cuts[first], cuts[last])
-            plan.modes[inside, index] *= -1
+            plan.modes[inside, index] = modes[first]
     for index, (order, margin) in enumerate(zip(problem.laws.orders, margins.T, strict=True)):
-        for first, last in (
-            run for run in runs(margin < -PATH_SLACK) if margin[run[0]] < -PATH_SLACK
-        ):
+        for first, last in _stretches(margin < -PATH_SLACK):
             near = np.abs(plan.edges - cuts[[first, last]].mean()) < cuts[last] - cuts[first]
             if order > 2 or (order == 2 and not plan.touches[near, index].any()):
                 plan = plan.touching(s[first + margin[first:last].argmin()], index, 0.0)

@@ -16,9 +16,10 @@ from ..solvers.newton import NewtonSettings, Roots
 from ..solvers.shooting import Shooter, Solver, rows_of
 from ..status import Status
 from ..units import Quantity, in_si, quantity
-from .direct_solution import DirectSolution, judged, rank
+from .direct_solution import DirectSolution, dips, judged, rank
+from .forms import form_of
 from .history import Facts, History, Outcome, facts_of, flown, shooting_unknowns
-from .mesh import largest_error, refined
+from .mesh import cut_at_dips, graded, largest_error, refined
 from .polynomials import FAMILIES, Scheme, scheme_of
 from .starts import Setting, deadline_of, fine_mesh, openings
 from .transcription import ControlLimits, Transcription
@@ -29,6 +30,7 @@ _MOST_REFINEMENTS = 12
 _REDISTRIBUTIONS = 2
 _PERSISTENCE = 4  # How many times `starts` to try while none converges.
 _SEEDING_TOLERANCE = 1e-6
+_GRADED = 4  # Times the usual segments.
 
 
 def _control_limits(bounds: Quantity, norm: Quantity, setting: Setting) -> ControlLimits:
@@ -96,7 +98,8 @@ class Collocation(Solver):
 
     def _judged(self, setting: Setting, outcome: Outcome) -> DirectSolution:
         error = largest_error(outcome.history.states, self._scheme, facts_of(*setting[1:]).pieces)
-        return judged(*setting, outcome, error)
+        deepest = dips(*setting[1:], outcome.history).max()
+        return judged(*setting, outcome, max(error, float(deepest)))
 
     def _refine(
         self,
@@ -110,9 +113,16 @@ class Collocation(Solver):
         scheme, pieces = self._scheme, facts_of(shooter, parameters).pieces
         for rounds in itertools.count():
             states, settled = outcome.history.states, rounds >= _REDISTRIBUTIONS
-            if outcome.status or largest_error(states, scheme, pieces) <= tolerance:
+            if outcome.status:
                 break
-            mesh = refined(states, scheme, tolerance, self.max_segments, settled, pieces)
+            depths = dips(shooter, parameters, outcome.history) / tolerance
+            if largest_error(states, scheme, pieces) > tolerance:
+                mesh = refined(states, scheme, tolerance, self.max_segments, settled, pieces)
+            elif depths.max() > 1:
+                mesh = states.mesh
+            else:
+                break
+            mesh = cut_at_dips(mesh, states.mesh, depths, self.max_segments)
             full = mesh.size == states.mesh.size > self.max_segments
             if rounds == _MOST_REFINEMENTS or (full and rounds):
                 return outcome._replace(status=Status.STEP_LIMIT)
@@ -171,9 +181,17 @@ class Collocation(Solver):
         warm, failures = bool(getattr(guess, "converged", False)), []
         for setting, histories in openings(problem, guess, seed, resolve(backend)):
             limits = _control_limits(control_bounds, max_control, setting)
-            mesh = self._first_mesh(facts_of(*setting[1:]))
+            facts = facts_of(*setting[1:])
+            mesh = self._first_mesh(facts)
+            # A bang-bang throttle rests on the tip of its cone, where IPOPT is slow.
+            smooth = not any(form_of(setting.shooter.example).linear)
+            limits = limits._replace(ball=bool(facts.orders) and facts.has_cone and smooth)
             if isinstance(guess, DirectSolution) and self.segments is None:
                 mesh = guess.mesh
+            elif warm and facts.orders and facts.pieces == 1:
+                # On an even mesh a close passage slips between the points, and the guess is lost.
+                histories = iter([first := next(histories)])
+                mesh = graded(first.states, self.segments or _GRADED * (mesh.size - 1))
             found = self._candidates(setting, histories, limits, mesh, starts, warm, deadline)
             for solution, outcome in found[:starts]:
                 if self.tolerance is not None and outcome.status == Status.SUCCESS:

@@ -21,6 +21,7 @@ from .polynomials import places
 
 _LARGEST_RESIDUAL = 1e-6
 _BISECTIONS = 52
+_BETWEEN = (np.arange(40) + 0.5) / 40
 
 
 def _sample(problem: BoundaryValueProblem, s: Array, *point: Array) -> Trajectory:
@@ -48,6 +49,16 @@ def _breaks_path(shooter: Shooter, parameters: np.ndarray, history: History) -> 
     margins = shooter.apply(_path, parameters, s, history.states(s), rows)
     margins[-2:, orders == 0] = 0.0
     return not np.all(margins >= -_LARGEST_RESIDUAL)
+
+
+def dips(shooter: Shooter, parameters: np.ndarray, history: History) -> np.ndarray:
+    """The most by which each segment breaks a state constraint between its points."""
+    orders, mesh = np.array(form_of(shooter.layout.build(parameters)).orders), history.states.mesh
+    if not orders.any():
+        return np.zeros(mesh.size - 1)
+    s = places(mesh, _BETWEEN).ravel()
+    margins = shooter.apply(_path, parameters, s, history.states(s), history.controls(s))
+    return -margins[:, orders > 0].reshape(mesh.size - 1, -1).min(axis=1, initial=0.0)
 
 
 def _assess(

@@ -55,6 +55,11 @@ class Facts(NamedTuple):
     def direction(self) -> slice:
         return slice(self.angles.size - self.directions, None)
 
+    @property
+    def has_cone(self) -> bool:
+        """Whether the control is a throttle and a direction."""
+        return 0 < self.directions == self.angles.size - 1
+
     def admissible(self, controls: np.ndarray) -> np.ndarray:
         """The nearest controls that the problem allows: polynomials overshoot at a switch."""
         controls = np.clip(controls, *self.bounds.control)

@@ -70,6 +70,21 @@ def graded(states: Piecewise, count: int) -> np.ndarray:
     return np.interp(np.linspace(0, 2, count + 1), measure / measure[-1] + s, s)
 
 
+def cut_at_dips(mesh: np.ndarray, old: np.ndarray, depths: np.ndarray, most: int) -> np.ndarray:
+    """`mesh`, cut where segments of `old` break a constraint by `depths` times the tolerance.
+
+    A dip shrinks as the square of the spacing, and may move to the next segment.
+    """
+    wanted = np.ceil(np.sqrt(np.clip(2 * depths, 1, _MOST_CUTS**2))) * (depths > 1)
+    padded = np.pad(wanted, 1)
+    wanted = np.maximum(wanted, np.minimum(np.maximum(padded[2:], padded[:-2]), 2))
+    within = np.searchsorted(old, (mesh[1:] + mesh[:-1]) / 2) - 1
+    cuts = np.maximum(wanted[within] * np.diff(mesh) / np.diff(old)[within], 1).round().astype(int)
+    if cuts.sum() > most:
+        return mesh
+    return np.interp(np.arange(cuts.sum() + 1), np.append(0, cuts.cumsum()), mesh)
+
+
 def _split(states: Piecewise, pieces: int) -> list[Piecewise]:
     """The equal parts of the flight, each of which is smooth."""
     joins = np.searchsorted(states.mesh, np.arange(pieces + 1) / pieces - 1e-14)

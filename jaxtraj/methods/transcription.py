@@ -111,7 +111,7 @@ class Transcription:
             advice = f"has {n + m} states and controls, and collocation takes {_MOST_VARIABLES}"
             raise InputError("problem", f"{advice}; use fewer, or fewer burns")
         limited = limits.box is not None or limits.norm is not None
-        self._cone = limits.ball and 0 < facts.directions == m - 1
+        self._cone = limits.ball and facts.has_cone
         self._inside, ends = _elements(shooter.layout, sizes, limited, self._cone, shooter.backend)
         count, degree = mesh.size - 1, scheme.points.size
         self._states, self._controls, self._last, self._numbers = _numbered(
