@@ -12,3 +12,10 @@ def with_fields(original: _Frozen, **fields: object) -> _Frozen:
     for name, value in fields.items():
         object.__setattr__(changed, name, value)
     return changed
+
+
+def from_fields(kind: type[_Frozen], **fields: object) -> _Frozen:
+    """For instances that are made by the thousand. Every field must be given; none is checked."""
+    made = object.__new__(kind)
+    vars(made).update(fields)
+    return made

@@ -26,6 +26,7 @@ class Status(IntEnum):
     OUT_OF_EPHEMERIS = 16
     PATH_CONSTRAINT = 17
     NEGATIVE_MULTIPLIER = 18
+    TOO_LITTLE_THRUST = 19
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -57,4 +58,5 @@ _EXPLANATIONS = {
     Status.OUT_OF_EPHEMERIS: "flew past the end of the ephemeris",
     Status.PATH_CONSTRAINT: "breaks a path constraint",
     Status.NEGATIVE_MULTIPLIER: "touches a path constraint that it would be cheaper to leave",
+    Status.TOO_LITTLE_THRUST: "needs more thrust, even with the engine on all the way",
 }

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -75,25 +76,35 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
         yield from itertools.starmap(stages.MassFlowHomotopy, itertools.product(_DUTIES, (0, 1)))
 
 
+def _has_thrust(problem: Problem) -> bool:
+    return isinstance(problem, Transfer) and problem.spacecraft.power is None
+
+
 def _escalation(problem: Problem) -> list[Stage]:
-    has_thrust = isinstance(problem, Transfer) and problem.spacecraft.power is None
     return [
         stages.Multistart(),
         *(stages.Multistart(smoothing_factor=factor) for factor in (0.1, 5.0)),
         *(stages.Multistart(sampler=index) for index in range(1, _MOST_SAMPLERS)),
         stages.Multistart(formulation=1),
-        *(stages.ThrustHomotopy(factor) for factor in (2.0, 8.0) if has_thrust),
+        *(stages.ThrustHomotopy(factor) for factor in (2.0, 8.0) if _has_thrust(problem)),
         stages.MultipleShooting(),
     ]
 
 
+def _is_two_body(problem: Problem) -> bool:
+    return type(problem) is Transfer and isinstance(problem.dynamics, TwoBody)
+
+
+def _joins_two_points(problem: Any) -> bool:
+    if not _is_two_body(problem) or problem.duration is None or problem.has_free_dates:
+        return False
+    ends = (problem.departure, problem.arrival)
+    return all(end.fixes_longitude and not end.free_count for end in ends)
+
+
 def _first_guesses(problem: Problem) -> int:
     """A short two-body flight between given points and times seldom has a second extremal."""
-    if type(problem) is not Transfer or not isinstance(problem.dynamics, TwoBody):
-        return 64
-    ends = (problem.departure, problem.arrival)
-    fixed = all(end.fixes_longitude and not end.free_count for end in ends)
-    return 8 if fixed and problem.duration is not None and not problem.has_free_dates else 32
+    return 4 if _joins_two_points(problem) else 32 if _is_two_body(problem) else 64
 
 
 def _has_costly_flights(problem: Problem) -> bool:
@@ -113,7 +124,8 @@ def strategy_for(problem: Problem) -> Strategy:
     if isinstance(problem, OptimalControl):
         own += [ArcSearch(problem.path_constraints is not None), CollocationStarter()]
     first, *rest = _escalation(problem) * _ROUNDS
-    listed = [*own, first, stages.MinimumTimeCheck(), *rest]
+    quick = [stages.QuickFeasibility()] * (_joins_two_points(problem) and _has_thrust(problem))
+    listed = [*quick, *own, first, stages.MinimumTimeCheck(), *rest]
     listed = spirals.around(listed) if type(problem) is Transfer else listed
     if _KEEP_OUT in own:  # Any stage may be the first to find a root that breaks the constraints.
         later = listed[listed.index(_KEEP_OUT) + 1 :]
@@ -124,5 +136,12 @@ def strategy_for(problem: Problem) -> Strategy:
     opening = from_lines if _has_costly_flights(problem) else None
     dated = getattr(problem, "has_free_dates", False)
     return Strategy(
-        listed, _first_guesses(problem), patterns, patience, 6 if dated else 24, dated, opening
+        listed,
+        _first_guesses(problem),
+        patterns,
+        patience,
+        refined=6 if dated else 24,
+        seeded=dated,
+        side_by_side=_is_two_body(problem) and _KEEP_OUT not in own,
+        opening=opening,
     )

@@ -32,6 +32,7 @@ from .whole_search import ESCALATION_SECONDS, Request, solutions_of
 
 # A chunk's first guesses: enough that Python's share is small, and few enough to show progress.
 _GUESSES_PER_CHUNK = 16384
+_SEEDS = 64  # About the work of a seeded first pass, in guesses.
 
 
 class _Class(NamedTuple):
@@ -112,7 +113,7 @@ def _searched(
     everyone = search.main.everyone
     strategy = options.strategy_for(alike.formulation)
     if options.guesses or not (strategy.seeded and alike.escalate):
-        barren = max(4 * first, options.guesses or 0)
+        barren = max(4 * first, 32, options.guesses or 0)
         search.run([AdaptiveMultistart(Counts(first, most, barren))])
         if alike.escalate:
             search.hop(search.main, everyone)
@@ -145,6 +146,8 @@ def _cause(case: Case, search: Search) -> Status:
         return Status((case.overdrawn or case.rejected[0]).status)
     if case.unsharpened or case.smoothed:
         return Status.NOT_SHARPENED
+    if case.least_thrust is not None:
+        return Status.TOO_LITTLE_THRUST
     return Status.OUT_OF_TIME if search.late and not case.infeasible else Status.STALLED
 
 
@@ -172,12 +175,15 @@ def batch_search(
     stopwatch, end = Stopwatch(), time.time() + (request.time_budget or math.inf)
     table = _surveyed(table)
     stand_ins = _stand_ins(table)
-    chunks, spans = [], []
+    chunks, spans, side_by_side = [], [], True
     for example, cycles, rows in _classes(stand_ins, place):
         shared = (list(table.examples), options.nested(), request.escalate)
         alike = _Class(example, example.formulations()[0], cycles, *shared)
+        strategy = options.strategy_for(alike.formulation)
+        side_by_side &= strategy.side_by_side
         guesses = _GUESSES_PER_CHUNK * options.backend.breadth()
-        size = request.chunk_size or max(guesses // alike.first_guesses, 1)
+        each = _SEEDS if strategy.seeded and not options.guesses else alike.first_guesses
+        size = request.chunk_size or max(guesses // each, 1)
         for start in range(0, len(rows), size):
             own = rows[start : start + size]
             leaves = stand_ins.leaves[own, : Layout.of(example).size]
@@ -191,7 +197,7 @@ def batch_search(
     options.keep_chunks_in(request.checkpoint, problem, task)
     parts, done = [], 0
     options.progress("cases", 0, len(table))
-    for columns in options.runner.map(chunks):
+    for columns in options.runner.map(chunks, len(chunks) if side_by_side else 1):
         parts.append(columns)
         done += len(columns["status"])
         options.progress("cases", done, len(table))

@@ -4,11 +4,14 @@ import collections
 import contextlib
 import functools
 import queue
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+
+from jaxtraj_kernels.threads import become_worker
 
 from ..errors import InputError
 from ..flow.backends import Backend
@@ -16,6 +19,7 @@ from ..results.solution_table import Columns
 from ..status import Status
 from .checkpoint import Checkpoint
 
+_MOST_WORKERS = 4  # On one host. More would only wait for the interpreter.
 _AHEAD = 4  # Chunks in hand for each worker: enough to keep it busy, and few enough to fit.
 
 
@@ -113,10 +117,19 @@ class Runner:
         return self._client.submit(run, self._sent[id(chunk.shared)][1], pure=False)
 
     @contextlib.contextmanager
-    def _submitter(self) -> Iterator[Callable[..., Any] | None]:
+    def _submitter(self, workers: int) -> Iterator[Callable[..., Any] | None]:
         """Gives a function that starts a chunk and returns its future, or None to run it here."""
         if self._client is not None:
             yield self._on_the_cluster
+            return
+        if workers > 1:
+            cancelled = threading.Event()
+            share = (self._backend.threads() // workers, cancelled)
+            with ThreadPoolExecutor(workers, initializer=become_worker, initargs=share) as threads:
+                try:
+                    yield lambda chunk: threads.submit(chunk.run, chunk.shared)
+                finally:
+                    cancelled.set()
             return
         if len(self._devices) < 2:
             yield None
@@ -142,15 +155,16 @@ class Runner:
             self.checkpoint.write(key, columns)
         return columns
 
-    def map(self, chunks: Iterable[Chunk]) -> Iterator[Columns]:
-        """The columns of each chunk, in order."""
+    def map(self, chunks: Iterable[Chunk], at_once: int = 1) -> Iterator[Columns]:
+        """The columns of each chunk, in order. Up to `at_once` may share this host's cores."""
+        workers = min(at_once, self._backend.threads(), _MOST_WORKERS)
         waiting: collections.deque[tuple[str, Any]] = collections.deque()
 
         def oldest() -> Columns:
             key, future = waiting.popleft()
             return future if isinstance(future, dict) else self._kept(key, future.result())
 
-        with self._submitter() as submit:
+        with self._submitter(workers) as submit:
             try:
                 for chunk in chunks:
                     key, run, shared = chunk
@@ -159,7 +173,7 @@ class Runner:
                         yield self._kept(key, run(shared)) if stored is None else stored
                         continue
                     waiting.append((key, submit(chunk) if stored is None else stored))
-                    while len(waiting) >= _AHEAD * self.width:
+                    while len(waiting) >= _AHEAD * max(self.width, workers):
                         yield oldest()
                 while waiting:
                     yield oldest()

@@ -64,6 +64,7 @@ class Case:
     doubtful: bool = False  # Few guesses reached the best root.
     unsharpened: bool = False  # A root was lost on its way to the exact control.
     least_duration: float | None = None
+    least_thrust: float | None = None  # As a multiple of its own, where that is too little.
     stated: Problem | None = None  # If `problem` only stands in for it.
     guesses: int = 0  # Drawn so far.
     smoothed: Solution | None = None  # The best of the roots that could not be sharpened.
@@ -100,9 +101,16 @@ class Case:
 
     @property
     def infeasible(self) -> bool:
-        duration, least = self.problem.longest_duration(), self.least_duration
-        short = least is not None and duration is not None and bool(duration < least)
-        return self.overdrawn is not None or (short and not (self.solutions or self.smoothed))
+        if self.solutions:
+            return False
+        lacking = self.is_too_short or self.least_thrust is not None
+        return self.overdrawn is not None or (lacking and not self.smoothed)
+
+    @property
+    def is_too_short(self) -> bool:
+        least = self.least_duration
+        duration = None if least is None else self.problem.longest_duration()
+        return duration is not None and bool(duration < least)
 
     def keep(self, solution: Solution) -> None:
         if not solution.converged:
@@ -362,6 +370,7 @@ class Strategy(NamedTuple):
     # Whether its first stage makes better guesses than blind ones. Many problems then start there,
     # and each spends nothing on hops, or on a second root while the first may do.
     seeded: bool = False
+    side_by_side: bool = False  # Whether its stages may run on several threads. IPOPT may not.
     # Tried on a formulation, with a deadline, before a search of one problem draws any guess.
     opening: Callable[[Case, Problem, Options, float], None] | None = None
 

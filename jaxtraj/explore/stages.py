@@ -20,6 +20,8 @@ from .refinement import verified
 from .search import Case, Counts, Group, Search, Stage, describe
 
 DOUBTFUL_SHARE = 0.05  # Of the guesses, that reached the best root.
+_SHORT_CYCLES = 0.75  # Within these a flight has few branches, and one speaks for all.
+_FULL_THROTTLE, _THRUST_MARGIN = 0.97, 5e-3
 _FEW_CYCLES = 3.0  # Beyond this Cartesian coordinates have nothing to add.
 
 
@@ -115,7 +117,7 @@ class MinimumTimeCheck(Stage):
         pairs = [
             (case, (case.stated or case.problem).fastest())
             for case in cases
-            if case.problem.longest_duration() is not None
+            if case.problem.longest_duration() is not None and case.least_duration is None
         ]
         quick = {case: Case(fastest) for case, fastest in pairs if fastest is not None}
         for index in range(2):
@@ -128,27 +130,46 @@ class MinimumTimeCheck(Stage):
             case.log.append(f"a search for the minimum time {outcome}")
 
 
+def _stronger(transfer: Any, factor: float) -> Any:
+    return with_fields(transfer, spacecraft=stronger(transfer.spacecraft, factor))
+
+
+def _note_least_thrust(
+    search: Search, members: np.ndarray, x: np.ndarray, factors: np.ndarray
+) -> None:
+    """Where every branch of a member ends with the engine on all the way, at these `factors`."""
+    batch = search.main.batch
+    problems = list(map(_stronger, map(batch.problem, members), factors))
+    crafts = [one.spacecraft for one in problems]
+    if crafts[0].thrust is None or problems[0].minimize == "time":
+        return
+    ends = batch.at(np.array(list(map(flatten, problems)))).smoothed(batch.smoothing[members])
+    flown = batch.shooter.assess(x, ends.rows, presets.corrector(batch.cycles)).summary
+    most = [one.thrust / one.exhaust_velocity for one in crafts] * flown.duration
+    spent = np.array([one.mass for one in crafts]) - flown.final_mass
+    saturated = (spent > _FULL_THROTTLE * most) & (factors > 1 + _THRUST_MARGIN)
+    for member in np.setdiff1d(members, members[~saturated]):
+        case = search.main.cases[member]
+        case.least_thrust = float(factors[members == member].min())
+
+
 @dataclass(frozen=True)
 class ThrustHomotopy(Stage):
     """From more thrust, at which a tight transfer has slack and a long spiral is shorter."""
 
     factor: float
     carried: int = 16  # Roots of each problem.
+    conclusive: bool = False  # Whether branches that end at full throttle show it infeasible.
 
     def run(self, search: Search, members: np.ndarray) -> None:
         batch, what = search.main.batch, f"continuation from {self.factor:g} times the thrust"
         search.options.progress(what, 0, 1)
-        problems: list[Any] = [batch.problem(member) for member in members]
-        first = np.array(
-            [
-                flatten(with_fields(one, spacecraft=stronger(one.spacecraft, self.factor)))
-                for one in problems
-            ]
-        )
+        first = np.array([flatten(_stronger(batch.problem(one), self.factor)) for one in members])
         start = Group(
             Pool(batch.at(first).smoothed(batch.smoothing[members])), search.cases(members)
         )
-        start.pool.add(*search.multistart(start, start.everyone)[::-1])
+        for _ in search.doublings(start, start.everyone):
+            pass
         best = start.pool.best(start.everyone, self.carried)
         x, owners = start.pool.x[best], start.pool.members[best]
 
@@ -170,9 +191,22 @@ class ThrustHomotopy(Stage):
 
         track = followed(natural, np.arange(len(x)), StepControl(first=0.1))
         folded = np.flatnonzero(~np.isin(owners, owners[track.arrived]))
+        if self.conclusive and folded.size:
+            factors = self.factor + (1 - self.factor) * track.fraction[folded]
+            _note_least_thrust(search, members[owners[folded]], track.x[folded], factors)
+            folded = folded[[not one.infeasible for one in search.cases(members[owners[folded]])]]
         ends = np.vstack([track.x, followed(arclength, folded, ARCLENGTH._replace(most=150)).x])
         rows = members[np.append(owners, owners[folded])]
         search.harvest(search.main, rows, batch.run(ends, search.deadline, members=rows), what)
+
+
+@dataclass(frozen=True)
+class QuickFeasibility(Stage):
+    """Among many short flights, one with no root is likelier to be infeasible than hard."""
+
+    def run(self, search: Search, members: np.ndarray) -> None:
+        if search.effort and search.main.batch.cycles <= _SHORT_CYCLES:
+            search.run([MinimumTimeCheck(), ThrustHomotopy(2.0, conclusive=True)])
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ class BatchResult(Saveable):
 
     @property
     def status(self) -> np.ndarray:
-        """ "converged", "infeasible" (under `minimum_duration`) or "not_found"."""
+        """ "converged", "infeasible" or "not_found". `causes` gives the reasons."""
         failed = np.where(self._columns["infeasible"], "infeasible", "not_found")
         return np.where(self.converged, "converged", failed)
 
@@ -82,7 +82,7 @@ class BatchResult(Saveable):
         pairs = zip(self._columns["status"].tolist(), self._columns["infeasible"], strict=True)
         return [
             "is shorter than the fastest transfer found"
-            if short and code != Status.EMPTY_TANK
+            if short and code not in (Status.EMPTY_TANK, Status.TOO_LITTLE_THRUST)
             else Status(code).explanation * bool(code)
             for code, short in pairs
         ]

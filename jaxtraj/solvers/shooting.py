@@ -32,6 +32,7 @@ from .newton import Evaluation, NewtonSettings, Roots, find_roots
 from .resident import ResidentNewton
 from .traced_shooting import PROBLEM_SYSTEM, newton_block
 
+_ROWS_PER_LOOP = 8  # For each lane. With fewer, a second loop only adds to Python's work.
 _MOST_NUMBERS = 4_000_000  # In the rows of one call, so that they stay in the cache.
 
 
@@ -173,7 +174,7 @@ class Shooter:
             rows = np.broadcast_to(parameters, (len(guesses), self.layout.size))
             return self.resident.solve(guesses, rows, self.residual_count, settings, deadline)
         # A loop for each thread puts the work between flights in parallel too.
-        loops = max(1, min(self.backend.threads(), -(-len(guesses) // host_width())))
+        loops = max(1, min(self.backend.threads(), len(guesses) // (_ROWS_PER_LOOP * host_width())))
         threads = max(1, self.backend.threads() // loops)
 
         def loop(first: int) -> Roots:

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ..boundary_value import BoundaryValueProblem, Trajectory
+from ..copies import from_fields
 from ..errors import InputError, whole_number
 from ..flow.backends import BackendChoice
 from ..problem import Problem
@@ -173,8 +174,10 @@ def certify(
         missed = _switch_counts(shooter, starts, parameters, settings) != second.switch_count
         status = np.where((status == 0) & missed, Status.NOT_VERIFIED, status)
     summary, smoothing = flown.summary._asdict(), shooter.smoothing_of(parameters)
+    segments = shooter.example.count if isinstance(shooter.example, Segmented) else 1
     return [
-        Solution(
+        from_fields(
+            Solution,
             problem=problem,
             status=Status(status[row]),
             **{name: values[row] for name, values in summary.items()},
@@ -185,7 +188,7 @@ def certify(
             smoothing=smoothing[row],
             unknowns=roots.x[row],
             end=flown.end[row],
-            segments=shooter.example.count if isinstance(shooter.example, Segmented) else 1,
+            segments=segments,
         )
         for row, problem in enumerate(problems)
     ]

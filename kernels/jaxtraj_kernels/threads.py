@@ -1,15 +1,26 @@
 """Runs work on several cores."""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 _Result = TypeVar("_Result")
 
 
+_worker = threading.local()
+
+
+def become_worker(threads: int, cancelled: threading.Event) -> None:
+    """Gives this thread its share of the cores. Once `cancelled`, its next kernel raises."""
+    _worker.threads, _worker.cancelled = threads, cancelled
+
+
 def default_threads() -> int:
-    """JAXTRAJ_THREADS, or else every core that this process may use."""
+    """A worker's share; else JAXTRAJ_THREADS, or every core that this process may use."""
+    if hasattr(_worker, "threads"):
+        return _worker.threads
     chosen = os.environ.get("JAXTRAJ_THREADS")
     if chosen:
         if not chosen.isdecimal() or int(chosen) < 1:
@@ -22,6 +33,8 @@ def default_threads() -> int:
 
 def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:
     """Run the jobs at the same time, the first on the calling thread."""
+    if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
+        raise CancelledError
     if len(jobs) == 1:
         return [jobs[0]()]
     with ThreadPoolExecutor(len(jobs) - 1) as pool:
