@@ -127,13 +127,13 @@ def sharpen(
             break
         path, now = functools.partial(_between, first[live], final[live]), curve.take(live)
         correct = along_parabolas(shooter, path, presets.sharpening(cycles), deadline, roots[live])
-        for _ in trace(now, correct, _DESCENT._replace(most=steps), deadline):
-            pass
+        for moved in trace(now, correct, _DESCENT._replace(most=steps), deadline):
+            rows = moved[now.point[moved, -1] < 1]
+            last_x[live[rows]] = now.point[rows, :-1]
+            last_parameters[live[rows]] = path(rows, now.point[rows, -1])
         curve.put(live, now)
-        x, left = now.point[:, :-1], 1 - now.point[:, -1]
-        finish(live[left == 0], x[left == 0])
-        on_way = live[left > 0]
-        last_x[on_way], last_parameters[on_way] = x[left > 0], path(left > 0, 1 - left[left > 0])
+        x, arrived = now.point[:, :-1], now.point[:, -1] == 1
+        finish(live[arrived], x[arrived])
         live = live[~result.converged[live]]
         result.status[outranked(live)] = Status.OUTRANKED
         live = live[result.status[live] == Status.NOT_SHARPENED]

@@ -14,6 +14,8 @@ RUNNING, FINISHED, STEP_LIMIT, SINGULAR, FIRST_STOP = -1, 0, 1, 2, 3
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 6.0, 0.2
 _EPSILON = 2.0**-52
 _NEAR = 0.02  # Of a step: a root this little ahead is aimed at directly.
+_DOUBT = 0.2  # The most by which the cubic may err, as a share of its bend.
+_SHORTEST_IN_DOUBT = 1 / 48  # Of the step that the error allows.
 
 # The guards, switches first, and their time derivatives.
 Guards = tuple[Array, Array]
@@ -101,6 +103,19 @@ def _earliest_root(g0: Array, d0: Array, g1: Array, d1: Array) -> tuple[Array, A
     return crossed | dips, jnp.where((g0 == 0) & (d0 < 0), 0.0, x)
 
 
+def _is_high(g0: Array, d0: Array, g1: Array, d1: Array) -> Array:
+    """A cubic falls below its lower end by at most 4/27 of the slopes."""
+    return jnp.minimum(g0, g1) > 0.31 * (jnp.abs(d0) + jnp.abs(d1))
+
+
+def _is_doubtful(g0: Array, d0: Array, g1: Array, d1: Array) -> Array:
+    """Where a guard lies flat along zero, the cubic's own error can hide a pair of roots."""
+    b, a = 3 * (g1 - g0) - 2 * d0 - d1, 2 * (g0 - g1) + d0 + d1
+    lowest = jnp.minimum(*(g0 + x * (d0 + x * (b + x * a)) for x in (0.25, 0.75)))
+    bend = jnp.abs(a) + jnp.abs(b + 1.5 * a)
+    return (lowest < _DOUBT * bend) & (bend > 1e-10) & ~_is_high(g0, d0, g1, d1)
+
+
 def _resize(progress: Progress, length: Array, error: Array, order: int) -> tuple[Array, Array]:
     """The next step size and trend, from the error of a step of this length."""
     root = jnp.sqrt(jnp.sqrt(jnp.sqrt(error))) if order == 8 else error ** (1 / order)
@@ -135,9 +150,7 @@ def is_clear(
     """A cheap test that `locate` would find nothing."""
     g0, d0, g1, d1 = _facing(progress, step, before, after)
     reach = 2 * (_NEAR * progress.size + _window(progress, tolerance))
-    # A cubic falls below its lower end by at most 4/27 of the slopes.
-    high = jnp.minimum(g0, g1) > 0.31 * (jnp.abs(d0) + jnp.abs(d1))
-    return jnp.all(high & (g1 * jnp.abs(step) > -d1 * reach))
+    return jnp.all(_is_high(g0, d0, g1, d1) & (g1 * jnp.abs(step) > -d1 * reach))
 
 
 def nothing_found(guard_count: int) -> Events:
@@ -158,6 +171,9 @@ def locate(
     landed = (d1 < 0) & ((jnp.abs(ahead) <= window) | (tiny & (g1 < 0)))
     overshot = troubled & ~landed & ~tiny
     retry = jnp.where(overshot, jnp.minimum(fraction, 1 - 1e-13) * length, jnp.inf)
+    doubtful = _is_doubtful(g0, d0, g1, d1) & (jnp.arange(g0.size) < progress.on.size)
+    doubtful &= ~overshot & (length > _SHORTEST_IN_DOUBT * progress.size)
+    overshot, retry = overshot | doubtful, jnp.where(doubtful, 0.3 * length, retry)
     near = (d1 < 0) & (g1 > 0) & ~landed & (ahead < _NEAR * progress.size)
     aims = jnp.where(jnp.any(overshot), retry, jnp.where(near, ahead, jnp.inf))
     return Events(jnp.any(overshot), landed, jnp.maximum(jnp.min(aims), 0.5 * window))
