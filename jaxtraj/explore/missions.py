@@ -25,6 +25,8 @@ from .refinement import verified
 from .search import Case, Group, Search, Stage
 
 _IDLE = 0.02  # Costates under which the ideal engine may not be needed at all.
+_LIVELY = 0.2  # Costates from which the engine is not far from switching on.
+_EXACT_SHARE = 0.9  # Of a smoothed cost: about what is left once the control is exact.
 _HOLD = 1.0  # The stiffness that keeps dates and links near their optimum as the engine changes.
 
 
@@ -39,6 +41,7 @@ class DateDescent(Stage):
 
     guesses: int = 192
     kept: int = 12
+    lowering: float = 0.15  # Of the smoothing, for a second descent.
 
     def wants(self, case: Case) -> bool:
         return True
@@ -47,11 +50,30 @@ class DateDescent(Stage):
         main, what = search.main, "descents from fixed dates"
         search.options.progress(what, 0, 1)
         batch, descent = main.batch, Descent(main.batch, search.deadline)
-        count = self.guesses // (8 if search.effort else 1) // batch.backend.slowness() + 1
+        count = self.guesses // (4 if search.effort else 1) // batch.backend.slowness() + 1
         owners, guesses = search.draw(main, members, count)
         rows = descent.held(guesses, batch.rows[owners], owners)
-        rows = descent.best(rows, self.kept // (4 if search.effort else 1), apart=0.1)
-        _harvest(search, main, descent.best(descent.downhill(rows), self.kept), what)
+        rows = descent.best(rows, self.kept // (2 if search.effort else 1), apart=0.1)
+        rows = descent.best(descent.downhill(rows), self.kept)
+        if np.any(batch.smoothing > batch.goal):
+            self._less_smoothed(search, rows)
+        if search.effort:  # Among many, only where the second descent has lost something.
+            records = np.array([one.least_cost for one in search.cases(rows.members)])
+            rows = rows.take(_EXACT_SHARE * rows.cost < records)
+        _harvest(search, main, rows, what)
+
+    def _less_smoothed(self, search: Search, rows: Rows) -> None:
+        """The barrier keeps the engine on a little, which hides the dates that need least thrust.
+
+        Where that is all the thrust they need, the costates vanish but for their direction.
+        """
+        batch = search.main.batch
+        batch = batch.smoothed(np.maximum(self.lowering * batch.smoothing, batch.goal))
+        descent, x = Descent(batch, search.deadline), rows.x.copy()
+        x[:, :6] *= np.maximum(_LIVELY / (np.abs(x[:, :6]).max(axis=1, keepdims=True) + 1e-300), 1)
+        rows = descent.downhill(descent.held(x, batch.rows[rows.members], rows.members))
+        group = Group(Pool(batch), search.main.cases)
+        _harvest(search, group, descent.best(rows, self.kept), "descents with less smoothing")
 
 
 def _coasting(search: Search, guesses: np.ndarray, members: np.ndarray) -> None:

@@ -124,8 +124,8 @@ def _by_levels(
 def _in_short_segments(
     batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray, members: np.ndarray, deadline: float
 ) -> tuple[Fates, Found]:
-    """Within one cycle a flight is not sensitive enough for segments to help."""
-    if batch.shooter.segments > 1 or batch.cycles <= 1:
+    """Within two cycles a flight is not sensitive enough for segments to help."""
+    if batch.shooter.segments > 1 or batch.cycles <= 2:
         return [Status.NOT_SHARPENED] * len(x), []
     cut = batch.cut(_SHORT_SEGMENTS)
     nodes = split(batch.shooter, x, parameters, _SHORT_SEGMENTS, presets.polish(batch.cycles))
@@ -182,5 +182,6 @@ def _in_segments(batch: ProblemBatch, member: int, root: Scheduled) -> Solution 
     shooter = batch.cut(count).shooter
     settings = presets.polish(batch.cycles)._replace(acceptable=2e-7, tolerance=1e-14)
     roots = shooter.solve(guess[None], parameters, settings)
-    (solution,) = certify([batch.problem(member)], shooter, roots, parameters, batch.cycles)
+    problems, lanes = [batch.problem(member)], batch.in_lanes
+    (solution,) = certify(problems, shooter, roots, parameters, batch.cycles, in_lanes=lanes)
     return solution if solution.converged else None
