@@ -1,5 +1,6 @@
 """The values that a sweep or a front runs over."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence, Sized
@@ -84,6 +85,10 @@ class Grid:
             if index < count - 1:
                 yield point + by
 
+    def distance(self, point: int, neighbour: int) -> float:
+        ends = (self.values(one).values() for one in (point, neighbour))
+        return math.dist(*ends)
+
     @property
     def corners(self) -> list[int]:
         return [self.point(at) for at in itertools.product(*({0, n - 1} for n in self.shape))]
@@ -129,10 +134,36 @@ class GridProblems:
         ).cut(segments)
 
     def leaves(self, points: Sequence[int]) -> np.ndarray:
+        if self._by_axis is None:
+            return self._stated(points)
+        return self._combined(self._by_axis, points)
+
+    def _stated(self, points: Sequence[int]) -> np.ndarray:
         for point in points:
             if point not in self._leaves:
                 self._leaves[point] = flatten(member(self._nominal, self._grid, point))
         return np.array([self._leaves[point] for point in points])
+
+    def _combined(self, lines: list[np.ndarray], points: Sequence[int]) -> np.ndarray:
+        rows = first = self._stated([0])
+        for line, index in zip(lines, self._grid.indices(np.array(points, int)), strict=True):
+            rows = np.where(line[index] == first, rows, line[index])
+        return rows
+
+    @functools.cached_property
+    def _by_axis(self) -> list[np.ndarray] | None:
+        """The leaves along each axis, if each sets its own. That spares building every problem."""
+        grid = self._grid
+        if len(grid.shape) < 2:
+            return None
+        steps = np.eye(len(grid.shape), dtype=int)
+        lines = [
+            self._stated([int(grid.point(step * index)) for index in range(count)])
+            for step, count in zip(steps, grid.shape, strict=True)
+        ]
+        shared = np.sum([np.any(line != line[0], axis=0) for line in lines], axis=0) > 1
+        same = np.array_equal(self._combined(lines, grid.corners), self._stated(grid.corners))
+        return lines if same and not shared.any() else None
 
     def problem(self, point: int) -> Problem:
         return self.layout.build(self.leaves([point])[0])

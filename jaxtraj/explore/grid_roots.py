@@ -36,7 +36,7 @@ _WAYS_ALONG_BRANCHES: list[tuple[Any, ...]] = [
     (moves.leap,),
     (moves.carry_smoothly,),
 ]
-_WAYS_TO_THE_BEST: list[tuple[Any, ...]] = [(moves.leap,), _SHORT_STEPS, (moves.carry_smoothly,)]
+_WAYS_TO_THE_BEST: list[tuple[Any, ...]] = [(moves.leap,), (moves.carry_smoothly,), _SHORT_STEPS]
 
 
 @dataclass(eq=False, slots=True)
@@ -138,6 +138,14 @@ class GridRoots:
             batches += [(problems, own[at : at + size]) for at in range(0, len(own), size)]
         return batches
 
+    def _slope(self, root: Root, point: int) -> np.ndarray:
+        """The change of a root along an edge, if it goes on as along the edge behind it."""
+        behind = root.leads_to.get(2 * root.point - point)
+        if behind is None or behind.problems is not root.problems:
+            return np.zeros_like(root.x)
+        ahead, back = (self.grid.distance(root.point, end) for end in (point, behind.point))
+        return (root.x - behind.x) * min(ahead / back, 2.0)
+
     def _move(
         self, move: Callable[..., Columns], edges: list[Edge], *options: object
     ) -> Iterator[tuple[Edge, bool, Root | None]]:
@@ -148,7 +156,8 @@ class GridRoots:
             x = np.array([root.x for root, _ in batch])
             first = problems.leaves([root.point for root, _ in batch])
             last = problems.leaves([point for _, point in batch])
-            return self.chunk(move, problems, x, first, last, *options)
+            slopes = [np.array([self._slope(*edge) for edge in batch])] * (move is moves.carry)
+            return self.chunk(move, problems, x, first, last, *options, *slopes)
 
         results = self.runner.map(chunk(*batch) for batch in batches)
         for (problems, batch), found in zip(batches, results, strict=True):
@@ -231,6 +240,14 @@ class GridRoots:
                 self._stuck[way + 1] += self._cross(move, edges, *options)
             return True
         return False
+
+    def suspects(self) -> np.ndarray:
+        """The points that a cheaper root next door could not reach in any way."""
+        edges = (edge for edge in self._stuck[-1] if self._matters(edge))
+        pairs = ((root, best) for root, point in edges for best in self.standing(point)[:1])
+        return np.unique(
+            np.array([best.point for root, best in pairs if root.cost < best.cost], int)
+        )
 
     def _retry(self, failed: Root) -> None:
         """Forget a root, and have the neighbours approach its point again in the surest way."""

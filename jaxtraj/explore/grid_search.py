@@ -226,7 +226,7 @@ class GridSearch:
             self._search_alone(self._problems.problem(point), point, few)
         self._settle()
         if self._solved().any():
-            self._search_together(self._holes())
+            self._search_together(np.union1d(self._holes(), self.known.suspects()))
             self._settle()
         failed: list[int] = []
         for _ in range(_MOST_FULL_SEARCHES):

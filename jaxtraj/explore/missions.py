@@ -26,7 +26,6 @@ from .search import Case, Group, Search, Stage
 
 _IDLE = 0.02  # Costates under which the ideal engine may not be needed at all.
 _LIVELY = 0.2  # Costates from which the engine is not far from switching on.
-_EXACT_SHARE = 0.9  # Of a smoothed cost: about what is left once the control is exact.
 _HOLD = 1.0  # The stiffness that keeps dates and links near their optimum as the engine changes.
 
 
@@ -35,13 +34,20 @@ def _harvest(search: Search, group: Group, rows: Rows, what: str) -> None:
     search.harvest(group, rows.members, trials, what)
 
 
+def _promising(search: Search, rows: Rows) -> Rows:
+    """A smoothed control can be flown, so one that beats every solution shows a better one."""
+    records = np.array([one.least_cost for one in search.cases(rows.members)])
+    return rows.take(rows.cost < records)
+
+
 @dataclass(frozen=True)
 class DateDescent(Stage):
     """Guesses at fixed dates converge more often, and show the range. The best go downhill."""
 
     guesses: int = 192
     kept: int = 12
-    lowering: float = 0.15  # Of the smoothing, for a second descent.
+    lowering: float = 0.15  # Of the smoothing, from each descent to the next.
+    levels: int = 3  # After the first, only a root that promised more and was lost goes on.
 
     def wants(self, case: Case) -> bool:
         return True
@@ -55,25 +61,26 @@ class DateDescent(Stage):
         rows = descent.held(guesses, batch.rows[owners], owners)
         rows = descent.best(rows, self.kept // (2 if search.effort else 1), apart=0.1)
         rows = descent.best(descent.downhill(rows), self.kept)
-        if np.any(batch.smoothing > batch.goal):
-            self._less_smoothed(search, rows)
-        if search.effort:  # Among many, only where the second descent has lost something.
-            records = np.array([one.least_cost for one in search.cases(rows.members)])
-            rows = rows.take(_EXACT_SHARE * rows.cost < records)
-        _harvest(search, main, rows, what)
+        lower = rows
+        for level in range(1, self.levels + 1) if np.any(batch.smoothing > batch.goal) else ():
+            if lower.x.size and not search.late:
+                lower = _promising(search, self._less_smoothed(search, lower, self.lowering**level))
+        _harvest(search, main, _promising(search, rows) if search.effort else rows, what)
 
-    def _less_smoothed(self, search: Search, rows: Rows) -> None:
+    def _less_smoothed(self, search: Search, rows: Rows, share: float) -> Rows:
         """The barrier keeps the engine on a little, which hides the dates that need least thrust.
 
         Where that is all the thrust they need, the costates vanish but for their direction.
         """
         batch = search.main.batch
-        batch = batch.smoothed(np.maximum(self.lowering * batch.smoothing, batch.goal))
+        batch = batch.smoothed(np.maximum(share * batch.smoothing, batch.goal))
         descent, x = Descent(batch, search.deadline), rows.x.copy()
         x[:, :6] *= np.maximum(_LIVELY / (np.abs(x[:, :6]).max(axis=1, keepdims=True) + 1e-300), 1)
         rows = descent.downhill(descent.held(x, batch.rows[rows.members], rows.members))
         group = Group(Pool(batch), search.main.cases)
-        _harvest(search, group, descent.best(rows, self.kept), "descents with less smoothing")
+        rows = descent.best(rows, self.kept)
+        _harvest(search, group, rows, f"descents with {share:.2g} of the smoothing")
+        return rows
 
 
 def _coasting(search: Search, guesses: np.ndarray, members: np.ndarray) -> None:

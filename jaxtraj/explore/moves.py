@@ -4,27 +4,26 @@ A move returns `row`, which of its inputs each root came from, and the root's `x
 `status`. That is SUCCESS unless the problem excludes the root.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ..results.solution_table import Columns, columns_of
 from ..solvers import presets
 from ..solvers.continuation import StepControl, Track, arclength, natural
-from ..solvers.newton import NewtonSettings
-from ..solvers.sharpening import PATIENT_SHARES, by_levels, sharpen
+from ..solvers.sharpening import sharpen
 from ..solvers.solution import certify
 from .batch import ProblemBatch
 from .options import Options
 from .pool import Pool
 from .search import Case, Group, Hopping, Search
 
+_SLIGHT = 0.1  # Of the usual smoothing.
+
 
 def _settled(family: ProblemBatch, rows: np.ndarray, x: np.ndarray, leaves: np.ndarray) -> Columns:
     """Roots exact enough that their costs tell them apart."""
     shooter, parameters = family.shooter, family.at(leaves[rows]).final_rows
     settings = presets.corrector(family.cycles)._replace(
-        target=1e-9, acceptable=2e-7, tolerance=1e-12
+        target=1e-9, acceptable=2e-7, tolerance=1e-12, damping=1e-8, trusted=1e-6
     )
     roots = shooter.solve(x, parameters, settings)
     good = roots.converged
@@ -38,10 +37,17 @@ def _settled(family: ProblemBatch, rows: np.ndarray, x: np.ndarray, leaves: np.n
 
 
 def _sharpened(
-    family: ProblemBatch, rows: np.ndarray, x: np.ndarray, leaves: np.ndarray
+    family: ProblemBatch,
+    rows: np.ndarray,
+    x: np.ndarray,
+    leaves: np.ndarray,
+    smoothed: np.ndarray | None = None,
 ) -> Columns:
-    parameters = family.at(leaves[rows]).rows
-    roots = sharpen(family.shooter, x, parameters, family.cycles, goal=family.goal).roots
+    """`smoothed` has the parameters for each row of `leaves`, if they are not the usual ones."""
+    parameters = family.at(leaves[rows]).rows if smoothed is None else smoothed[rows]
+    roots = sharpen(
+        family.shooter, x, parameters, family.cycles, goal=family.goal, owners=rows, prune=True
+    ).roots
     return _settled(family, rows[roots.converged], roots.x[roots.converged], leaves)
 
 
@@ -82,23 +88,13 @@ def carry(
     first: np.ndarray,
     last: np.ndarray,
     steps: tuple[float, float],
+    slopes: np.ndarray | float = 0.0,
 ) -> Columns:
     """Along the branch, from the members `first` to `last`. `steps` are the first and the least."""
-    settings, path = presets.corrector(family.cycles), family.path(first, last)
-    track = natural(family.shooter, x, path, settings, StepControl(*steps, most=40))
+    settings, path = presets.sharpening(family.cycles), family.path(first, last)
+    control = StepControl(*steps, most=40)
+    track = natural(family.shooter, x, path, settings, control, slopes=slopes)
     return _settled(family, np.flatnonzero(track.arrived), track.x[track.arrived], last)
-
-
-def _by_levels(
-    family: ProblemBatch,
-    x: np.ndarray,
-    leaves: np.ndarray,
-    shares: Iterable[float],
-    settings: NewtonSettings,
-) -> Columns:
-    exact, usual = family.at(leaves).final_rows, family.at(leaves).rows
-    rows, x = by_levels(family.shooter, x, usual, exact, shares, settings)
-    return _settled(family, rows, x, leaves)
 
 
 def leap(family: ProblemBatch, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> Columns:
@@ -106,22 +102,25 @@ def leap(family: ProblemBatch, x: np.ndarray, first: np.ndarray, last: np.ndarra
 
     Where the switching function is nearly flat, an exact root draws in only what is very near it.
     """
-    settings = presets.corrector(family.cycles)._replace(
-        target=1e-5, iterations=40, damping=1e-2, patience=12, progress=0.9
+    usual = family.at(last)
+    slight = usual.smoothed(np.maximum(_SLIGHT * usual.smoothing, family.goal)).rows
+    settings = presets.blind(family.cycles)._replace(damping=0.03, iterations=30, progress=0.9)
+    roots = family.shooter.solve(x, slight, settings)
+    return _sharpened(
+        family, np.flatnonzero(roots.converged), roots.x[roots.converged], last, slight
     )
-    return _by_levels(family, x, last, (1e-2, 2e-3, 3e-4), settings)
 
 
 def carry_smoothly(
     family: ProblemBatch, x: np.ndarray, first: np.ndarray, last: np.ndarray
 ) -> Columns:
-    """Fully smoothed, then sharpened with the patience that a nearly singular arc needs."""
+    """Fully smoothed, and then sharpened."""
     shooter, path = family.shooter, family.path(first, last, smoothed=True)
     roots = shooter.solve(x, family.at(first).rows, presets.wide(family.cycles))
     track = natural(
         shooter, roots.x, path, presets.corrector(family.cycles), StepControl(least=0.05)
     )
-    return _by_levels(family, track.x, last, PATIENT_SHARES, presets.patient(family.cycles))
+    return descend(family, track.x, last)
 
 
 def _at_return(track: Track, row: int) -> np.ndarray:

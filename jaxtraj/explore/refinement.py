@@ -35,6 +35,11 @@ def is_cheaper(cost: Any, than: Any) -> Any:
     return cost + 1e-7 * abs(cost) < than
 
 
+def _costs(batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    flown = batch.shooter.assess(x, parameters, presets.corrector(batch.cycles))
+    return np.asarray(flown.summary.cost)
+
+
 def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray) -> Found:
     """Sharpen and verify these roots. `records` has each member's least cost so far.
 
@@ -43,7 +48,12 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
     batch, members = pool.batch, pool.members[chosen]
     sharp = _sharpened(batch, pool.x[chosen], batch.rows[members], members, deadline)
     fates, found = verified(batch, members, sharp.roots, sharp.scheduled)
-    x, parameters, records = sharp.last_x, sharp.last_parameters, records.copy()
+    x, parameters, records = sharp.last_x.copy(), sharp.last_parameters.copy(), records.copy()
+    failed = np.flatnonzero(~sharp.roots.converged)
+    if failed.size:  # A leap may have landed on a branch that costs more than the first root did.
+        first = pool.x[chosen[failed]], batch.rows[members[failed]]
+        worse = ~(_costs(batch, x[failed], parameters[failed]) <= _costs(batch, *first))
+        x[failed[worse]], parameters[failed[worse]] = (part[worse] for part in first)
 
     def promising() -> np.ndarray:
         """A smoothed control can be flown, so the exact optimum near it costs less still."""
@@ -53,8 +63,7 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
         lost = lost[batch.shooter.smoothing_of(parameters[lost]) > batch.goal]
         if not lost.size:
             return lost
-        flown = batch.shooter.assess(x[lost], parameters[lost], presets.corrector(batch.cycles))
-        cost = np.asarray(flown.summary.cost)
+        cost = _costs(batch, x[lost], parameters[lost])
         better = is_cheaper(cost, records[members[lost]])
         rows = lost[better][np.argsort(cost[better])]
         return rows[ranks_within(members[rows]) < _MOST_RESCUES]
@@ -75,17 +84,20 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
                 fates[row] = fate if getattr(fate, "converged", False) else fates[row]
     pool.fates |= zip(chosen.tolist(), fates, strict=True)
     rows = promising()
-    if not rows.size:
-        return found
     rows = rows[ranks_within(members[rows]) == 0]
-    roots = batch.shooter.solve(x[rows], parameters[rows], presets.polish(batch.cycles))
-    problems, lanes = list(map(batch.problem, members[rows])), batch.in_lanes
-    smoothed = certify(
-        problems, batch.shooter, roots, parameters[rows], batch.cycles, in_lanes=lanes
-    )
-    return found + [
-        (int(m), one) for m, one in zip(members[rows], smoothed, strict=True) if one.converged
-    ]
+    # The last point on the way may be only nearly a root.
+    for guesses, smoothed in ((x, parameters), (pool.x[chosen], batch.rows[members])):
+        if rows.size:
+            roots = batch.shooter.solve(guesses[rows], smoothed[rows], presets.polish(batch.cycles))
+            problems, lanes = list(map(batch.problem, members[rows])), batch.in_lanes
+            kept = certify(
+                problems, batch.shooter, roots, smoothed[rows], batch.cycles, in_lanes=lanes
+            )
+            found += [
+                pair for pair in zip(members[rows].tolist(), kept, strict=True) if pair[1].converged
+            ]
+            rows = rows[[not one.converged for one in kept]]
+    return found
 
 
 def _sharpened(

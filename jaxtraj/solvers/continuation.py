@@ -200,10 +200,12 @@ def natural(
     settings: NewtonSettings,
     control: StepControl,
     deadline: float = math.inf,
+    slopes: np.ndarray | float = 0.0,
 ) -> Track:
-    """Steps in the fraction itself, with a secant predictor. A member stops at a fold."""
-    correct = at_fixed_fraction(shooter, path, settings, deadline)
-    return _track(start_at(roots, control.first), correct, control, deadline)
+    """Steps in the fraction itself, by secants after the first `slopes`. A fold stops a member."""
+    curve = start_at(roots, control.first)
+    curve.direction[:, :-1] = slopes
+    return _track(curve, at_fixed_fraction(shooter, path, settings, deadline), control, deadline)
 
 
 def _extended(

@@ -39,6 +39,7 @@ class NewtonSettings(NamedTuple):
     loosest: float = 0.0  # The tolerance far from a root, if that is looser.
     reach: float = 0.0  # A residual under which a step may go uphill, as along a curved valley.
     trusted: float = 0.0  # Once the residual and the step are this small, the step is not flown.
+    longest: float = 1e100  # A member stalls if its step would be this long, beside its size.
     per_smoothing: float = 0.0  # The tolerance as a share of the smoothing, if that is looser.
 
     def tolerance_at(self, squared_residual: Floats, smoothing: Floats) -> Any:
@@ -159,9 +160,10 @@ def advance(
     at_noise_floor = (norm <= settings.acceptable) & ~(new < 0.5 * old) & ~first
     spent = iterations >= settings.iterations
     status = xp.where(spent, Status.ITERATION_LIMIT.value, RUNNING)
-    status = xp.where(due & (norm > settings.progress * now.mark), Status.STALLED.value, status)
-    length, size = (xp.sum(one * one, axis=-1) for one in (step, x))
-    short = (norm <= settings.trusted) & (length <= settings.trusted**2 * (1 + size))
+    length, size = xp.sum(step * step, axis=-1), 1 + xp.sum(x * x, axis=-1)
+    stalled = (due & (norm > settings.progress * now.mark)) | (length > settings.longest**2 * size)
+    status = xp.where(stalled, Status.STALLED.value, status)
+    short = (norm <= settings.trusted) & (length <= settings.trusted**2 * size)
     trusted = short & better & ~(new > 0.01 * old) & (predicted <= 1e-4 * new)
     done = (
         trusted

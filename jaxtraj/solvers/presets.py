@@ -47,6 +47,7 @@ def sharpening(cycles: float) -> NewtonSettings:
         reach=3.0,
         trusted=5e-4 * care,
         tolerance=1e-10,
+        longest=0.6,
         per_smoothing=1e-4 * care**2,
         max_steps=4 * _max_steps(cycles),
     )
