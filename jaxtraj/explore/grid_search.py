@@ -74,7 +74,7 @@ class GridSearch:
         if not points.size or not self._problems.batch.samplers:
             return
         known, problems, options = self.known, self._problems, self.options
-        total = options.guesses or self._usual_guesses
+        total = options.guesses or max(self._usual_guesses // 2, 1)
         most = int(np.clip(total // _LEAST_GUESSES_EACH, 1, _MOST_SEARCHED_POINTS))
         if problems.batch.averages:
             total, most = total * points.size, points.size
