@@ -109,6 +109,7 @@ class XlaIntegrator:
         max_steps: int,
         most_switches: int = 0,
         threads: int | None = None,
+        rough: bool = False,
     ) -> Ensemble:
         count, size = initial.shape
         seeds = np.zeros((0, size)) if seeds is None else seeds

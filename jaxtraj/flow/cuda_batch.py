@@ -90,6 +90,7 @@ class CudaIntegrator:
         max_steps: int = 100_000,
         most_switches: int = 0,
         threads: int | None = None,
+        rough: bool = False,
     ) -> Ensemble:
         count, size = np.shape(initial)
         seeds = np.zeros((0, size)) if seeds is None else np.asarray(seeds, float)

@@ -113,20 +113,21 @@ class Shooter:
         threads: int | None,
     ) -> tuple[Ensemble, np.ndarray]:
         count, segments = len(starts), self.segments
-        index = np.tile(np.arange(segments), count)
+        index = np.tile(np.arange(segments), count) if segments > 1 else np.zeros(())
         if segments > 1 and parameters.ndim == 2:
             parameters = np.repeat(parameters, segments, axis=0)
         flown = self.flights(
             starts.reshape(-1, self.size),
             parameters,
             index / segments,
-            (index[:, None] + 1) / segments,
+            (index[..., None] + 1) / segments,
             seeds=seeds,
             tolerance=settings.tolerance,
             max_steps=int(settings.max_steps),
             threads=threads,
+            rough=settings.loosest > 0 and segments == 1,  # Such a Jacobian only steers.
         )
-        codes = flown.status.reshape(count, segments).max(axis=1)
+        codes = flown.status.reshape(count, segments).max(axis=1) if segments > 1 else flown.status
         return flown, flight_status(codes, self.limit_statuses)
 
     def evaluate(

@@ -72,11 +72,13 @@ class Integrator:
         max_steps: int = 100_000,
         most_switches: int = 0,
         threads: int | None = None,
+        rough: bool = False,
     ) -> Ensemble:
         """Fly each row of `initial` from `start` through `times`.
 
         `seeds` are the initial tangents, (columns, size). Every argument but `initial` has a
         leading batch axis or is shared. The error of a step is held to `tolerance * (1 + |y|)`.
+        If `rough`, carried tangents may be of the fifth order, at under half the cost.
         """
         if (seeds is not None) != self._has_tangents:
             raise ValueError("seeds must be given if, and only if, the integrator has tangents")
@@ -91,7 +93,7 @@ class Integrator:
         events = np.empty((count, most_switches))
         events.fill(np.nan)
         summary = np.empty((count, len(SUMMARY)))
-        settings, methods = self._settings(tolerance, max_steps, outputs)
+        settings, methods = self._settings(tolerance, max_steps, outputs, rough)
         team, own = self._team(count, columns)
         arguments = (
             *(count, team, own, columns, outputs, self._slots, most_switches),
@@ -124,13 +126,13 @@ class Integrator:
         )
 
     def _settings(
-        self, tolerance: Any, max_steps: Any, outputs: int
+        self, tolerance: Any, max_steps: Any, outputs: int, rough: bool
     ) -> tuple[np.ndarray, list[int]]:
         """Their rows, and the methods among them."""
         if isinstance(tolerance, float) and isinstance(max_steps, int | float):
-            method = self._methods.choose(tolerance, outputs)
+            method = self._methods.choose(tolerance, outputs, rough)
             return np.array((tolerance, max_steps, method)), [method]
-        method = self._methods.choose(np.asarray(tolerance), outputs)
+        method = self._methods.choose(np.asarray(tolerance), outputs, rough)
         settings = np.empty((*np.broadcast(tolerance, max_steps).shape, len(SETTINGS)))
         settings[..., 0], settings[..., 1], settings[..., 2] = tolerance, max_steps, method
         return settings, sorted(set(method.ravel().tolist()))

@@ -6,6 +6,7 @@ and its terms. A term is a stage, its weight, and its weight in a second integra
 """
 
 import enum
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .graph import Graph
-from .tableau import Tableau, dop853, verner9
+from .tableau import SHARED_STAGES, Tableau, dop853, fifth_order, verner9
 
 PROGRAM_HEAD, TERM_SIZE = 2, 3
 WHOLE = 2.0**52  # Added to a whole number, it leaves that in the low bits of the double.
@@ -52,23 +53,31 @@ def _rows(tableau: Tableau, places: Sequence[int]) -> list[float]:
     return rows
 
 
-def _program(tableau: Tableau) -> np.ndarray:
+def _program(tableau: Tableau, tangents: tuple[Tableau, Sequence[int]] | None = None) -> np.ndarray:
     count = len(tableau.nodes)
     own = _rows(tableau, range(count))
     needed = int(np.flatnonzero(tableau.weights)[-1]) + 1  # Later stages serve only the error.
-    carried = [WHOLE + needed, WHOLE, *_rows(tableau, range(needed))]
+    other, places = tangents or (tableau, range(needed))
+    carried = [WHOLE + len(places), WHOLE, *_rows(other, places)]
     return np.array([WHOLE + count, WHOLE + PROGRAM_HEAD + len(own), *own, *carried])
 
 
+@functools.cache
+def _usual_programs() -> list[np.ndarray]:
+    rough = _program(dop853(), (fifth_order(), SHARED_STAGES))
+    return [_program(dop853()), rough, _program(verner9())]
+
+
 class Methods:
-    """The programs in a graph's table: of `only`, or else of both usual methods."""
+    """The programs in a graph's table: that of `only`, or else the usual ones."""
 
     def __init__(self, graph: Graph, only: Tableau | None = None) -> None:
-        tableaus = (only or dop853(), only or verner9())
-        self._low, self._high = (graph.table_offset(_program(each)) for each in tableaus)
-        self.most_stages = max(len(each.nodes) for each in tableaus)
+        programs = _usual_programs() if only is None else [_program(only)] * 3
+        self._low, self._rough, self._high = map(graph.table_offset, programs)
+        self.most_stages = max(int(program[0] - WHOLE) for program in programs)
 
-    def choose(self, tolerance: Any, outputs: int) -> Any:
+    def choose(self, tolerance: Any, outputs: int, rough: bool = False) -> Any:
         """The place of the program for each tolerance. It must not depend on the batch."""
-        gap = (self._high - self._low) * (outputs <= _FEW_OUTPUTS)
-        return self._low + gap * (tolerance < HIGH_ORDER_TOLERANCE)
+        low = self._rough if rough else self._low
+        gap = (self._high - low) * (outputs <= _FEW_OUTPUTS)
+        return low + gap * (tolerance < HIGH_ORDER_TOLERANCE)

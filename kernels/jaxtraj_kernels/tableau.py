@@ -85,6 +85,24 @@ _VERNER: _Rows = [
      15: -0.048342313738239585},
     {},
 ]
+# A numerical solution of the conditions for the fifth order, with the nodes of these stages of
+# DOP853. What freedom is left went to making the sixth-order error small on linear equations.
+SHARED_STAGES = (0, 3, 4, 9, 10, 11)
+_FIFTH_ORDER: _Rows = [
+    {},
+    {0: 0.1183503419072274},
+    {0: -0.05351847932110019, 1: 0.3351681374138728},
+    {0: 0.6695049806470056, 1: -1.2218756545448524, 2: 1.1523706738978468},
+    {0: -0.020564863752320743, 1: 0.6230266353320693, 2: -0.44250249706938927,
+     3: 0.6971835826324978},
+    {0: -1.5460543931094461, 1: -0.027801127299132648, 2: 4.3799322274020005, 3: -3.178802306045933,
+     4: 1.372725599052511},
+    {1: 0.1183503419072274, 2: 0.2816496580927726, 3: 0.6, 4: 0.8571428571428571, 5: 1.0},
+    {0: 0.09122451977102408, 1: -9.892862563303698e-05, 2: 0.38549838666727443,
+     3: 0.23731467835361936, 4: 0.25909751986560403, 5: 0.02696382396811121},
+    {},
+    {},
+]
 # fmt: on
 
 
@@ -117,3 +135,9 @@ def verner9() -> Tableau:
     """At one tolerance its own estimate gives 3 to 17 times less error than DOP853's."""
     pair = _dense(_VERNER)
     return pair._replace(error=pair.error / 3)
+
+
+@functools.cache
+def fifth_order() -> Tableau:
+    """For tangents alone, so it has no error estimate."""
+    return _dense(_FIFTH_ORDER)
