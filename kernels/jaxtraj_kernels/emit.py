@@ -123,6 +123,21 @@ class Function:
             self.jump(head)
             self.enter(self.name("unreachable"))
 
+    @contextmanager
+    def each_lane(self, mask: str) -> Iterator[str]:
+        """Visits the lanes that are set, with no branch to mispredict for the others."""
+        bits, head, before = self.bits(mask), self.name("lanes"), self.block
+        self.jump(head)
+        self.enter(head)
+        left, incoming = self.phi("i64")
+        incoming(bits, before)
+        with self.when(self.let(f"icmp ne i64 {left}, 0")):
+            self._declarations.add("declare i64 @llvm.cttz.i64(i64, i1)")
+            yield "0" if self.width == 1 else self.let(f"call i64 @llvm.cttz.i64(i64 {left}, i1 1)")
+            incoming(self.let(f"and i64 {left}, {self.index(left, -1)}"), self.block)
+            self.jump(head)
+            self.enter(self.name("unreachable"))
+
     def index(self, start: Index, count: Index, stride: Index = 1) -> str:
         """start + count * stride."""
         return self.let(f"add i64 {start}, {self.let(f'mul i64 {count}, {stride}')}")
@@ -150,6 +165,8 @@ class Function:
 
     def copy(self, source: str, step: int, target: str, target_step: int, count: Index) -> None:
         """Copy doubles between strided addresses."""
+        if count == 0:
+            return
         with self.repeat(count) as i:
             value = self.let(f"load double, ptr {self.element(source, self.index(0, i, step))}")
             self.do(
@@ -186,6 +203,10 @@ class Function:
 
     def truth(self, value: str) -> str:
         return self.let(f"fcmp une {self.vector} {value}, zeroinitializer")
+
+    def bits(self, mask: str) -> str:
+        packed = self.let(f"bitcast {self.mask} {mask} to i{self.width}")
+        return self.let(f"zext i{self.width} {packed} to i64")
 
     def anywhere(self, mask: str) -> str:
         bits = self.let(f"bitcast {self.mask} {mask} to i{self.width}")

@@ -15,6 +15,8 @@ from .system import System
 from .tableau import Tableau
 from .threads import default_threads, together
 
+_SMALL_FIELD = 100  # Nodes and sums in a stage. At 160 two vectors are no faster than one.
+
 
 class Ensemble(NamedTuple):
     """Results, one row a member. Outputs that a member did not reach are NaN."""
@@ -27,6 +29,16 @@ class Ensemble(NamedTuple):
     attempts: Any
     switch_count: Any
     switch_times: Any  # (members, most_switches), padded with NaN
+
+
+def _best_width(model: Model, tangents: bool) -> int:
+    """A small field waits on its own results, and a second vector of members fills those waits.
+
+    Only with the 32 registers of AVX-512 is there room for it.
+    """
+    width, fixed = host_width(), model.hoisted()
+    work = len(model.graph.needed(model.motion.stored.values(), fixed)) + 4 * model.y.size
+    return 2 * width if width == 8 and not tangents and work <= _SMALL_FIELD else width
 
 
 class Integrator:
@@ -49,8 +61,9 @@ class Integrator:
     ) -> None:
         started = time.time()
         self._size, self._parameter_count = size, parameter_count
-        self._has_tangents, self._width = tangents != "none", width or host_width()
+        self._has_tangents = tangents != "none"
         model = Model(system, size, parameter_count, self._has_tangents)
+        self._width = width or _best_width(model, self._has_tangents)
         code = Function(model.graph, self._width, ARGUMENTS)
         self._methods, self._splits = Methods(model.graph, tableau), tangents == "carried"
         step = StepEmitter(code, model, self._methods, tangents == "controlled")

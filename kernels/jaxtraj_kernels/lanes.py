@@ -130,6 +130,8 @@ class LaneEmitter:
             old, new = nodes_in(model.progress), nodes_in(model.fresh)
             for node, value in zip(old, code.evaluate(new, step.given()), strict=True):
                 code.store(code.select(fresh, value, code.load(step.place[node])), step.place[node])
+            for slot in step.lost:
+                code.store(code.select(fresh, code.literal(0.0), code.load(slot)), slot)
             code.store(code.literal(0.0), self.fresh)
 
     def _once_for_the_member(self) -> AbstractContextManager[None]:
@@ -160,7 +162,8 @@ class LaneEmitter:
     def _serve(self, lane: str, switched: str) -> None:
         code = self.code
         member = self._whole(self.member, lane)
-        with code.when(code.let(f"extractelement {code.mask} {switched}, i64 {lane}")):
+        flags = code.let(f"lshr i64 {switched}, {lane}")
+        with code.when(code.let(f"trunc i64 {flags} to i1")):
             self._record_switch(member, lane)
         with code.when(self._is(self.step.arrived, lane, "one", 0)):
             self._write_output(member, lane)
@@ -199,11 +202,8 @@ class LaneEmitter:
             )
             due = code.let(f"or {code.mask} {due}, {switched}")
             due = code.let(f"and {code.mask} {due}, {code.truth(code.load(self.busy))}")
-            with (
-                code.when(code.anywhere(due)),
-                code.repeat(code.width) as lane,
-                code.when(code.let(f"extractelement {code.mask} {due}, i64 {lane}")),
-            ):
-                self._serve(lane, switched)
+            flags = code.bits(switched)
+            with code.each_lane(due) as lane:
+                self._serve(lane, flags)
             code.jump("next_step")
             code.enter(code.name("unreachable"))

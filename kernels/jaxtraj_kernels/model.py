@@ -71,7 +71,9 @@ class Model:
         parts = shorten(graph, list(motion.stored.values()), nodes_in(self.dy), self.constants)
         self.tangent_motion = motion._replace(stored=dict(zip(motion.stored, parts, strict=True)))
         self.fresh = trace(graph, stepping.begin, self.t, self.end, self.y, switches, stops)
-        self.step = int(trace(graph, stepping.propose, self.progress, self.target)[0])
+        proposed = int(trace(graph, stepping.propose, self.progress, self.target)[0])
+        self._later = graph.apply("add", int(self.t), proposed)
+        self.step = graph.apply("sub", self._later, int(self.t))  # Just what the clock will gain.
         self.guards = self._guards_at_both_ends()
         seen = (self.progress, self.step, *self.guards, self.tolerance)
         self.clear, self.located = (
@@ -102,8 +104,7 @@ class Model:
             both = (self._guards, self._slopes(rate))
             return tuple(self._replace(nodes, (self.t, self.y), (t, new)) for nodes in both)
 
-        later = self.graph.apply("add", int(self.t), self.step)
-        return at(int(self.t), self.y, self.first_rate), at(later, self.y_new, self.last_rate)
+        return at(int(self.t), self.y, self.first_rate), at(self._later, self.y_new, self.last_rate)
 
     def _jump(self, moved: np.ndarray | None) -> list[int]:
         """A tangent after the switches in `switched`: it gains (f- - f+) times their delay."""

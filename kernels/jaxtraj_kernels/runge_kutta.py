@@ -26,6 +26,8 @@ class StepEmitter:
         self.fixed = {*self.hoisted, *model.constants}
         self.parameters, self.y = self.hold(model.parameters), self.hold(model.y)
         self.y_new = self.hold(model.y_new)
+        # What rounding has taken from the state, which the next step gives back; and its trial.
+        self.lost, self.lost_new = self.slots.take(self.size), self.slots.take(self.size)
         self.hold((self.hoisted, model.progress, model.switched, model.events))
         self.hold((model.target, model.end))
         self.settings = self.hold((model.tolerance, model.max_steps))
@@ -86,9 +88,12 @@ class StepEmitter:
         last = stages.run("%method", model.y, [*rates, *self.weights], field)
         for value, slot in zip(last, self.last_rates, strict=True):
             code.store(value, slot)
-        trial = stages.trial()
-        for i, value in trial.items():
-            code.store(value, self.y_new[i])
+        trial = {}
+        for i, factors in stages.changes().items():
+            old, change = code.load(self.y[i]), code.fused(*factors, code.load(self.lost[i]))
+            trial[i] = code.math("add", old, change)
+            code.store(trial[i], self.y_new[i])
+            code.store(code.math("sub", change, code.math("sub", trial[i], old)), self.lost_new[i])
         self._record_error(stages, trial)
 
     def _step_column(self, start: str, step: str) -> StageEmitter:
@@ -180,8 +185,9 @@ class StepEmitter:
         if tangents and self.controls_tangents:
             self._try_columns(step)
         self._decide()
-        trial = {i: code.load(self.y_new[i]) for i in self.model.motion.factors}
-        self._commit(trial, code.slot(self.y.start))
+        for old, new in ((self.y, self.y_new), (self.lost, self.lost_new)):
+            trial = {i: code.load(new[i]) for i in self.model.motion.factors}
+            self._commit(trial, code.slot(old.start))
         if tangents:
             self._advance_columns(step)
         if self.model.beyond is not None:

@@ -163,17 +163,24 @@ class StageEmitter:
         self._row = row
         return rates
 
-    def trial(self) -> dict[int, str]:
-        """The moving components at the end of the step. Each is rounded once at its own size."""
-        code, motion, values = self.code, self.motion, {}
+    def changes(self) -> dict[int, tuple[str, str]]:
+        """For each moving component, two factors of its change over the step."""
+        code, motion, found = self.code, self.motion, {}
         sums = self._sums(self._row, list(motion.factors))
         for i, length in self._length.items():
             mean = sums.get(i, code.literal(1.0))
             if (source := motion.integrals.get(i)) is not None:
                 mean = code.load(source, self.start)
                 mean = code.fused(self._length[source], sums[i], mean) if i in sums else mean
-            values[i] = code.fused(length, mean, code.load(i, self.start))
-        return values
+            found[i] = length, mean
+        return found
+
+    def trial(self) -> dict[int, str]:
+        """The moving components at the end of the step."""
+        code = self.code
+        return {
+            i: code.fused(*pair, code.load(i, self.start)) for i, pair in self.changes().items()
+        }
 
     def error(self, trial: Mapping[int, str], tolerance: str) -> str:
         """The root mean square of the errors, each against `tolerance * (1 + |y|)`."""
