@@ -1,5 +1,6 @@
 """Writes LLVM IR, as text, for graph nodes over vectors of lanes."""
 
+import functools
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -245,6 +246,7 @@ class Function:
                 a, c = (a, self.negated(c)) if first else (self.negated(a), c)
             return self.fused(a, b, c)
 
+        lookups = functools.cache(lambda place: self._lookups(value(place)))
         order = [node for node in self.graph.needed(outputs, given) if node not in given]
         products = self.graph.fusions(order, outputs)
         absorbed = set(products.values())
@@ -256,6 +258,8 @@ class Function:
                 values[node] = fused(op, args, products[node])
             elif op == "loop":
                 results[node] = self._loop(self.graph.loops[node], {a: value(a) for a in args})
+            elif op == "lookup":
+                values[node] = lookups(args[0])(int(self.graph.constants[args[1]]))
             elif op == "result":
                 values[node] = results[args[0]][int(self.graph.constants[args[1]])]
             elif op in _COMPARISONS:
@@ -296,9 +300,7 @@ class Function:
             return self.intrinsic(_INTRINSICS[op], *args)
         if op == "neg":
             return self.negated(*args)
-        return {"power_of_two": self._power_of_two, "exponent": self._exponent}.get(
-            op, self._lookup
-        )(*args)
+        return {"power_of_two": self._power_of_two, "exponent": self._exponent}[op](*args)
 
     def _low_bits(self, whole: str) -> str:
         """Adding 2**52 leaves a whole number in the low bits, with no conversion instruction."""
@@ -315,14 +317,36 @@ class Function:
         whole = self.let(f"sitofp {self.integers} {biased} to {self.vector}")
         return self.math("sub", whole, self.literal(1023.0))
 
-    def _lookup(self, place: str) -> str:
-        # Places are clamped when they are built, but a NaN survives that.
+    def _lookups(self, place: str) -> Callable[[int], str]:
+        """Reads the table at offsets from each lane's place. A NaN place gives NaN."""
         known = self.let(f"fcmp ord {self.vector} {place}, zeroinitializer")
-        safe = self.select(known, place, "zeroinitializer")
-        result = "poison"
+        safe, starts = self.select(known, place, "zeroinitializer"), []
         for lane in range(self.width):
             scalar = self.let(f"extractelement {self.vector} {safe}, i32 {lane}")
-            address = self.element("%table", self.let(f"fptosi double {scalar} to i64"))
-            loaded = self.let(f"load double, ptr {address}")
-            result = self.let(f"insertelement {self.vector} {result}, double {loaded}, i32 {lane}")
-        return self.select(known, result, place)
+            starts.append(self.element("%table", self.let(f"fptosi double {scalar} to i64")))
+
+        @functools.cache
+        def block(first: int) -> list[str]:
+            addresses = (self.element(start, first) for start in starts)
+            return self._transposed(
+                [self.let(f"load {self.vector}, ptr {at}, align 8") for at in addresses]
+            )
+
+        def read(offset: int) -> str:
+            within = offset % self.width
+            return self.select(known, block(offset - within)[within], place)
+
+        return read
+
+    def _transposed(self, rows: list[str]) -> list[str]:
+        """Whole rows and a few shuffles cost a sixth of the instructions of loading lane by lane."""
+        width, gap = self.width, 1
+        while gap < width:
+            old, rows = rows, []
+            for i in range(width):
+                lanes = ((j & ~gap | i & gap) + width * bool(j & gap) for j in range(width))
+                picks = f"<{width} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+                pair = f"{self.vector} {old[i & ~gap]}, {self.vector} {old[i | gap]}"
+                rows.append(self.let(f"shufflevector {pair}, {picks}"))
+            gap *= 2
+        return rows

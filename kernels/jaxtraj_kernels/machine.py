@@ -16,6 +16,7 @@ import numpy as np
 from . import cache
 
 _ARGUMENT_TYPES = {"ptr": ctypes.c_void_p, "array": ctypes.py_object, "i64": ctypes.c_int64}
+_MOST_LANES = 64
 _LOCK = threading.Lock()
 _Compiled = tuple[bytes, dict[str, str], np.ndarray]
 
@@ -87,7 +88,8 @@ class Routine:
             address = self._engine.get_function_address("run")
         kinds = [_ARGUMENT_TYPES[kind] for kind in ("ptr", "ptr", *arguments.values())]
         self._function = ctypes.CFUNCTYPE(None, *kinds)(address)
-        self._table, self._table_address = table, table.ctypes.data
+        self._table = np.append(table, np.zeros(_MOST_LANES))  # It is read a vector at a time.
+        self._table_address = self._table.ctypes.data
 
     def __call__(self, slots: int, width: int, arguments: Sequence[np.ndarray | int]) -> None:
         """`arguments` are in the order of their declaration, and arrays must be contiguous."""

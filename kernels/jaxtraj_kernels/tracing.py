@@ -150,7 +150,7 @@ class _Interpreter:
             index = Scalar(self.graph, start).op("max", 0.0).op("min", table.shape[axis] - size)
             corner = corner + index * math.prod(table.shape[axis + 1 :])
         window = self.constants(places[tuple(map(slice, sizes))])
-        return self.each(lambda place: (corner + place).op("lookup"), window)
+        return self.each(lambda place: corner.op("lookup", place), window)
 
     def _select_n(self, equation: Any, index: np.ndarray, *cases: np.ndarray) -> np.ndarray:
         if equation.invars[0].aval.dtype == bool:

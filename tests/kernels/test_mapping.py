@@ -41,7 +41,7 @@ def test_two_argument_functions_match_numpy():
     np.testing.assert_allclose(rest, x % y, atol=1e-14)
 
 
-TABLE = RANDOM.normal(size=(100, 3))
+TABLE = RANDOM.normal(size=(100, 19))  # A row is over two vectors, and ends inside one.
 PROGRAMS = {
     "products": lambda x: jnp.outer(x, x) @ jnp.cross(x[:3], x[3:]).repeat(2),
     "reductions": lambda x: jnp.stack([x.max(), x.min(), x.prod(), jnp.linalg.norm(x)]),
