@@ -13,7 +13,6 @@ from ..boundary_value import MOST_CYCLES, BoundaryValueProblem, Hints
 from ..errors import InputError
 from ..flow.backends import Backend, BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
-from ..flow.remembered import is_built_in
 from ..problem import Problem
 from ..problems.averaged_conditions import can_average
 from ..solvers import presets
@@ -73,7 +72,7 @@ class ProblemBatch:
     cycles: float  # The most that any member has.
     segments: int = 1
     chosen_smoothing: np.ndarray | float | None = None
-    in_lanes: bool = False  # Whether second flights run in the kernel.
+    in_lanes: bool = False  # Whether second flights run in the kernel even for users' own code.
     may_average: bool = True  # False keeps a long spiral to the exact problem.
 
     @classmethod
@@ -93,9 +92,8 @@ class ProblemBatch:
             needs = f"needs about {cycles:.2g} revolutions, and the limit is {MOST_CYCLES - 1:,}"
             raise InputError("problem", f"{needs}; check the units of duration, thrust and mu")
         batch = cls(formulation, leaves, resolve(backend), goal, cycles)
-        # XLA takes a hundred times as long to verify. That pays for a user's own code, on which no
-        # test has compared the two compilers.
-        return dataclasses.replace(batch, in_lanes=batch.is_smooth or is_built_in(batch.layout))
+        # XLA takes a hundred times as long as the kernel to verify a spiral.
+        return dataclasses.replace(batch, in_lanes=batch.is_smooth)
 
     def __getstate__(self) -> dict[str, object]:
         """It travels to a worker without its compiled code."""

@@ -10,6 +10,7 @@ from ..boundary_value import BoundaryValueProblem, Trajectory
 from ..copies import from_fields
 from ..errors import InputError, whole_number
 from ..flow.backends import BackendChoice
+from ..flow.remembered import is_built_in
 from ..problem import Problem
 from ..status import Status
 from ..tracers import is_transformed
@@ -167,7 +168,9 @@ def certify(
     flown = shooter.assess(roots.x, parameters, settings)
     status = np.where(roots.converged, flown.status, roots.status)
     starts = np.where((status == 0)[:, None], roots.x, np.nan)
-    in_lanes |= shooter.example.slow_in_xla
+    # XLA takes a hundred times as long. That pays for a user's own code, on which no test has
+    # compared the two compilers.
+    in_lanes |= shooter.example.slow_in_xla or is_built_in(shooter.layout)
     second = verify(shooter, parameters, starts, flown.end, settings.max_steps, in_lanes=in_lanes)
     status = np.where(status == 0, second.status, status)
     if shooter.example.has_jumps and shooter.segments == 1:
