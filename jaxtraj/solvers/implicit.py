@@ -1,6 +1,8 @@
 """How an extremal moves with its problem, by the implicit function theorem."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +11,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
-from ..boundary_value import BoundaryValueProblem, Summary
+from ..boundary_value import Summary
 from ..flow.backends import Backend
+from ..flow.native_functions import natively
+from ..flow.parameters import Layout
+from ..flow.remembered import is_built_in
 from ..flow.reverse import substituted
 from .family import Family
 from .timeline import EXTRAS, TIMED_SYSTEM, UNTIMED_SYSTEM, fly_legs, legs
@@ -48,6 +53,37 @@ def _consistent_solution(matrix: Array, right: Array) -> Array:
     return solution + inverse @ (right - matrix @ solution)
 
 
+def _departures(layout: Layout, *given: Array) -> tuple[Any, ...]:
+    """`legs`, from the unknowns, the end and the leaves of a reduction."""
+    return legs(jax.tree.unflatten(layout.structure, given[2:]), *given[:2])
+
+
+def _arrivals(layout: Layout, unknowns: Array, y: Array, *leaves: Array) -> tuple[Any, ...]:
+    """The residual, the planned switches and the summary."""
+    problem = jax.tree.unflatten(layout.structure, leaves)
+    end = y[:, :-EXTRAS].reshape(problem.start(unknowns).shape)
+    parts = (problem.residual, problem.planned_switches, problem.summary)
+    return tuple(part(unknowns, end) for part in parts)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    function: Callable[..., Any]
+    first: Family | Layout
+
+    def __call__(self, *arrays: Array) -> Any:
+        return self.function(self.first, *arrays)
+
+
+def _reduced_leaves(family: Family, *leaves: Array) -> list[Array]:
+    return jax.tree.leaves(family.reduce(*leaves))
+
+
+def runs_natively(family: Family, backend: Backend) -> bool:
+    """Whether the kernel takes the work between flights too, which spares XLA most of its own."""
+    return backend.on_host and is_built_in(family.layout) and family.shooter(backend).is_small
+
+
 def sensitivities(
     family: Family,
     backend: Backend,
@@ -62,26 +98,30 @@ def sensitivities(
     """
     count, room = found.unknowns.size, found.switch_times.size
     moving, unravel = ravel_pytree([leaves[i] for i in places])
-    here = family.reduce(*leaves)
-    initial, _, last = legs(here, found.unknowns, found.end)
+    example = family.example()
+    layout, call = Layout.of(example), natively if runs_natively(family, backend) else operator.call
+    reduce, depart = _Piece(_reduced_leaves, family), _Piece(_departures, layout)
+    initial, _, last = call(depart, found.unknowns, found.end, *call(reduce, *leaves))
     marks = jnp.arange(last.size + 1) / last.size
-    timed = jax.eval_shape(TIMED_SYSTEM.switches, last[0], initial[0], here).size > 0
+    timed = jax.eval_shape(TIMED_SYSTEM.switches, last[0], initial[0], example).size > 0
     system, own = TIMED_SYSTEM if timed else UNTIMED_SYSTEM, count + last.size
     last, time_unit = (last, stop_gradient(found.summary.duration)) if timed else (marks[1:], 1.0)
 
     def flown(point: Array, moving: Array) -> tuple[Array, Extremal]:
-        problem: BoundaryValueProblem = family.reduce(*substituted(leaves, places, unravel(moving)))
+        numbers = call(reduce, *substituted(leaves, places, unravel(moving)))
+        problem = jax.tree.unflatten(layout.structure, numbers)
         unknowns, times = point[:count], point[count:, None] * time_unit
-        initial, first, _ = legs(problem, unknowns, found.end)
+        initial, first, _ = call(depart, unknowns, found.end, *numbers)
         first = first if timed else marks[:-1]
         flights = fly_legs(problem, initial, first, times, backend, room, system)
         y = flights.states[:, 0]
-        end = y[:, :-EXTRAS].reshape(found.end.shape)
-        lateness = y[:, -EXTRAS] - marks[1:]
-        switches = jnp.append(flights.switch_times, problem.planned_switches(unknowns, end))
-        summary, turns = problem.summary(unknowns, end), jnp.sum(y[:, -1])
-        outputs = Extremal(unknowns, end, summary, first_of(switches, room), turns)
-        return jnp.append(problem.residual(unknowns, end), lateness), outputs
+        residual, planned, summary = call(_Piece(_arrivals, layout), unknowns, y, *numbers)
+        end, switches = (
+            y[:, :-EXTRAS].reshape(found.end.shape),
+            jnp.append(flights.switch_times, planned),
+        )
+        outputs = Extremal(unknowns, end, summary, first_of(switches, room), jnp.sum(y[:, -1]))
+        return jnp.append(residual, y[:, -EXTRAS] - marks[1:]), outputs
 
     point = jnp.append(found.unknowns, last / time_unit)
     conditions, outputs = jax.jacfwd(lambda both: flown(both[:own], both[own:]))(

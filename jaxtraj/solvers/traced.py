@@ -11,6 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxtraj_kernels import host_width
 
+from ..boundary_value import Summary
 from ..flow.backends import Backend
 from ..flow.callbacks import on_host
 from ..flow.native_flight import flier_for
@@ -18,10 +19,11 @@ from ..flow.parameters import flatten
 from ..flow.reverse import moving_places, with_reverse_mode
 from ..status import Status
 from .family import Family
-from .implicit import Extremal, first_of, sensitivities
+from .implicit import Extremal, first_of, runs_natively, sensitivities
 from .local import solve_on_host, solve_traced
+from .shooting import judge
 from .timeline import MAX_STEPS
-from .verification import Verification, refly
+from .verification import Reflight, Verification, refly, verify
 
 _MOST_MEMBERS = 65536
 
@@ -51,14 +53,45 @@ def _by_callback(
     return on_host(run, [guess.shape, (), (), shooter.end_shape], [goal, origin, guess])
 
 
+def _verified_on_host(family: Family, backend: Backend, room: int, *rows: Array) -> Any:
+    """What `_optimum` needs, all from one callback."""
+    shooter = family.shooter(backend)
+
+    def run(goals: np.ndarray, origins: np.ndarray, guesses: np.ndarray) -> list[np.ndarray]:
+        roots, ends = solve_on_host(family, shooter, goals, origins, guesses)
+        parameters = family.reduce_rows(shooter, goals)[0]
+        x = np.where(roots.converged[:, None], roots.x, np.nan)
+        second = verify(shooter, parameters, x, ends, MAX_STEPS, in_lanes=True)
+        times = np.pad(second.switch_times, ((0, 0), (0, room)), constant_values=np.nan)[:, :room]
+        summary = shooter.apply(judge, parameters, x, ends)[0]
+        found = (roots.x, roots.residual, roots.status, ends)
+        return jax.tree.leaves((found, summary, second._replace(switch_times=times)))
+
+    vectors = np.ones((1, family.layout.size + 1))
+    nothing = family.reduce_rows(shooter, vectors)[0][:0], np.zeros((0, shooter.unknown_count))
+    summary = shooter.apply(judge, *nothing, np.zeros((0, *shooter.end_shape)))[0]
+    found = (np.zeros(shooter.unknown_count), 0, 0, np.zeros(shooter.end_shape))
+    second = Reflight(Verification(0, 0, 0, 0, 0), 0, 0, 0, np.zeros(room))
+    blanks, structure = jax.tree.flatten((found, [np.zeros(x.shape[1:]) for x in summary], second))
+    found, values, second = structure.unflatten(on_host(run, list(map(np.shape, blanks)), rows))
+    return found, Summary(*values), second
+
+
+def _verified(family: Family, backend: Backend, room: int, *rows: Array) -> Any:
+    find = _by_callback if backend.on_host else solve_traced
+    unknowns, _, status, end = found = find(family, *rows, backend)
+    problem = family.reduce(*jax.tree.leaves(family.layout.build(rows[0][:-1])), rows[0][-1])
+    root = jnp.where(status == 0, unknowns, jnp.nan)
+    second = refly(problem, root, end, MAX_STEPS, most_switches=room, flier=flier_for(backend))
+    return found, problem.summary(root, end), second
+
+
 def _optimum(
     family: Family, backend: Backend, room: int, guess: Array, origin: Array, *leaves: Array
 ) -> tuple[Extremal, Checks]:
-    find = _by_callback if backend.on_host else solve_traced
-    unknowns, residual, status, end = find(family, flatten(leaves), origin, guess, backend)
-    problem, root = family.reduce(*leaves), jnp.where(status == 0, unknowns, jnp.nan)
-    second = refly(problem, root, end, MAX_STEPS, most_switches=room, flier=flier_for(backend))
-    summary = problem.summary(root, end)
+    find = _verified_on_host if runs_natively(family, backend) else _verified
+    found, summary, second = find(family, backend, room, flatten(leaves), origin, guess)
+    unknowns, residual, status, end = found
     status = jnp.where((status == 0) & ~(summary.duration > 0), Status.INADMISSIBLE.value, status)
     status = jnp.where(status == 0, second.status, status)
     results = (end, summary, first_of(second.switch_times, room), second.revolutions)

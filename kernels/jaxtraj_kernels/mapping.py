@@ -28,6 +28,8 @@ class Map:
         inputs = [graph.inputs(*shape) for shape in shapes]
         self._outputs, self._structure = jax.tree.flatten(trace(graph, function, *inputs))
         self._shapes, self._width, self._slots = shapes, width or host_width(), Slots()
+        # For each leaf of the result, whether it is zero for any arguments.
+        self.zeros = [bool(np.all(nodes == graph.zero)) for nodes in self._outputs]
         arguments = {"count": "i64"}
         for i in range(len(inputs)):
             arguments |= {f"input{i}": "array", f"stride{i}": "i64"}
