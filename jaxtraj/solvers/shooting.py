@@ -32,6 +32,7 @@ from .newton import Evaluation, NewtonSettings, Roots, find_roots
 from .resident import ResidentNewton
 from .traced_shooting import PROBLEM_SYSTEM, newton_block
 
+_ROWS_PER_LOOP = 8  # For each lane. With fewer, a second loop only adds to Python's work.
 _MOST_NUMBERS = 4_000_000  # In the rows of one call, so that they stay in the cache.
 
 
@@ -112,20 +113,21 @@ class Shooter:
         threads: int | None,
     ) -> tuple[Ensemble, np.ndarray]:
         count, segments = len(starts), self.segments
-        index = np.tile(np.arange(segments), count)
+        index = np.tile(np.arange(segments), count) if segments > 1 else np.zeros(())
         if segments > 1 and parameters.ndim == 2:
             parameters = np.repeat(parameters, segments, axis=0)
         flown = self.flights(
             starts.reshape(-1, self.size),
             parameters,
             index / segments,
-            (index[:, None] + 1) / segments,
+            (index[..., None] + 1) / segments,
             seeds=seeds,
             tolerance=settings.tolerance,
             max_steps=int(settings.max_steps),
             threads=threads,
+            rough=settings.loosest > 0 and segments == 1,  # Such a Jacobian only steers.
         )
-        codes = flown.status.reshape(count, segments).max(axis=1)
+        codes = flown.status.reshape(count, segments).max(axis=1) if segments > 1 else flown.status
         return flown, flight_status(codes, self.limit_statuses)
 
     def evaluate(
@@ -173,7 +175,7 @@ class Shooter:
             rows = np.broadcast_to(parameters, (len(guesses), self.layout.size))
             return self.resident.solve(guesses, rows, self.residual_count, settings, deadline)
         # A loop for each thread puts the work between flights in parallel too.
-        loops = max(1, min(self.backend.threads(), -(-len(guesses) // host_width())))
+        loops = max(1, min(self.backend.threads(), len(guesses) // (_ROWS_PER_LOOP * host_width())))
         threads = max(1, self.backend.threads() // loops)
 
         def loop(first: int) -> Roots:

@@ -7,8 +7,10 @@ import equinox as eqx
 import numpy as np
 
 from ..boundary_value import BoundaryValueProblem, Trajectory
+from ..copies import from_fields
 from ..errors import InputError, whole_number
 from ..flow.backends import BackendChoice
+from ..flow.remembered import is_built_in
 from ..problem import Problem
 from ..status import Status
 from ..tracers import is_transformed
@@ -166,15 +168,19 @@ def certify(
     flown = shooter.assess(roots.x, parameters, settings)
     status = np.where(roots.converged, flown.status, roots.status)
     starts = np.where((status == 0)[:, None], roots.x, np.nan)
-    in_lanes |= shooter.example.slow_in_xla
+    # XLA takes a hundred times as long. That pays for a user's own code, on which no test has
+    # compared the two compilers.
+    in_lanes |= shooter.example.slow_in_xla or is_built_in(shooter.layout)
     second = verify(shooter, parameters, starts, flown.end, settings.max_steps, in_lanes=in_lanes)
     status = np.where(status == 0, second.status, status)
     if shooter.example.has_jumps and shooter.segments == 1:
         missed = _switch_counts(shooter, starts, parameters, settings) != second.switch_count
         status = np.where((status == 0) & missed, Status.NOT_VERIFIED, status)
     summary, smoothing = flown.summary._asdict(), shooter.smoothing_of(parameters)
+    segments = shooter.example.count if isinstance(shooter.example, Segmented) else 1
     return [
-        Solution(
+        from_fields(
+            Solution,
             problem=problem,
             status=Status(status[row]),
             **{name: values[row] for name, values in summary.items()},
@@ -185,7 +191,7 @@ def certify(
             smoothing=smoothing[row],
             unknowns=roots.x[row],
             end=flown.end[row],
-            segments=shooter.example.count if isinstance(shooter.example, Segmented) else 1,
+            segments=segments,
         )
         for row, problem in enumerate(problems)
     ]

@@ -15,6 +15,8 @@ from .system import System
 from .tableau import Tableau
 from .threads import default_threads, together
 
+_SMALL_FIELD = 100  # Nodes and sums in a stage. At 160 two vectors are no faster than one.
+
 
 class Ensemble(NamedTuple):
     """Results, one row a member. Outputs that a member did not reach are NaN."""
@@ -27,6 +29,16 @@ class Ensemble(NamedTuple):
     attempts: Any
     switch_count: Any
     switch_times: Any  # (members, most_switches), padded with NaN
+
+
+def _best_width(model: Model, tangents: bool) -> int:
+    """A small field waits on its own results, and a second vector of members fills those waits.
+
+    Only with the 32 registers of AVX-512 is there room for it.
+    """
+    width, fixed = host_width(), model.hoisted()
+    work = len(model.graph.needed(model.motion.stored.values(), fixed)) + 4 * model.y.size
+    return 2 * width if width == 8 and not tangents and work <= _SMALL_FIELD else width
 
 
 class Integrator:
@@ -49,8 +61,9 @@ class Integrator:
     ) -> None:
         started = time.time()
         self._size, self._parameter_count = size, parameter_count
-        self._has_tangents, self._width = tangents != "none", width or host_width()
+        self._has_tangents = tangents != "none"
         model = Model(system, size, parameter_count, self._has_tangents)
+        self._width = width or _best_width(model, self._has_tangents)
         code = Function(model.graph, self._width, ARGUMENTS)
         self._methods, self._splits = Methods(model.graph, tableau), tangents == "carried"
         step = StepEmitter(code, model, self._methods, tangents == "controlled")
@@ -72,11 +85,13 @@ class Integrator:
         max_steps: int = 100_000,
         most_switches: int = 0,
         threads: int | None = None,
+        rough: bool = False,
     ) -> Ensemble:
         """Fly each row of `initial` from `start` through `times`.
 
         `seeds` are the initial tangents, (columns, size). Every argument but `initial` has a
         leading batch axis or is shared. The error of a step is held to `tolerance * (1 + |y|)`.
+        If `rough`, carried tangents may be of the fifth order, at under half the cost.
         """
         if (seeds is not None) != self._has_tangents:
             raise ValueError("seeds must be given if, and only if, the integrator has tangents")
@@ -91,7 +106,7 @@ class Integrator:
         events = np.empty((count, most_switches))
         events.fill(np.nan)
         summary = np.empty((count, len(SUMMARY)))
-        settings, methods = self._settings(tolerance, max_steps, outputs)
+        settings, methods = self._settings(tolerance, max_steps, outputs, rough)
         team, own = self._team(count, columns)
         arguments = (
             *(count, team, own, columns, outputs, self._slots, most_switches),
@@ -124,13 +139,13 @@ class Integrator:
         )
 
     def _settings(
-        self, tolerance: Any, max_steps: Any, outputs: int
+        self, tolerance: Any, max_steps: Any, outputs: int, rough: bool
     ) -> tuple[np.ndarray, list[int]]:
         """Their rows, and the methods among them."""
         if isinstance(tolerance, float) and isinstance(max_steps, int | float):
-            method = self._methods.choose(tolerance, outputs)
+            method = self._methods.choose(tolerance, outputs, rough)
             return np.array((tolerance, max_steps, method)), [method]
-        method = self._methods.choose(np.asarray(tolerance), outputs)
+        method = self._methods.choose(np.asarray(tolerance), outputs, rough)
         settings = np.empty((*np.broadcast(tolerance, max_steps).shape, len(SETTINGS)))
         settings[..., 0], settings[..., 1], settings[..., 2] = tolerance, max_steps, method
         return settings, sorted(set(method.ravel().tolist()))
