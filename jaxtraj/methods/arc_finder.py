@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..arcs.conditions import ArcConditions
-from ..arcs.pattern import SINGULAR, Pattern, with_pattern
+from ..arcs.pattern import SINGULAR, Pattern, pattern_of, with_pattern
 from ..boundary_value import BoundaryValueProblem
 from ..explore.batch import ProblemBatch
 from ..flow.backends import Backend, row_functions
@@ -49,7 +49,7 @@ _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _LEG_COUNTS = (16, 64, 128)  # Each is compiled anew.
 _MOST_GROWTH = 1e3  # Of an error along one leg.
 _MOST_PLANS = 8  # On each mesh.
-_BRIEFEST = 1e-3  # Of the flight. A solution with a briefer arc is tried without it.
+_BRIEFEST = 1e-2  # Of the flight. A singular solution is tried without any briefer arc.
 _FLAT = 1e-9
 _SQUEEZED = 0.1  # Of an arc's length in the plan.
 _READABLE = (Status.SUCCESS, Status.ITERATION_LIMIT)  # From a warm start. Verification will judge.
@@ -211,10 +211,10 @@ class ArcFinder:
         return bool(self.obstacle)
 
     def _trimmed(self, evidence: Evidence, plan: Plan, found: Solution) -> Solution:
-        """A control that only grazes its bound leaves arcs of no length, which are not needed."""
+        """A singular control that grazes its bound leaves brief arcs, which may not be needed."""
         firsts = Pattern.parse(pattern_of(found.problem)).firsts
         lengths = np.diff(found.end[firsts[1:] - 1, 0], prepend=0.0, append=1.0)
-        if lengths.min() > _BRIEFEST:
+        if lengths.min() > _BRIEFEST or SINGULAR not in plan.modes:
             return found
         shorter = plan.without(int(lengths.argmin()))
         fate = self._shot(evidence, shorter)

@@ -76,6 +76,9 @@ def check_keep_out(transfer: "Transfer") -> None:
         raise InputError(field, "needs two-body or three-body dynamics; omit it")
     if transfer.min_periapsis is not None and not isinstance(dynamics, TwoBody):
         raise InputError("min_periapsis", "needs two-body dynamics; use min_radius")
+    if transfer.min_periapsis is not None:
+        advice = "is inside the central body; measure it from the centre, not the surface"
+        require(transfer.min_periapsis >= _body_radius(transfer), "min_periapsis", advice)
     if transfer.min_altitude is not None:
         advice = "needs the body's radius; give that, or use min_radius"
         require(_body_radius(transfer) > 0, "min_altitude", advice)

@@ -9,8 +9,13 @@ import jaxtraj as jt
 from jaxtraj import Status
 from jaxtraj.arcs.pattern import with_pattern
 from jaxtraj.errors import InputError
+from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.methods import Collocation
+from jaxtraj.methods.arc_mending import mended
+from jaxtraj.methods.arc_reading import Plan
 from jaxtraj.problems.controls import Box, Minimizer, Unbounded
+from jaxtraj.solvers import presets
+from jaxtraj.solvers.solution import certify
 
 
 def cart(t, x, u, p):
@@ -167,3 +172,31 @@ def test_chattering_is_named_and_approximated():
     assert not found and "chatters" in found.advice and "approximate" in found.advice
     assert found.unsharpened.smoothing > 0
     assert 0.268393 < found.unsharpened.cost < 0.2685
+
+
+def test_a_refused_root_shows_the_arc_that_it_lacks():
+    touching = jt.search(BRYSON_DENHAM.replace(bound=0.2), guesses=32).best
+    batch = ProblemBatch.of(touching.problem.replace(bound=0.15), "auto")
+    roots = batch.shooter.solve(touching.unknowns[None], batch.parameters, presets.polish(1))
+    (refused,) = certify([batch.formulation], batch.shooter, roots, batch.parameters, 1)
+    touches = np.array([[False], [True], [False]])
+    plan = Plan(np.array([0, 0.5, 1]), np.zeros((2, 1), int), np.zeros((2, 1), bool), touches)
+    (riding,) = mended(plan, refused, batch.backend)
+    assert str(riding) == "interior, interior on 0, interior"
+    assert riding.edges[1] < 0.45 and riding.edges[2] > 0.55
+
+
+@pytest.mark.slow
+def test_a_singular_control_that_ends_on_its_bound_is_one_arc():
+    """Aly and Chan's problem."""
+    problem = jt.OptimalControl(
+        dynamics=cart,
+        control=Box(-1, 1),
+        initial_state=[0.0, 1.0],
+        running_cost=lambda t, x, u, p: (x[1] ** 2 - x[0] ** 2) / 2,
+        duration=np.pi / 2,
+    )
+    best = jt.search(problem).best
+    flight = best.trajectory()
+    assert kinds(best) == ["singular"]
+    np.testing.assert_allclose(flight.control[:, 0], -np.sin(flight.time), atol=1e-7)
