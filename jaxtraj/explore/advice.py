@@ -41,6 +41,15 @@ def _about_lost(lost: Solution, best: Solution | None) -> str:
     return f"{found} of {getattr(lost, name):.8g}{against} but could not be sharpened. {cure}"
 
 
+def _about_held(problem: Any, best: Solution) -> str:
+    if problem.fixed_duration() is not None or best.problem.fixed_duration() is None:
+        return ""
+    way = "longer" if best.mass_slope > 0 else "shorter"
+    duration = problem.format_time(best.duration)
+    held = f"The best solution is optimal only for its own duration, {duration}."
+    return f"{held} A {way} flight would cost less, but its branch could not be followed further."
+
+
 def _about_failures(case: Case, statuses: np.ndarray, escalated: bool) -> str:
     commonest, problem = Status(int(np.bincount(statuses.ravel()).argmax())), case.problem
     is_transfer = isinstance(problem, Transfer)
@@ -78,15 +87,16 @@ def advice_for(
             warnings.warn(advice, SearchWarning, stacklevel=5)
         return advice
     if case.solutions:
-        return ""
+        if advice := _about_held(problem, case.solutions[0]):
+            warnings.warn(advice, SearchWarning, stacklevel=5)
+        return advice
     if (best := case.overdrawn) is not None:
         left = f"{best.final_mass:.8g}{'' if problem.canonical else ' kg'}"
         cause = f"The tank is too small: the best transfer found ends with {left}, under dry_mass."
         return f"{cause} Lower that, or allow more time."
     if case.hardest_leg is not None and not case.rejected and not case.unsharpened:
         return _about_leg(problem, case.hardest_leg)
-    if case.infeasible:
-        assert case.least_duration is not None
+    if case.is_too_short and case.least_duration is not None:
         least = problem.format_time(case.least_duration)
         cause = f"The duration is too short: the fastest transfer found takes {least}."
         return f"{cause} Lengthen it or add thrust."

@@ -5,6 +5,7 @@ numbers to where they were. A rigid spring leaves legs that can be solved one by
 """
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -45,9 +46,10 @@ class Descent:
         # Steps that must lower the residual only creep along the valleys of a resonant leg.
         self.settings = loose._replace(damping=1e-6, reach=3.0, iterations=10, patience=10)
         self._blind = loose._replace(damping=0.03, reach=0.1, iterations=40, progress=0.9)
+        self._easing = 0.65 if exact else 0.4  # A sensitive root moves only by short steps.
         if exact:
             self.settings = self._blind = presets.corrector(batch.cycles)._replace(
-                tolerance=1e-11, damping=1e-8, reach=0.3, iterations=12, patience=12
+                tolerance=1e-11, damping=1e-8, reach=3.0, iterations=8, patience=8, longest=0.3
             )
 
     def tied(self, rows: Rows, stiffness: np.ndarray | float) -> np.ndarray:
@@ -94,14 +96,14 @@ class Descent:
         rows = rows.take(np.arange(len(rows.x)))
         for _ in range(steps):
             live = np.flatnonzero((rows.stiffness > 0) & (rows.stiffness < 1e4))
-            if not live.size:
+            if not live.size or time.monotonic() > self.deadline:
                 break
             now = rows.take(live)
             found = self._solved(now, now.stiffness, self.settings)
             better = found.cost < now.cost + _SLACK * np.abs(now.cost)
             slope = now.stiffness * np.abs(found.x - now.x)[:, self._columns].max(axis=1, initial=0)
             rows.x[live[better]], rows.cost[live[better]] = found.x[better], found.cost[better]
-            rows.stiffness[live] *= np.where(better, 0.4 * (slope > _SETTLED), 3.0)
+            rows.stiffness[live] *= np.where(better, self._easing * (slope > _SETTLED), 3.0)
         return rows
 
     def best(self, rows: Rows, count: float, apart: float = 0.0) -> Rows:
