@@ -140,14 +140,19 @@ def plane_change(
     thrust: float, apoapsis: float = 42e6, turn: float = 30, limit: float = 6.9e6, **more: Any
 ) -> jt.Transfer:
     """Of an ellipse with its periapsis at 7000 km. A lower one would make the turn cheaper."""
-    shape = {"semimajor_axis": (apoapsis + 7e6) / 2, "raan": 0, "argument_of_periapsis": 0}
+    usual: dict[str, Any] = {"dynamics": jt.TwoBody(body="earth"), "minimize": "time"}
+    shape: dict[str, Any] = {
+        "semimajor_axis": (apoapsis + 7e6) / 2,
+        "raan": 0,
+        "argument_of_periapsis": 0,
+    }
     shape["eccentricity"] = (apoapsis - 7e6) / (apoapsis + 7e6)
     return jt.Transfer(
         spacecraft=jt.Spacecraft(mass=1000, thrust=thrust, isp=2000),
         departure=jt.Orbit(inclination="10 deg", **shape),
         arrival=jt.Orbit(inclination=f"{10 + turn} deg", **shape),
         min_periapsis=limit,
-        **{"dynamics": jt.TwoBody(body="earth"), "minimize": "time"} | more,
+        **usual | more,
     )
 
 

@@ -224,10 +224,10 @@ class ArcFinder:
         return self._trimmed(evidence, shorter, fate)
 
     def _tried(self, evidence: Evidence, last: bool) -> Solution | None:
-        readings = READINGS
+        readings = list(READINGS)
         if self._steered:
             # Thrust that can be steered is seldom singular, and that law takes a minute to compile.
-            readings = (*(one._replace(blur=np.inf) for one in READINGS), *READINGS * last)
+            readings = [one._replace(blur=np.inf) for one in readings] + readings * last
         plans, seen = list(map(evidence.plan, readings)), set[bytes]()
         self.binds |= bool(plans[0].active.any() or plans[0].touches.any())
         while plans and len(seen) < _MOST_PLANS and not (self._late or self.obstacle):

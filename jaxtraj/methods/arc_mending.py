@@ -50,13 +50,16 @@ def _with_missing(plan: Plan, refused: Solution, problem: ArcConditions, backend
             plan, inside = plan.cut(cuts[first], cuts[last])
             plan.modes[inside, index] = modes[first]
     for index, (order, margin) in enumerate(zip(problem.laws.orders, margins.T, strict=True)):
+        touched = plan.edges[plan.touches[:, index]]
         for first, last in _stretches(margin < -PATH_SLACK):
-            near = np.abs(plan.edges - cuts[[first, last]].mean()) < cuts[last] - cuts[first]
-            if order > 2 or (order == 2 and not plan.touches[near, index].any()):
+            ends = cuts[[first, last]]
+            near = touched[np.abs(touched - ends.mean()) < 2 * np.ptp(ends)]
+            if order > 2 or (order == 2 and not near.size):
                 plan = plan.touching(s[first + margin[first:last].argmin()], index, 0.0)
                 continue
-            plan.touches[near, index] = False
-            plan, inside = plan.cut(cuts[first], cuts[last])
+            # A breach beside a touch point makes an arc of both.
+            plan.touches[np.isin(plan.edges, near), index] = False
+            plan, inside = plan.cut(*np.sort(np.append(ends, near))[[0, -1]])
             plan.active[inside, index] = True
     return plan.merged()
 

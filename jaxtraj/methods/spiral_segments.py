@@ -11,7 +11,7 @@ from ..solvers.arc_shooting import scaled_roots
 from ..solvers.newton import Evaluation, NewtonSettings, Roots
 from ..solvers.shooting import Shooter, shooter_for, start_of
 
-_MOST_HOPS = 8
+_MOST_HOPS = 16
 _REPHASINGS = 2
 
 
@@ -77,19 +77,19 @@ class SpiralSegments:
         """The cost, which is infinite unless there is a root, and that root."""
         roots = self.solve(guess[None], parameters, settings, deadline)
         cost = self.shooter.assess(roots.x, parameters, settings).summary.cost[0]
-        return (cost if roots.converged[0] else np.inf), roots.x[0]
+        return (float(cost) if roots.converged[0] else np.inf), roots.x[0]
 
     def recounted(
         self, x: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float
     ) -> np.ndarray:
-        """A root with whole turns added or dropped while its cost falls."""
+        """A root with whole turns added or dropped while its cost falls, in doubling steps."""
         whole, count = shooter_for(self._whole, self.shooter.backend), self._whole.unknown_count
         angle, asked = (one[0] for one in whole.apply(span_facts, parameters))
         if asked >= 0:
             return x
-        (least, x), seen, step = self._tried(x, parameters, settings, deadline), {0}, -1
-        at = 0
-        for _ in range(2 * _MOST_HOPS):
+        least, x = self._tried(x, parameters, settings, deadline)
+        seen, at, step = {0}, 0, -1
+        for _ in range(_MOST_HOPS):
             own = np.append(x[: count - 1], x[count - 1] + TURN * step / angle)
             cost, found = self._tried(
                 self._moved(x, own, parameters, settings), parameters, settings, deadline

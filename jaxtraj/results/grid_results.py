@@ -102,7 +102,7 @@ def _rows(
     solutions = list(best)
     numbers = {name: _column(solutions, name) for name in ("final_mass", "cost", "revolutions")}
     numbers |= dates_column(_column(solutions, "departure_epoch"))
-    numbers |= marks_column([one and one.problem.approximation for one in solutions])
+    numbers |= marks_column([one.problem.approximation if one else None for one in solutions])
     return {"duration": np.ravel(result.duration), "status": result.status.ravel(), **numbers}
 
 

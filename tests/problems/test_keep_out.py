@@ -146,7 +146,7 @@ def test_a_barrier_costs_its_weight_more_than_the_exact_arcs():
 
 @pytest.mark.slow
 def test_an_averaged_spiral_keeps_its_periapsis_only_at_a_price():
-    limits = [6300e3, 6900e3, 7100e3]
+    limits = [6380e3, 6900e3, 7100e3]
     batch = jt.search(plane_change(0.5, averaged=True), cases={"min_periapsis": limits})
     assert list(batch.status) == ["converged", "converged", "not_found"]  # Both ends are too low.
     mu = float(batch.problem.dynamics.mu)
