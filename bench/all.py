@@ -9,6 +9,7 @@ SCRIPTS = (
     "peak",
     "searching",
     "batches",
+    "releases",
     "startup",
     "device_path",
     "gradient",

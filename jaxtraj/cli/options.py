@@ -9,7 +9,7 @@ Guesses = Annotated[
     str | None,
     typer.Option(
         metavar="N|FILE.csv",
-        help="How many guesses (4096, or fewer for many revolutions), or a file of your own.",
+        help="How many guesses (by default it adapts, up to 4096), or a file of your own.",
     ),
 ]
 Cases = Annotated[
@@ -22,7 +22,7 @@ TimeBudget = Annotated[float | None, typer.Option(help="Seconds for the whole se
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI, on stdout.")]
 SharedGuesses = Annotated[
     int | None,
-    typer.Option(help="How many guesses the points share: 4096, or fewer for many revolutions."),
+    typer.Option(help="How many guesses the points share: 2048, or fewer for many revolutions."),
 ]
 Smoothing = Annotated[float, typer.Option(help="Of the answer's throttle; 0 is exact.")]
 Checkpoint = Annotated[

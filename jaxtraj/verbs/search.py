@@ -44,9 +44,8 @@ def search(
         problem: A `Transfer` or another problem; a list of them; or one whose leaves all have a
             leading batch axis.
         cases: A DataFrame, a dict of arrays, or the path of a CSV file. Each row changes `problem`.
-        guesses: A count (4096, or fewer if each is costly), or an array (..., n) of scaled unknowns
-            whose missing last columns are drawn. For many problems, a count for each; by default it
-            adapts to each.
+        guesses: A count, or an array (..., n) of scaled unknowns whose missing last columns are
+            drawn. For many problems, a count for each. By default it adapts to each problem.
         seed: The same seed gives the same result, unless time runs out.
         sampler: The name of a built-in one, or a function from an array of uniform numbers to one
             row of unknowns for each of its rows.

@@ -14,7 +14,7 @@ RUNNING, FINISHED, STEP_LIMIT, SINGULAR, FIRST_STOP = -1, 0, 1, 2, 3
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 6.0, 0.2
 _EPSILON = 2.0**-52
 _NEAR = 0.02  # Of a step: a root this little ahead is aimed at directly.
-_DOUBT = 0.2  # The most by which the cubic may err, as a share of its bend.
+_DOUBT = 0.35  # The most by which the cubic may err, as a share of its bend.
 _SHORTEST_IN_DOUBT = 1 / 48  # Of the step that the error allows.
 
 # The guards, switches first, and their time derivatives.

@@ -183,3 +183,19 @@ def test_the_tableau_is_scipys():
     expected = (DOP853.A, DOP853.C, DOP853.B, DOP853.E5[:-1], DOP853.E3[:-1])
     for ours, theirs in zip(dop853(), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-15)
+
+
+@pytest.mark.parametrize("backend", ["native", "diffrax"])
+def test_shallow_dips_of_a_flat_switch_are_found(backend):
+    """An oscillator sets the steps, which are several times as long as the dips."""
+    roots = np.sort(np.random.default_rng(0).uniform(0.25, 0.45, (40, 4)) + 0.02 * np.arange(4))
+    roots = roots[np.diff(roots).min(axis=1) > 0.015]
+    system = System(
+        lambda t, y, p, on: jnp.stack([on[0], y[2], -y[1]]),
+        lambda t, y, p: jnp.prod(t - p, keepdims=True),
+    )
+    accuracy = {"tolerance": 1e-10, "max_steps": 500, "most_switches": 4}
+    starts = np.tile([0.0, 1.0, 0.0], (len(roots), 1))
+    flown = Flights(system, 3, 4, backend, "none")(starts, roots, 0.0, np.ones(1), **accuracy)
+    np.testing.assert_allclose(flown.switch_times, roots, atol=1e-7)
+    np.testing.assert_allclose(flown.states[:, 0, 0], roots @ [-1, 1, -1, 1], atol=1e-6)
