@@ -35,7 +35,7 @@ def flights(work: Workload, count: int, backend: str) -> Callable[[], np.ndarray
         np.resize(work.initial, (count, work.seeds.shape[1])),
     )
     options: Any = {"seeds": work.seeds, "tolerance": 1e-10, "max_steps": 9999}
-    return lambda: fly(initial, work.parameters, 0.0, [1.0], **options).status == 0
+    return lambda: fly(initial, work.parameters, 0.0, [work.end], **options).status == 0
 
 
 def newton(count: int, backend: str) -> Callable[[], np.ndarray]:

@@ -8,12 +8,24 @@ import numpy as np
 
 from workloads import Workload
 
-hy.llvm_state.set_diskcache_enabled(False)  # So that compile times are real.
-
 
 def tolerance_of(order: int) -> float:
     """heyoka's tolerance only sets its order, so these are all the distinct settings."""
     return math.exp(-2 * (order - 1.01))
+
+
+def exact_ends(work: Workload) -> np.ndarray:
+    """In extended precision, where the processor has it."""
+    wide, initial = np.longdouble, work.initial[:, : work.compared]
+    integrator = hy.taylor_adaptive(
+        work.equations(), initial[0].astype(wide), fp_type=wide, compact_mode=True
+    )
+    ends = np.empty(initial.shape)
+    for row, end in zip(initial, ends, strict=True):
+        integrator.state[:], integrator.time = row, wide(0)
+        integrator.propagate_until(wide(work.end))
+        end[:] = integrator.state
+    return ends
 
 
 class Peer:
@@ -24,7 +36,7 @@ class Peer:
         if sensitivities:
             system = hy.var_ode_sys(system, [system[i][0] for i in work.varied])
         self.description = f"order {order}, {lanes} lanes, {'compact' if compact else 'unrolled'}"
-        self._size, self._lanes, self._columns = work.compared, lanes, len(work.varied)
+        self._size, self._lanes, self._end = work.compared, lanes, work.end
         self._initial = work.initial[:, : self._size]
         self._integrator = hy.taylor_adaptive_batch(
             system,
@@ -34,6 +46,7 @@ class Peer:
             fast_math=True,
         )
         self._blank = self._integrator.state.copy()
+        self.operations = len(self._integrator.decomposition)
 
     def __call__(self, count: int | None = None) -> np.ndarray:
         """Each member's end state, followed by its sensitivities."""
@@ -43,6 +56,6 @@ class Peer:
             state[:] = self._blank
             state[: self._size] = initial[first : first + lanes].T
             integrator.set_time(0.0)
-            integrator.propagate_until(1.0)
+            integrator.propagate_until(self._end)
             ends[first : first + lanes] = state.T
         return ends

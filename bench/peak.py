@@ -1,4 +1,4 @@
-"""The kernel's floating-point rate, as a share of one core's measured peak.
+"""The kernel's arithmetic, as a share of one core's measured peak.
 
 python bench/peak.py
 """
@@ -15,7 +15,8 @@ from jaxtraj_kernels.emit import Function
 from jaxtraj_kernels.graph import Graph
 from jaxtraj_kernels.machine import Routine
 from jaxtraj_kernels.model import Model
-from jaxtraj_kernels.tableau import dop853
+from jaxtraj_kernels.motion import Motion
+from jaxtraj_kernels.tableau import verner9
 from timing import best_times, print_header, print_row
 from workloads import WORKLOADS, Workload
 
@@ -47,7 +48,7 @@ def bare_arithmetic() -> Callable[[], None]:
 
 
 def peak_rate() -> float:
-    return 2 * CHAINS * ROUNDS * host_width() / best_times([bare_arithmetic()])[0]
+    return 2 * CHAINS * ROUNDS * host_width() / best_times([bare_arithmetic()], 50)[0]
 
 
 def gain_of_two_threads() -> float:
@@ -62,40 +63,45 @@ def gain_of_two_threads() -> float:
     return one / two
 
 
-def operations_per_step(work: Workload) -> int:
-    """The fields and the sums of the stages. Step control is not counted."""
-    model = Model(work.system, work.initial.shape[1], work.parameters.size, True)
-    graph, tableau = model.graph, dop853()
-    fixed = {*model.hoisted(), *model.parameters.tolist(), *model.on.tolist()}
-    weights = model.weights(model.tangent_rate, fixed)
+def instructions_per_step(work: Workload, sensitivities: bool) -> int:
+    """The vector arithmetic of a step of Verner's pair, with a fused multiply-add as one.
 
-    def one_pass(inputs: np.ndarray, rates: list[int], more: list[int], given: set[int]) -> int:
-        nodes = set(graph.needed([*rates, *more], given)) - given
-        moving = [int(node) for node, rate in zip(inputs, rates, strict=True) if rate != graph.zero]
-        field = len(tableau.nodes) * sum(graph.ops[node] in ARITHMETIC for node in nodes)
-        sums = len(nodes.intersection(moving)) * np.count_nonzero(tableau.stages)
-        return int(field + 2 * (sums + len(moving) * np.count_nonzero(tableau.weights)))
+    It counts the fields, the sums and the error. Step control and events are left out.
+    """
+    model = Model(work.system, work.initial.shape[1], work.parameters.size, sensitivities)
+    graph, pair = model.graph, verner9()
+    fixed = {*model.hoisted(), *model.constants, *model.on.tolist()}
+    weights = model.weights(list(model.tangent_motion.stored.values()), fixed)
 
-    # A tangent that merely integrates another takes that one's place in the sums.
-    skipped = model.integrals(fixed)
-    rates = [graph.zero if i in skipped else rate for i, rate in enumerate(model.tangent_rate)]
-    column = one_pass(model.dy, rates, [], fixed | set(weights))
-    column += 2 * len(skipped) * int(np.count_nonzero(tableau.stages))
-    return one_pass(model.y, model.rate, weights, fixed) + len(work.varied) * column
+    def one_pass(inputs: Any, motion: Motion, more: list[int], given: set[int], error: bool) -> int:
+        outputs, stages = [*motion.stored.values(), *more], pair.stages[: None if error else -1]
+        needed = graph.needed(outputs, given - set(inputs.tolist()))
+        order = [node for node in needed if node not in given]
+        field = sum(graph.ops[node] in ARITHMETIC for node in order)
+        field -= len(graph.fusions(order, outputs))
+        summed = [*motion.stored, *(i for i, x in motion.integrals.items() if x in motion.stored)]
+        read = sum(inputs[i] in needed for i in summed)
+        ends = np.count_nonzero(pair.weights) + 1 + error * (np.count_nonzero(pair.error) + 5)
+        sums = read * (np.count_nonzero(stages) + len(stages) - 1) + len(summed) * ends
+        return int(len(stages) * field + sums)
+
+    controlled = work.tangents == "controlled"
+    column = one_pass(model.dy, model.tangent_motion, [], fixed | set(weights), controlled)
+    return one_pass(model.y, model.motion, weights, fixed, True) + len(work.varied) * column
 
 
 def main() -> None:
     peak = peak_rate()
-    title = f"With sensitivities, against a measured peak of {peak / 1e9:.1f} GFLOP/s"
-    print_header(title, "Field", "Operations a step", "GFLOP/s", "Share of peak")
+    columns = ("Instructions a step", "Steps", "µs", "µs at the peak", "Share of peak")
+    print_header(f"Against a peak of {peak / 1e9:.0f} GFLOP/s", "Field", "Sensitivities", *columns)
     for work in (make() for make in WORKLOADS.values()):
-        options: Any = {"seeds": work.seeds, "tolerance": 1e-12, "max_steps": 9999, "threads": 1}
-        fly = functools.partial(
-            work.flights(True), work.initial, work.parameters, 0, [1], **options
-        )
-        operations = operations_per_step(work)
-        rate = operations * fly().attempts.sum() / best_times([fly])[0]
-        print_row(work.name, str(operations), f"{rate / 1e9:.1f}", f"**{rate / peak:.0%}**")
+        for sensitivities in (True, False):
+            fly = functools.partial(work.fly, work.flights(sensitivities), sensitivities, 1e-12)
+            count, steps = instructions_per_step(work, sensitivities), fly().attempts.mean()
+            taken, least = best_times([fly], 20)[0] / len(work.initial), 2 * count * steps / peak
+            figures = (str(count), f"{steps:.0f}", f"{1e6 * taken:.1f}", f"{1e6 * least:.1f}")
+            said = "yes" if sensitivities else "no"
+            print_row(work.name, said, *figures, f"**{least / taken:.0%}**")
 
 
 if __name__ == "__main__":

@@ -1,29 +1,34 @@
 """Batch propagation against heyoka and diffrax, on one thread and at equal error.
 
-    python bench/propagation.py [earth-mars] [earth-dionysus] [cr3bp]
+    python bench/propagation.py [FIELD ...] [--against heyoka|diffrax] [--cold]
 
 heyoka's error moves in jumps, with its order. So it gets the order whose error is nearest the
 goal, and its fastest mode and batch size. jaxtraj must then match or beat that error.
+heyoka keeps its code on disk, unless `--cold` asks for its times to compile.
 """
 
+import argparse
 import functools
 import os
-import sys
 from collections.abc import Callable
 from typing import Any
 
+import heyoka as hy
 import numpy as np
 
-from heyoka_peer import Peer
-from jaxtraj.flow.backends import Flights
+from heyoka_peer import Peer, exact_ends
+from jaxtraj_kernels import host_width
 from timing import best_times, hardware, print_header, print_row, timed
 from workloads import COUNT, WORKLOADS, Workload
 
-GOALS = {"earth-mars": (1e-8, 1e-10, 1e-12)}
-TOLERANCES = 10 ** -np.arange(5, 15.6, 0.25)
+GOALS = {True: (1e-8, 1e-12), False: (1e-8, 1e-10, 1e-12, 1e-15)}  # With sensitivities, and not.
+ORDERS = {True: range(5, 18), False: range(7, 21)}
+TOLERANCES = 10 ** -np.arange(5, 16.6, 0.125)
 SAMPLE = 128  # Members on which settings are chosen.
 DIFFRAX_TILES = (1, 16, 256, COUNT)
-LONG_COMPILE = 30.0  # Seconds. Such code is far beyond the instruction cache, at any width.
+# Operations times the order. Unrolled code beyond this takes minutes to compile at twice the lanes,
+# and is far outside the instruction cache.
+LARGE_CODE = 8000
 
 
 def error(ends: np.ndarray, truth: np.ndarray) -> float:
@@ -33,65 +38,57 @@ def error(ends: np.ndarray, truth: np.ndarray) -> float:
     return float(np.median(np.nan_to_num(gaps / np.linalg.norm(truth, axis=1), nan=np.inf)))
 
 
-def fly(work: Workload, flights: Flights, sensitivities: bool, tolerance: float) -> Any:
-    seeds = work.seeds if sensitivities else None
-    options: Any = {"seeds": seeds, "tolerance": tolerance, "max_steps": 10**5, "threads": 1}
-    return flights(work.initial, work.parameters, 0.0, [1.0], **options)
-
-
 def loosest(errors: Callable[[float], float], allowed: float) -> float:
-    return next((value for value in TOLERANCES if errors(value) <= allowed), TOLERANCES[-1])
+    tried = TOLERANCES[1e4 * allowed > TOLERANCES]
+    return next((float(value) for value in tried if errors(value) <= allowed), TOLERANCES[-1])
+
+
+def errors_by_order(work: Workload, sensitivities: bool, truth: np.ndarray) -> dict[int, float]:
+    make = functools.partial(Peer, work, sensitivities, compact=True, lanes=host_width())
+    return {order: error(make(order)(SAMPLE), truth) for order in ORDERS[sensitivities]}
 
 
 def best_peer(
-    work: Workload, sensitivities: bool, goal: float, truth: np.ndarray
+    work: Workload, sensitivities: bool, goal: float, errors: dict[int, float]
 ) -> tuple[Peer, float]:
     """heyoka at its best for an error near `goal`, and the seconds it took to compile."""
-    make = functools.partial(Peer, work, sensitivities)
-
-    @functools.cache
-    def miss(order: int) -> float:
-        return np.log(error(make(order, compact=True, lanes=4)(SAMPLE), truth) / goal)
-
-    order = round(1 - np.log(goal) / 2)
-    direction = 1 if miss(order) > 0 else -1
-    while abs(miss(order + direction)) < abs(miss(order)):
-        order += direction
-    built = [
-        timed(functools.partial(make, order, compact=compact, lanes=lanes))
-        for compact, lanes in ((True, 4), (True, 8), (False, 4))
-    ]
-    if built[-1][1] < LONG_COMPILE:
-        built.append(timed(functools.partial(make, order, compact=False, lanes=8)))
-    seconds = best_times([functools.partial(peer, SAMPLE) for peer, _ in built], 3)
+    make, width = functools.partial(Peer, work, sensitivities), host_width()
+    misses = {order: abs(np.log(found / goal)) for order, found in errors.items()}
+    # Where rounding sets the error, a higher order would only slow heyoka down.
+    order = min(order for order, miss in misses.items() if miss < min(misses.values()) + 0.3)
+    modes = [(True, width), (True, 2 * width), (True, 4 * width), (False, width)]
+    if make(order, compact=True, lanes=width).operations * order < LARGE_CODE:
+        modes += [(False, width // 2), (False, 2 * width)]
+    built = [timed(functools.partial(make, order, compact=c, lanes=n)) for c, n in modes]
+    seconds = best_times([functools.partial(peer, SAMPLE) for peer, _ in built], 7)
     return built[int(np.argmin(seconds))]
 
 
-def against_heyoka(name: str, work: Workload, exact: np.ndarray, sensitivities: bool) -> None:
+def against_heyoka(work: Workload, truth: np.ndarray, sensitivities: bool, cold: bool) -> None:
     flights, our_compile = timed(lambda: work.flights(sensitivities))
-    count, size, truth = len(exact), work.compared, exact[:, : work.compared]
-    for goal in GOALS.get(name, (1e-8, 1e-12)):
-        peer, their_compile = best_peer(work, sensitivities, goal, truth)
-        theirs, ours = peer(), functools.partial(fly, work, flights, sensitivities)
-        tolerance = loosest(
-            lambda value, ours=ours: error(ours(value).states[:, 0], truth),  # type: ignore[misc]
-            error(theirs, truth),
-        )
+    ours, (count, size) = functools.partial(work.fly, flights, sensitivities), truth.shape
+    if sensitivities:
+        exact = Peer(work, True, 21, compact=True, lanes=host_width())(SAMPLE)[:, size:]
+    by_order = errors_by_order(work, sensitivities, truth)
+    for goal in GOALS[sensitivities]:
+        peer, their_compile = best_peer(work, sensitivities, goal, by_order)
+        theirs = peer()
+        tolerance = loosest(lambda x: error(ours(x).states[:, 0], truth), error(theirs, truth))
         flown = ours(tolerance)
         errors = [f"{error(x, truth):.0e}" for x in (flown.states[:, 0], theirs)]
         if sensitivities:
             tangents = flown.tangents[:, 0, :, :size].swapaxes(1, 2).reshape(count, -1)
             for i, values in enumerate((tangents, theirs[:, size:])):
-                errors[i] += f" ({error(values, exact[:, size:]):.0e})"
-        mine, other = best_times([functools.partial(ours, tolerance), peer])
+                errors[i] += f" ({error(values[:SAMPLE], exact):.0e})"
+        mine, other = best_times([functools.partial(ours, tolerance), peer], 15)
         print_row(
             work.name,
             "yes" if sensitivities else "no",
             *errors,
-            *(f"{1e6 * seconds / count:.1f}" for seconds in (mine, other)),
+            *(f"{1e6 * seconds / count:.2f}" for seconds in (mine, other)),
             f"**{other / mine:.1f}x**",
-            f"{our_compile:.1f}, {their_compile:.1f}",
             peer.description,
+            *[f"{our_compile:.1f}, {their_compile:.1f}"] * cold,
         )
 
 
@@ -106,7 +103,7 @@ def against_diffrax(work: Workload, truth: np.ndarray) -> None:
             diffrax.ODETerm(lambda s, z, _: work.system.field(s, z, work.parameters, on)),  # type: ignore[arg-type]
             diffrax.Dopri8(),
             0.0,
-            1.0,
+            work.end,
             None,
             initial + varied @ work.seeds,
             stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
@@ -121,7 +118,7 @@ def against_diffrax(work: Workload, truth: np.ndarray) -> None:
         tiles = work.initial[: max(tile, SAMPLE)].reshape(-1, tile, work.initial.shape[1])
         return np.concatenate([batched(1e-10, x, np.zeros(len(work.varied)))[1] for x in tiles])
 
-    ours = functools.partial(fly, work, work.flights(True), True)
+    ours = functools.partial(work.fly, work.flights(True), True)
     for tile in (tile for tile in DIFFRAX_TILES if tile <= len(truth)):
         their_error = error(theirs(tile), truth)
         matched = loosest(lambda value: error(ours(value).states[:, 0], truth), their_error)
@@ -135,20 +132,29 @@ def against_diffrax(work: Workload, truth: np.ndarray) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("fields", nargs="*", help=f"of {', '.join(WORKLOADS)}; by default all")
+    parser.add_argument("--against", choices=("heyoka", "diffrax"))
+    parser.add_argument("--cold", action="store_true")
+    given = parser.parse_args()
     print(hardware())
     if hasattr(os, "sched_setaffinity"):  # XLA has no other switch for its threads.
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     os.environ |= {"JAXTRAJ_CACHE": "off", "PJRT_NPROC": "1"}
-    works = {name: WORKLOADS[name]() for name in sys.argv[1:] or WORKLOADS}
-    exact = {name: Peer(work, True, 21, compact=True, lanes=4)() for name, work in works.items()}
-    columns = ("jaxtraj error", "peer error", "jaxtraj, us", "peer, us", "Ratio")
-    print_header("Against heyoka", "Field", "Sensitivities", *columns, "Compile, s", "heyoka")
-    for name, work in works.items():
-        for sensitivities in (True, False):
-            against_heyoka(name, work, exact[name], sensitivities)
-    print_header("With sensitivities, against diffrax under vmap", "Field", "Its batch", *columns)
-    for name, work in works.items():
-        against_diffrax(work, exact[name][:, : work.compared])
+    hy.llvm_state.set_diskcache_enabled(not given.cold)
+    works = [WORKLOADS[name]() for name in given.fields or WORKLOADS]
+    truths = [exact_ends(work) for work in works]
+    columns = ("jaxtraj error", "peer error", "jaxtraj, µs", "peer, µs", "Ratio")
+    if given.against != "diffrax":
+        more = ("heyoka", *["Compile, s"] * given.cold)
+        print_header("Against heyoka", "Field", "Sensitivities", *columns, *more)
+        for work, truth in zip(works, truths, strict=True):
+            for sensitivities in (True, False):
+                against_heyoka(work, truth, sensitivities, given.cold)
+    if given.against != "heyoka":
+        print_header("With sensitivities, against vmapped diffrax", "Field", "Its batch", *columns)
+        for work, truth in zip(works, truths, strict=True):
+            against_diffrax(work, truth)
 
 
 if __name__ == "__main__":

@@ -11,16 +11,20 @@ import jaxtraj as jt
 from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.flow.backends import Flights
 from jaxtraj.flow.batch import Tangents
+from jaxtraj.flow.parameters import Layout, flatten
+from jaxtraj.propagation.models import system_of
+from jaxtraj.propagation.orbits import orbital_setup
 from jaxtraj.solvers.shooting import start_of
-from jaxtraj_kernels import System
+from jaxtraj_kernels import Ensemble, System
 
 COUNT = 1024
 SMOOTHING = 0.1
+EARTH_ORBIT_EPOCH = "2030-01-03"
 
 
 @dataclass(frozen=True)
 class Workload:
-    """Flights from s = 0 to 1. heyoka gets only the first `compared` components."""
+    """Flights from s = 0 to `end`. heyoka gets only the first `compared` components."""
 
     name: str
     system: System
@@ -30,6 +34,7 @@ class Workload:
     varied: range  # The components whose sensitivities are wanted.
     tangents: Tangents
     equations: Callable[[], list[tuple[Any, Any]]]
+    end: float = 1.0
 
     @property
     def seeds(self) -> np.ndarray:
@@ -38,6 +43,11 @@ class Workload:
     def flights(self, sensitivities: bool, backend: str = "native") -> Flights:
         tangents: Tangents = self.tangents if sensitivities else "none"
         return Flights(self.system, self.initial.shape[1], self.parameters.size, backend, tangents)
+
+    def fly(self, flights: Flights, sensitivities: bool, tolerance: float) -> Ensemble:
+        seeds = self.seeds if sensitivities else None
+        options: Any = {"seeds": seeds, "tolerance": tolerance, "max_steps": 10**4, "threads": 1}
+        return flights(self.initial, self.parameters, 0.0, [self.end], **options)
 
 
 def attempt_at(name: str) -> ProblemBatch:
@@ -168,4 +178,52 @@ def three_body() -> Workload:
     return Workload("CR3BP", system, np.zeros(0), initial, 6, range(6), "controlled", equations)
 
 
-WORKLOADS = {"earth-mars": earth_mars, "earth-dionysus": earth_dionysus, "cr3bp": three_body}
+def _perturbed_equations(model: Any, end: float) -> list[tuple[Any, Any]]:
+    """The flight lies inside one piece of each ephemeris, so heyoka needs only its polynomial."""
+    import heyoka as hy
+
+    z = hy.make_vars(*(f"z{i}" for i in range(6)))
+    dynamics, scales, (oblate, *bodies) = model.dynamics, model.scales, model.dynamics.forces
+    length, r, square = float(scales.length), z[:3], hy.sum([x**2 for x in z[:3]])
+    height = hy.sum([a * b for a, b in zip(r, dynamics.pole, strict=True) if b])
+    strength = 1.5 * float(oblate.coefficient * (oblate.radius / length) ** 2) * square**-2.5
+    radial = strength * (5 * height**2 / square - 1) - square**-1.5
+    pulls = [radial * a - 2 * b * strength * height for a, b in zip(r, dynamics.pole, strict=True)]
+    powers, series = [hy.expression(1.0), 2 / end * hy.time - 1], np.polynomial.chebyshev
+    nodes = series.chebpts1(40)
+    for _ in range(12):
+        powers.append(powers[-1] * powers[1])
+    for body in bodies:
+        epochs = np.asarray(model.epoch + (nodes + 1) / 2 * end * scales.time)
+        places = np.array([dynamics.ephemeris_of(body.body).position(t) for t in epochs]) / length
+        there = []
+        for fit in series.chebfit(nodes, places, 13).T:
+            kept = series.cheb2poly(series.chebtrim(fit, 1e-13 * np.abs(places).max()))
+            there.append(hy.sum([float(a) * b for a, b in zip(kept, powers, strict=False)]))
+        offset = [a - b for a, b in zip(there, r, strict=True)]
+        ratio = float(body.mu / dynamics.mu)
+        near, far = (ratio * hy.sum([x**2 for x in v]) ** -1.5 for v in (offset, there))
+        pulls = [x + (near * a - far * b) for x, a, b in zip(pulls, offset, there, strict=True)]
+    return list(zip(z, [*z[3:], *pulls], strict=True))
+
+
+def earth_orbit() -> Workload:
+    """Two days about a transfer orbit, in `propagate`'s model with J2, the Moon and the Sun."""
+    forces = [jt.J2(), jt.ThirdBody("moon"), jt.ThirdBody("sun")]
+    dynamics, days = jt.TwoBody(body="earth", forces=forces), np.array([2 * 86400.0])
+    setup = orbital_setup(dynamics, None, None, 0.0, EARTH_ORBIT_EPOCH, days)
+    perigee = np.array([6678e3, 0, 0, 0, 8922.0, 4844.0])
+    model, units, time_unit = setup.scaled(perigee)  # type: ignore[arg-type]
+    initial = perigee / np.asarray(units) + 1e-3 * np.random.default_rng(0).normal(size=(COUNT, 6))
+    system, end = system_of(Layout.of(model).build, None), float(days[0] / time_unit)
+    equations = functools.partial(_perturbed_equations, model, end)
+    flights = (flatten(model), initial[: COUNT // 4], 6, range(6), "controlled")
+    return Workload("Earth orbit", system, *flights, equations, end)  # type: ignore[arg-type]
+
+
+WORKLOADS = {
+    "earth-mars": earth_mars,
+    "earth-dionysus": earth_dionysus,
+    "cr3bp": three_body,
+    "earth-orbit": earth_orbit,
+}

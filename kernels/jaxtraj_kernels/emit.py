@@ -339,7 +339,7 @@ class Function:
         return read
 
     def _transposed(self, rows: list[str]) -> list[str]:
-        """Whole rows and a few shuffles cost a sixth of the instructions of loading lane by lane."""
+        """Whole rows and a few shuffles take far fewer instructions than a load a lane."""
         width, gap = self.width, 1
         while gap < width:
             old, rows = rows, []
