@@ -70,8 +70,8 @@ class Backend(abc.ABC):
         """One member with no call to the host, as `jax_flight.fly`."""
         return fly(*flight, **options)
 
-    def fly_for_newton(self, *flight: Any, **options: Any) -> Flight:
-        """As `fly`, where its derivatives only steer, and so need no control of their error."""
+    def fly_for_newton(self, *flight: Any, rough: Any, **options: Any) -> Flight:
+        """As `fly`, where its derivatives only steer. They may be of a lower order if `rough`."""
         return self.fly(*flight, **options)
 
     def fly_with_tangents(self, *flight: Any, **options: Any) -> Ensemble:
@@ -223,8 +223,8 @@ class _Cuda(Backend):
     def fly(self, *flight: Any, **options: Any) -> Flight:
         return cuda_flight.fly(*flight, **options)
 
-    def fly_for_newton(self, *flight: Any, **options: Any) -> Flight:
-        return cuda_flight.fly(*flight, tangents="carried", **options)
+    def fly_for_newton(self, *flight: Any, rough: Any, **options: Any) -> Flight:
+        return cuda_flight.fly(*flight, tangents="carried", rough=rough, **options)
 
     def fly_with_tangents(self, *flight: Any, **options: Any) -> Ensemble:
         return cuda_flight.fly_with_tangents(*flight, **options)

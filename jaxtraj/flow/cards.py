@@ -68,7 +68,7 @@ def _kernels() -> tuple[CudaKernel, Integrator]:
 
 
 def _on_the_cpu(rows: Rows) -> Ensemble:
-    tolerance, max_steps = rows.settings[0]
+    tolerance, max_steps, _ = rows.settings[0]
     return _kernels()[1](
         rows.initial,
         rows.parameters,

@@ -94,7 +94,7 @@ class CudaIntegrator:
     ) -> Ensemble:
         count, size = np.shape(initial)
         seeds = np.zeros((0, size)) if seeds is None else np.asarray(seeds, float)
-        settings = np.stack(np.broadcast_arrays(tolerance, max_steps), axis=-1)
+        settings = np.stack(np.broadcast_arrays(tolerance, max_steps, rough), axis=-1)
         given = Rows(initial, parameters, start, times, seeds, settings)
         own = {
             name: np.broadcast_to(np.asarray(x, float), (count, *np.shape(x)[np.ndim(x) - rank :]))

@@ -90,7 +90,7 @@ class _Flight:
         return flat_system(self.system, self.layout)
 
     def by_diffrax(self, seeds: Any, *arguments: Array) -> Ensemble:
-        initial, start, times, (tolerance, max_steps), *leaves = arguments
+        initial, start, times, (tolerance, max_steps, _), *leaves = arguments
         return batch.fly_with_tangents(
             self.system,
             initial,
@@ -144,7 +144,7 @@ class _Flight:
             # Columns of one size make the control of their error mean the same in any units.
             length = jnp.asarray(unit_of(jnp.max(jnp.abs(seed))))
             tolerance = jnp.maximum(settings[0], TANGENT_TOLERANCE)
-            settings = jnp.stack([tolerance, settings[1] * _TANGENT_STEPS])
+            settings = jnp.stack([tolerance, settings[1] * _TANGENT_STEPS, 0.0])
         row = (jnp.pad(initial, (0, own.size)), p, start, times, seed[None] / length, settings)
         whole = _with_varied(flat, size, varied) if varied else flat
         flown, last, delays = _launch_one(whole, self.tangents, self.most_switches, *row)
@@ -206,12 +206,13 @@ def fly_with_tangents(
     max_steps: Array | int,
     most_switches: int = 0,
     tangents: Tangents = "controlled",
+    rough: Array | bool = False,
 ) -> Ensemble:
     """As `batch.fly_with_tangents`. With no `seeds`, `tangents` is for its derivatives."""
     if seeds is not None:
         tangents = "controlled" if controlled else "carried"
     flight = _Flight(system, Layout.of(parameters), most_switches, tangents)
-    settings = stop_gradient(jnp.array([tolerance, max_steps], dtype=float))
+    settings = stop_gradient(jnp.array([tolerance, max_steps, rough], dtype=float))
     given = (initial, start, times, settings, *jax.tree.leaves(parameters))
     arguments = [jnp.asarray(x, dtype=float) for x in given]
     if seeds is None:
@@ -230,7 +231,7 @@ def fly(
     differentiable: bool = True,
     **options: Any,
 ) -> Flight:
-    """As `jax_flight.fly`. The kernel has one method, and pays for derivatives only if asked."""
+    """As `jax_flight.fly`. The kernel picks its method, and pays for derivatives only if asked."""
     flown = fly_with_tangents(system, initial, parameters, start, times, None, **options)
     on = jax.vmap(lambda t, y: system.switches(t, y, parameters) < 0)(times, flown.states)
     return Flight(flown.states, on.astype(float), *flown[2:])

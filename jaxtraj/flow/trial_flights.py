@@ -39,5 +39,5 @@ def trial_rows(count: int) -> Rows:
     middle = [1, 0, 0, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0, 1, 128]
     spread = [0.1, 0.1, 0.1, 0.1, 0.1, 0.1, 0.1, 0.7, 0.7, 0.7, 0.3, 0.3, 0.3, 0.05, 127]
     initial, parameters = np.split(middle + spread * uniform, [SIZE], axis=1)
-    times, settings = np.array([[2.0, 6.0]]), np.array([[1e-11, 1000.0]])
+    times, settings = np.array([[2.0, 6.0]]), np.array([[1e-11, 1000.0, 0.0]])
     return Rows(initial, parameters, np.zeros(1), times, np.eye(SIZE)[None, 6:], settings)

@@ -27,15 +27,15 @@ def fly_to_end(
     tolerance: Any,
     max_steps: Any,
     backend: Backend = DIFFRAX,
+    rough: Any = False,
 ) -> tuple[Array, Array]:
     """The end of each segment, and the `Status` of the flight."""
     count = problem.segments
+    options = {"tolerance": tolerance, "max_steps": max_steps, "rough": rough & (count == 1)}
 
     def segment(initial: Array, index: Any) -> tuple[Array, Array]:
         start, end = index / count, jnp.reshape((index + 1.0) / count, 1)
-        flight = backend.fly_for_newton(
-            PROBLEM_SYSTEM, initial, problem, start, end, tolerance=tolerance, max_steps=max_steps
-        )
+        flight = backend.fly_for_newton(PROBLEM_SYSTEM, initial, problem, start, end, **options)
         return flight.states[0], flight.status
 
     if count == 1:
@@ -51,9 +51,10 @@ def evaluate(
     tolerance: Any,
     max_steps: Any,
     backend: Backend = DIFFRAX,
+    rough: Any = False,
 ) -> Evaluation:
     def residual(unknowns: Array) -> tuple[Array, tuple[Array, Array]]:
-        end, status = fly_to_end(problem, unknowns, tolerance, max_steps, backend)
+        end, status = fly_to_end(problem, unknowns, tolerance, max_steps, backend, rough)
         value = problem.residual(unknowns, end)
         return value, (value, status)
 
@@ -74,6 +75,6 @@ def newton_block(
         # Under vmap a finished member still flies, so it is given no steps to hold up the rest.
         tolerance = settings.tolerance_at(now.residual @ now.residual, problem.smoothing)
         max_steps = jnp.where(live, settings.max_steps, 0)
-        return evaluate(problem, now.trial, tolerance, max_steps, backend)
+        return evaluate(problem, now.trial, tolerance, max_steps, backend, settings.loosest > 0)
 
     return iterate_traced(flown, now, settings, count)

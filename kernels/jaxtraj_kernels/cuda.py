@@ -43,7 +43,7 @@ class Rows(NamedTuple):
     start: Any
     times: Any
     seeds: Any  # (members, columns, size)
-    settings: Any  # The tolerance and the most steps.
+    settings: Any  # The tolerance, the most steps, and 1 if the tangents may be rough, else 0.
 
     @property
     def members(self) -> int:
@@ -105,7 +105,7 @@ class CudaKernel:
         if outputs == 0:
             raise ValueError("times is empty; give at least the end time")
         size, count = self._size, self._parameter_count
-        shapes = Rows((size,), (count,), (), (outputs,), (columns, size), (2,))
+        shapes = Rows((size,), (count,), (), (outputs,), (columns, size), (3,))
         for name, array, shape in zip(Rows._fields, rows, shapes, strict=True):
             if array.shape[1:] != shape:
                 raise ValueError(f"{name} has rows of shape {array.shape[1:]}; give {shape}")
@@ -113,8 +113,9 @@ class CudaKernel:
     def _fly(self, rows: Rows, most_switches: int, by_column: bool) -> Launched:
         count, outputs, (columns, size) = rows.members, rows.times.shape[1], rows.seeds.shape[1:]
         team = max(columns, 1) if by_column and self._tangents == "carried" else 1
-        method = self._methods.choose(rows.settings[:, :1], outputs)
-        rows = rows._replace(settings=jnp.concatenate([rows.settings, method], axis=1))
+        tolerance, max_steps, rough = rows.settings.T
+        method = self._methods.choose(tolerance, outputs, rough != 0)
+        rows = rows._replace(settings=jnp.stack([tolerance, max_steps, method], axis=1))
         arrays = [getattr(rows, name) for name in ROWS]
         sizes = {"count": count, "team": team, "columns": columns // team, "outputs": outputs}
         sizes["most_events"] = most_switches

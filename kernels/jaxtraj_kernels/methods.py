@@ -76,8 +76,8 @@ class Methods:
         self._low, self._rough, self._high = map(graph.table_offset, programs)
         self.most_stages = max(int(program[0] - WHOLE) for program in programs)
 
-    def choose(self, tolerance: Any, outputs: int, rough: bool = False) -> Any:
+    def choose(self, tolerance: Any, outputs: int, rough: Any = False) -> Any:
         """The place of the program for each tolerance. It must not depend on the batch."""
-        low = self._rough if rough else self._low
+        low = self._low + (self._rough - self._low) * rough
         gap = (self._high - low) * (outputs <= _FEW_OUTPUTS)
         return low + gap * (tolerance < HIGH_ORDER_TOLERANCE)

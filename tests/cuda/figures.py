@@ -36,7 +36,7 @@ def count(name, problem):
 
     accuracy = {"tolerance": TOLERANCE, "max_steps": 2000}
     attempts = shooter.flights(starts, parameters, 0, [1], seeds=seeds, **accuracy).attempts
-    settings = np.array([[*accuracy.values()]])
+    settings = np.array([[*accuracy.values(), 0]])
     some = (starts[:EXECUTED], parameters[None], np.zeros(1), np.ones((1, 1)), seeds[:EXECUTED])
     title = f"For a member and attempted step; a flight attempts {attempts.mean():.1f}"
     print_header(title, "A thread for each", *ptx_machine.COUNTED, "useful steps in a warp")

@@ -56,9 +56,10 @@ def test_the_call_matches_the_kernel(card):
     table, sizes, *given = inputs
     assert table.ndim == 1 and table.size > 257 and sizes.dtype == np.int64
     assert sizes.tolist() == [COUNT, 7, 1, 2, 2, SIZE, 2, 0, 0, 0, 0]
-    *given, settings = given
-    assert settings.shape == (1, 3)  # The kernel adds the place of its method in the table.
-    for ours, theirs in zip([*given, settings[:, :2]], rows, strict=True):
+    method = given[-1][0, -1]  # In place of the flag for rough tangents.
+    assert 257 <= method < table.size
+    rows = rows._replace(settings=np.append(rows.settings[:, :2], [[method]], axis=1))
+    for ours, theirs in zip(given, rows, strict=True):
         assert_array_equal(ours, theirs, strict=True)
     shapes = [(2, SIZE), (2, 7, SIZE), (2,), (7, 2), (5,)]
     assert [x.shape for x in outputs] == [(COUNT, *shape) for shape in shapes]
@@ -121,7 +122,7 @@ def test_controlled_tangents_of_more_columns_than_states(card):
 
 
 def test_a_row_that_is_allowed_no_steps_takes_none(card):
-    rows = trial_rows(COUNT)._replace(settings=np.array([[1e-9, 0.0]]))
+    rows = trial_rows(COUNT)._replace(settings=np.array([[1e-9, 0.0, 0.0]]))
     found = cards._on_the_card(Rows(*rows), False)
     assert np.all(found.status == stepping.STEP_LIMIT) and not np.any(found.attempts)
 
