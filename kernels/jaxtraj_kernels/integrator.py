@@ -13,7 +13,7 @@ from .model import Model
 from .runge_kutta import StepEmitter
 from .system import System
 from .tableau import Tableau
-from .threads import default_threads, together
+from .threads import default_threads, shared
 
 _SMALL_FIELD = 100  # Nodes and sums in a stage. At 160 two vectors are no faster than one.
 
@@ -125,7 +125,7 @@ class Integrator:
                 self._routine(self._slots + own * self._column_size, self._width, each)
 
         vectors = -(-count // self._width)
-        together([work] * (min(threads or default_threads(), vectors) if vectors > 1 else 1))
+        shared(work, min(threads or default_threads(), vectors) if vectors > 1 else 1)
 
         counts = summary.T[1:].astype(np.int64)
         status, attempts, reached, switch_count = counts[0], counts[1], counts[2], counts[3]

@@ -1,5 +1,6 @@
 """Runs work on several cores."""
 
+import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 _Result = TypeVar("_Result")
+_MOST_HELPERS = 1024
 
 
 _worker = threading.local()
@@ -40,3 +42,22 @@ def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:
     with ThreadPoolExecutor(len(jobs) - 1) as pool:
         others = [pool.submit(job) for job in jobs[1:]]
         return [jobs[0](), *(other.result() for other in others)]
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own. They start when needed."""
+    return ThreadPoolExecutor(_MOST_HELPERS, "jaxtraj")
+
+
+def shared(work: Callable[[], None], threads: int) -> None:
+    """Run `work`, which returns when nothing is left to take, here and on threads that are kept.
+
+    Starting a thread takes longer than a small batch does.
+    """
+    others = [_helpers(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        for other in [other for other in others if not other.cancel()]:
+            other.result()
