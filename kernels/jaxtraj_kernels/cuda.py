@@ -72,7 +72,7 @@ class CudaKernel:
         self._size, self._parameter_count, self._tangents = size, parameter_count, tangents
         model = Model(system, size, parameter_count, tangents != "none")
         code = ptx.KernelFunction(model.graph, INPUTS, OUTPUTS)
-        self._methods = Methods(model.graph, tableau)
+        self._methods = Methods(model.graph, tableau, model.on.size > 0)
         step = StepEmitter(code, model, self._methods, tangents == "controlled")
         thread, most_columns = ThreadEmitter(code, step), size * (tangents != "none")
         self._frames = [8 * thread.frame(columns) for columns in range(most_columns + 1)]

@@ -65,7 +65,8 @@ class Integrator:
         model = Model(system, size, parameter_count, self._has_tangents)
         self._width = width or _best_width(model, self._has_tangents)
         code = Function(model.graph, self._width, ARGUMENTS)
-        self._methods, self._splits = Methods(model.graph, tableau), tangents == "carried"
+        self._methods = Methods(model.graph, tableau, model.on.size > 0)
+        self._splits = tangents == "carried"
         step = StepEmitter(code, model, self._methods, tangents == "controlled")
         LaneEmitter(code, step).emit(self._has_tangents)
         self._slots, self._column_size = step.slots.size, step.column_size

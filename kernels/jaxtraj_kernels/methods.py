@@ -19,7 +19,8 @@ from .tableau import SHARED_STAGES, Tableau, dop853, fifth_order, verner9
 PROGRAM_HEAD, TERM_SIZE = 2, 3
 WHOLE = 2.0**52  # Added to a whole number, it leaves that in the low bits of the double.
 # Verner's pair takes 16 stages to DOP853's 12, and is ahead below this: see docs/performance.md.
-HIGH_ORDER_TOLERANCE = 1e-9
+_HIGH_ORDER = 1e-9
+_HIGH_ORDER_WITH_SWITCHES = 2e-10  # Above this its long steps can hide a pair of them.
 _FEW_OUTPUTS = 8  # With more, the outputs cut the steps short, and stages would be wasted.
 
 
@@ -71,7 +72,8 @@ def _usual_programs() -> list[np.ndarray]:
 class Methods:
     """The programs in a graph's table: that of `only`, or else the usual ones."""
 
-    def __init__(self, graph: Graph, only: Tableau | None = None) -> None:
+    def __init__(self, graph: Graph, only: Tableau | None, has_switches: bool) -> None:
+        self._threshold = _HIGH_ORDER_WITH_SWITCHES if has_switches else _HIGH_ORDER
         programs = _usual_programs() if only is None else [_program(only)] * 3
         self._low, self._rough, self._high = map(graph.table_offset, programs)
         self.most_stages = max(int(program[0] - WHOLE) for program in programs)
@@ -80,4 +82,4 @@ class Methods:
         """The place of the program for each tolerance. It must not depend on the batch."""
         low = self._low + (self._rough - self._low) * rough
         gap = (self._high - low) * (outputs <= _FEW_OUTPUTS)
-        return low + gap * (tolerance < HIGH_ORDER_TOLERANCE)
+        return low + gap * (tolerance < self._threshold)

@@ -195,6 +195,8 @@ def judge(
     landed, aim = (events.landed != 0) & accepted, jnp.where(good, events.aim, jnp.inf)
     size, trend = _resize(progress, jnp.abs(step), error, order)
     switched = _first(landed[:switches])
+    # One long step from a root to the next would show the cubic nothing of two more between them.
+    aim = jnp.where(jnp.any(landed[:switches]), jnp.minimum(aim, 0.5 * size), aim)
     attempts = progress.attempts + 1
     arrived = accepted & arrives
     # The cap on attempts ends a member that shrinks its step at t = 0, where nothing is too small.
