@@ -21,7 +21,8 @@ from hard_transfers import draw
 from jaxtraj.methods import Collocation
 
 ROWS = Path(__file__).parent / "output" / "best-known.jsonl"
-EFFORT, SMOOTHING, COLLOCATION_SECONDS = 20, 1e-4, 4.0
+EFFORT, SMOOTHING = 20, 1e-4
+EFFORT_SECONDS, COLLOCATION_SECONDS = 60.0, 4.0
 
 
 def least(found: jt.SearchResult) -> float:
@@ -43,15 +44,16 @@ def measured(index: int, collocate: bool) -> dict[str, Any]:
     problem, started = draw(index), time.process_time()
     found = jt.search(problem)
     seconds = time.process_time() - started
+    more = jt.search(problem, guesses=EFFORT * found.guesses, seed=1, time_budget=EFFORT_SECONDS)
     rivals = {
-        "effort": least(jt.search(problem, guesses=EFFORT * found.guesses, seed=1)),
+        "effort": least(more),
         "seeds": min(least(jt.search(problem, seed=seed)) for seed in (2, 3)),
         "smoothed": least(jt.search(problem, smoothing=SMOOTHING, seed=4, time_budget=20)),
         "collocation": collocated(problem) if collocate else np.inf,
     }
     cost = float(found.best.cost) if found else np.inf
     facts = {"index": index, "name": problem.name, "seconds": seconds, "advice": found.advice}
-    return facts | {"cost": cost, "rivals": rivals}
+    return facts | {"cost": cost, "rivals": rivals, "cut": jt.Status.OUT_OF_TIME in more.failures}
 
 
 def excess(row: dict[str, Any]) -> float:
@@ -64,6 +66,7 @@ def report(rows: list[dict[str, Any]]) -> None:
     print(f"{sum(excess(row) <= 1e-6 for row in solved)} within 1e-6 of the best known")
     print(f"{sum(excess(row) > 1e-2 and not row['advice'] for row in solved)} unflagged over 1 %")
     print(f"median {np.median([row['seconds'] for row in rows]):.2f} CPU s")
+    print(f"{sum(row['cut'] for row in rows)} of the larger searches ran out of time")
     for name in rows[0]["rivals"]:
         print(f"{name}: an answer for {sum(np.isfinite(row['rivals'][name]) for row in rows)}")
     for row in rows:
