@@ -11,6 +11,7 @@ from .cislunar.cr3bp import CR3BP
 from .cislunar.relaxed.solutions import RelaxedPaths
 from .dynamics.two_body import TwoBody
 from .explore import missions, spirals, stages
+from .explore.durations import FixedDuration
 from .explore.search import Search, Stage, Strategy
 from .methods.arc_search import ArcSearch, from_lines
 from .methods.starter import CollocationStarter
@@ -61,7 +62,7 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
     elif transfer.has_free_dates:
         yield missions.DateDescent()
         if isinstance(transfer.dynamics, CR3BP) and _bounds_only_duration(transfer):
-            yield from map(missions.FixedDuration, (1.0, 0.5, 0.2))
+            yield from map(FixedDuration, (1.0, 0.5, 0.2))
     elif isinstance(transfer.dynamics, CR3BP):
         yield from [RelaxedPaths()] * (transfer.minimize != "time" and _is_plain(transfer))
     elif transfer.spacecraft.power is not None and _is_plain(transfer):
@@ -131,7 +132,7 @@ def strategy_for(problem: Problem) -> Strategy:
         later = listed[listed.index(_KEEP_OUT) + 1 :]
         listed[-len(later) :] = [one for stage in later for one in (stage, _KEEP_OUT)]
     patterns = restructured if isinstance(problem, Multiburn) else None
-    nested = sum(isinstance(stage, missions.FixedDuration) for stage in own)
+    nested = sum(isinstance(stage, FixedDuration) for stage in own)
     patience = 10 if getattr(problem, "assists", None) else 1 + nested
     opening = from_lines if _has_costly_flights(problem) else None
     dated = getattr(problem, "has_free_dates", False)

@@ -29,6 +29,11 @@ class Rows(NamedTuple):
     cost: np.ndarray  # Infinite where there is no root.
     stiffness: np.ndarray  # For the next step; 0 once it has settled.
 
+    @property
+    def moving(self) -> np.ndarray:
+        """Neither settled, nor stuck."""
+        return (self.stiffness > 0) & (self.stiffness < 1e4)
+
     def take(self, rows: np.ndarray) -> "Rows":
         return Rows(*(field[rows] for field in self))
 
@@ -48,9 +53,10 @@ class Descent:
         self._blind = loose._replace(damping=0.03, reach=0.1, iterations=40, progress=0.9)
         self._easing = 0.65 if exact else 0.4  # A sensitive root moves only by short steps.
         if exact:
-            self.settings = self._blind = presets.corrector(batch.cycles)._replace(
+            self.settings = presets.corrector(batch.cycles)._replace(
                 tolerance=1e-11, damping=1e-8, reach=3.0, iterations=8, patience=8, longest=0.3
             )
+            self._blind = self.settings._replace(iterations=30, patience=30)
 
     def tied(self, rows: Rows, stiffness: np.ndarray | float) -> np.ndarray:
         """Parameters for `solve`: the shooter's, then the spring's ends, then its stiffness."""
@@ -95,7 +101,7 @@ class Descent:
     def downhill(self, rows: Rows, steps: int = 30) -> Rows:
         rows = rows.take(np.arange(len(rows.x)))
         for _ in range(steps):
-            live = np.flatnonzero((rows.stiffness > 0) & (rows.stiffness < 1e4))
+            live = np.flatnonzero(rows.moving)
             if not live.size or time.monotonic() > self.deadline:
                 break
             now = rows.take(live)

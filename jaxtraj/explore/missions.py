@@ -2,28 +2,19 @@
 
 import dataclasses
 import itertools
-import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..copies import with_fields
-from ..problems.bounds import ends_of
-from ..problems.mission_conditions import MissionConditions
 from ..problems.transfer import Transfer
-from ..problems.transfer_conditions import SPAN
 from ..problems.waypoints import OneOf, Waypoint
-from ..solvers import presets
 from ..solvers.continuation import StepControl, natural
-from ..solvers.multiple_shooting import split
 from ..solvers.sharpening import ranks_within
-from ..solvers.solution import Solution
-from .batch import ProblemBatch
 from .descent import Descent, Rows
 from .mission_guesses import lambert_guess
 from .pool import Pool
-from .refinement import verified
 from .search import Case, Group, Search, Stage
 
 _IDLE = 0.02  # Costates under which the ideal engine may not be needed at all.
@@ -109,74 +100,6 @@ class Ballistic(Stage):
             owners, guesses = search.draw(search.main, members, count)
             guesses[:, :7] *= 1e-3
             _coasting(search, guesses, owners)
-
-
-@dataclass(frozen=True)
-class FixedDuration(Stage):
-    """A whole search at one duration, for the starters that it has; then downhill."""
-
-    share: float  # Of the way from the least duration to the greatest.
-    carried: int = 2
-    segments: int = 12  # In one, a three-body flight is often too sensitive to move at all.
-    stretches: tuple[int, int] = (30, 8)  # Of the descent, and the steps of each.
-
-    def wants(self, case: Case) -> bool:
-        return True
-
-    def run(self, search: Search, members: np.ndarray) -> None:
-        for member, case in zip(members, search.cases(members), strict=True):
-            problem: Any = search.main.batch.problem(member)
-            duration = float(np.interp(self.share, [0, 1], ends_of(problem.duration, 0.0)))
-            fixed = problem.replace(duration=duration)
-            found = search.solutions_of(fixed, None, min(search.deadline - time.monotonic(), 120))
-            when = problem.format_time(duration)
-            case.log.append(f"a search at a duration of {when} found {len(found)} solution(s)")
-            for segments in {one.segments for one in found[: self.carried]}:
-                like = [one for one in found[: self.carried] if one.segments == segments]
-                self._descend(
-                    search, search.group([case], [problem], search.options.smoothing), like
-                )
-
-    def _descend(self, search: Search, group: Group, solutions: list[Solution]) -> None:
-        whole, segments = group.batch.smoothed(group.batch.goal), solutions[0].segments
-        x = np.array([self._lifted(whole.reduction, one) for one in solutions])
-        polish = presets.polish(whole.cycles)._replace(damping=1e-8, reach=0.1)
-        if segments == 1:
-            segments = self.segments
-            x = split(whole.shooter, x, whole.rows[0], segments, polish)
-        batch, only = whole.cut(segments), np.zeros(len(x), int)
-        descent = Descent(batch, search.deadline, exact=True)
-        way = [descent.held(x, batch.rows[only], only)]
-        for _ in range(self.stretches[0]):
-            way.append(descent.downhill(way[-1], self.stretches[1]))
-        rows = way[-1]
-        roots = batch.shooter.solve(rows.x, rows.parameters, polish)
-        good, case = roots.converged, group.cases[0]
-        group.keep(verified(batch, rows.members[good], roots.take(good), {})[1])
-        # A branch may end while its cost still falls. Its last roots are feasible all the same.
-        passed = Rows(*map(np.concatenate, zip(*way, strict=True)))
-        for row in np.unique(passed.cost, return_index=True)[1] if search.effort is None else ():
-            if passed.cost[row] < (1 - 1e-5) * case.least_cost:
-                self._keep_as_fixed(search, case, batch, passed.x[row])
-
-    def _keep_as_fixed(
-        self, search: Search, case: Case, batch: ProblemBatch, x: np.ndarray
-    ) -> None:
-        polish = presets.polish(batch.cycles)._replace(damping=1e-8, reach=0.1, iterations=12)
-        duration = batch.shooter.assess(x[None], batch.rows[0], polish).summary.duration[0]
-        fixed = batch.formulation.replace(duration=float(duration))
-        group = search.group([case], [fixed], batch.goal)
-        cut, count = group.batch.cut(batch.segments), group.batch.shooter.unknown_count
-        guess = np.append(x[:count], x[count + 1 :].reshape(batch.segments - 1, -1)[:, :SPAN])
-        roots = cut.shooter.solve(guess[None], cut.final_rows, polish)
-        found = verified(cut, np.zeros(1, int), roots, {})[1]
-        group.keep([pair for pair in found if pair[1].converged])
-
-    def _lifted(self, mission: MissionConditions, solution: Solution) -> np.ndarray:
-        span, count = solution.duration / mission.flow.scales.time, mission.whole.head_count
-        nodes = solution.unknowns[count:].reshape(-1, SPAN)
-        nodes = np.column_stack([nodes, np.tile([span, 0.0], (len(nodes), 1))])
-        return np.hstack([solution.unknowns[:count], span / mission.calendar.unit, nodes.ravel()])
 
 
 @dataclass(frozen=True)
