@@ -127,6 +127,9 @@ def strategy_for(problem: Problem) -> Strategy:
     first, *rest = _escalation(problem) * _ROUNDS
     quick = [stages.QuickFeasibility()] * (_joins_two_points(problem) and _has_thrust(problem))
     listed = [*quick, *own, first, stages.MinimumTimeCheck(), *rest]
+    listed += [
+        stage for stage in own if stage == stages.SecondOpinion()
+    ]  # On a later stage's find.
     listed = spirals.around(listed) if type(problem) is Transfer else listed
     if _KEEP_OUT in own:  # Any stage may be the first to find a root that breaks the constraints.
         later = listed[listed.index(_KEEP_OUT) + 1 :]

@@ -74,7 +74,7 @@ class AdaptiveMultistart(Stage):
 
 @dataclass(frozen=True)
 class SecondOpinion(Stage):
-    """A best root that few guesses reach hints that these coordinates hide others."""
+    """A best root that few guesses reach hints that others are hidden from these guesses."""
 
     def wants(self, case: Case) -> bool:
         return bool(case.solutions) and case.doubtful
@@ -82,6 +82,9 @@ class SecondOpinion(Stage):
     def run(self, search: Search, members: np.ndarray) -> None:
         if search.main.batch.cycles <= _FEW_CYCLES:
             Multistart(formulation=1).run(search, members)
+            Multistart(sampler=1).run(search, members)
+        for case in search.cases(members):
+            case.doubtful = False
 
 
 @dataclass(frozen=True)
