@@ -13,7 +13,7 @@ from .model import Model
 from .runge_kutta import StepEmitter
 from .system import System
 from .tableau import Tableau
-from .threads import default_threads, together
+from .threads import default_threads, shared
 
 _SMALL_FIELD = 100  # Nodes and sums in a stage. At 160 two vectors are no faster than one.
 
@@ -65,7 +65,8 @@ class Integrator:
         model = Model(system, size, parameter_count, self._has_tangents)
         self._width = width or _best_width(model, self._has_tangents)
         code = Function(model.graph, self._width, ARGUMENTS)
-        self._methods, self._splits = Methods(model.graph, tableau), tangents == "carried"
+        self._methods = Methods(model.graph, tableau, model.on.size > 0)
+        self._splits = tangents == "carried"
         step = StepEmitter(code, model, self._methods, tangents == "controlled")
         LaneEmitter(code, step).emit(self._has_tangents)
         self._slots, self._column_size = step.slots.size, step.column_size
@@ -125,7 +126,7 @@ class Integrator:
                 self._routine(self._slots + own * self._column_size, self._width, each)
 
         vectors = -(-count // self._width)
-        together([work] * (min(threads or default_threads(), vectors) if vectors > 1 else 1))
+        shared(work, min(threads or default_threads(), vectors) if vectors > 1 else 1)
 
         counts = summary.T[1:].astype(np.int64)
         status, attempts, reached, switch_count = counts[0], counts[1], counts[2], counts[3]
