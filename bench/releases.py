@@ -20,7 +20,7 @@ import numpy as np
 from timing import print_header, print_row
 
 FIRST_RELEASE, ROOT = "d66438c", Path(__file__).parents[1]
-LOOPED, RANDOM_TRANSFERS = 16, 40
+LOOPED, RANDOM_TRANSFERS = 16, 20
 
 
 def seconds_once_compiled(job: Callable[[], Any]) -> tuple[float, Any]:

@@ -22,7 +22,7 @@ from jaxtraj.methods import Collocation
 
 ROWS = Path(__file__).parent / "output" / "best-known.jsonl"
 EFFORT, SMOOTHING = 20, 1e-4
-EFFORT_SECONDS, COLLOCATION_SECONDS = 60.0, 12.0
+EFFORT_SECONDS, COLLOCATION_SECONDS = 120.0, 45.0
 
 
 def least(found: jt.SearchResult) -> float:
@@ -33,7 +33,7 @@ def least(found: jt.SearchResult) -> float:
 
 def collocated(problem: jt.Transfer) -> float:
     """Its cost counts once shooting has verified it, or else with a margin for the mesh."""
-    direct = Collocation(tolerance=1e-4, iterations=150).solve(
+    direct = Collocation(tolerance=1e-4, iterations=100).solve(
         problem, starts=1, time_budget=COLLOCATION_SECONDS
     )
     if not direct.converged:
