@@ -16,7 +16,7 @@ from jaxtraj.flow.parameters import flatten
 from jaxtraj.solvers.shooting import start_and_tangents
 from timing import print_header, print_row, threads, timed
 
-LOOPED, PEER_HOPS = 8, 50
+LOOPED, PEER_HOPS, MANY = 8, 50, 16_384
 
 
 def peer_rate(found: jt.BatchResult) -> tuple[int, float]:
@@ -38,9 +38,14 @@ def main(count: int) -> None:
         singly, looped = timed(lambda: [jt.search(p).best for p in found.problems[:LOOPED]])
     with threads(2):
         two = timed(lambda: jt.search(HOP, cases=cases))[1]
+    many, large = hops(MANY), []
+    for cores in (2, 1, 2):  # The first compiles what only so many hops need.
+        with threads(cores):
+            large.append(timed(lambda: jt.search(HOP, cases=many))[1])
     gap = np.max([solution.final_mass for solution in singly] - found.final_mass[:LOOPED])
     print_header(f"{count} hops", "Quantity", "Value")
     print_row("Solved and verified", str(found.converged.sum()))
+    print_row("Shown to be infeasible", str(np.sum(found.status == "infeasible")))
     print_row("Hops a second in one call, on one thread", f"{count / one:.0f}")
     print_row("Hops a second in a loop", f"{LOOPED / looped:.2f}")
     print_row("Ratio", f"**{count / one * looped / LOOPED:.0f}x**")
@@ -50,6 +55,7 @@ def main(count: int) -> None:
     print_row("Hops a second with heyoka and MINPACK", f"{rate:.1f} ({solved} of {PEER_HOPS})")
     print_row("Ratio", f"**{count / one / rate:.1f}x**")
     print_row("Two threads against one", f"**{one / two:.2f}x**")
+    print_row(f"The same, on {MANY} hops", f"**{large[1] / large[2]:.2f}x**")
     print_row(
         "Peak memory", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
     )

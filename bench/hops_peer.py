@@ -10,7 +10,7 @@ from scipy.optimize import root
 from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.problems.transfer_conditions import TransferConditions
 
-GUESSES, LAST_SMOOTHING, MOST_STEPS = 8, 1e-6, 60
+GUESSES, LAST_SMOOTHING, MOST_STEPS = 4, 1e-6, 60
 _ROWS = [*range(6), 13]
 
 

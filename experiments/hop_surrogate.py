@@ -6,6 +6,7 @@ The network learns the factor by which a hop's delta-v exceeds that of its Lambe
 also holds the slopes of the final mass in the duration and in both velocities.
 """
 
+import resource
 import sys
 import time
 from pathlib import Path
@@ -35,10 +36,21 @@ def label(cases: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     def final_mass(problem: jt.Transfer, guess: jt.Solution) -> Array:
         return jt.solve(problem, guess).final_mass
 
+    started = time.process_time()
     found = jt.search(HOP, cases=cases)
-    mass, slopes = jax.vmap(jax.value_and_grad(final_mass))(found.stacked().problem, found)
-    parts = slopes.duration, slopes.departure.velocity, slopes.arrival.velocity
-    return np.array(mass), np.column_stack(parts) * CHANGES
+    seconds, peak = (
+        time.process_time() - started,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+    )
+    print(f"{found}: {seconds:.0f} CPU s, {peak / 2**20:.2f} GiB at the peak", flush=True)
+    solved, with_slopes, parts = found.stacked(), jax.vmap(jax.value_and_grad(final_mass)), []
+    for first in range(0, len(found), LABELLED_AT_ONCE):
+        own = jax.tree.map(lambda x, first=first: x[first : first + LABELLED_AT_ONCE], solved)
+        mass, slopes = with_slopes(own.problem, own)
+        changes = slopes.duration, slopes.departure.velocity, slopes.arrival.velocity
+        parts.append(np.column_stack([mass, *changes]))
+    labels = np.vstack(parts)
+    return labels[:, 0], labels[:, 1:] * CHANGES
 
 
 def describe(row: Array) -> tuple[Array, Array]:
@@ -95,9 +107,7 @@ def train(rows: np.ndarray, masses: np.ndarray, slopes: np.ndarray) -> eqx.nn.ML
 
 def main(count: int) -> None:
     cases, started = hops(count), time.process_time()
-    spans = (slice(first, first + LABELLED_AT_ONCE) for first in range(0, count, LABELLED_AT_ONCE))
-    labels = [label({name: values[span] for name, values in cases.items()}) for span in spans]
-    masses, slopes = map(np.concatenate, zip(*labels, strict=True))
+    masses, slopes = label(cases)
     solved = np.flatnonzero(np.isfinite(masses))
     print(f"{solved.size} of {count} hops labelled in {time.process_time() - started:.0f} CPU s")
     first, last = ends(cases)

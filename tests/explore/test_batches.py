@@ -155,7 +155,7 @@ def test_names_bodies_dates_and_revolutions_compile_nothing_new(monkeypatch):
     built, build = [], Routine.__init__
     monkeypatch.setattr(Routine, "__init__", lambda *given: built.append(1) or build(*given))
     cases = {"name": ["a"], "arrival": ["Venus"], "epoch": ["2045-02-01"], "revolutions": [1]}
-    venus = jt.search(planets, cases=cases, escalate=False, guesses=32)[0]
+    venus = jt.search(planets, cases=cases, escalate=False, guesses=32, smoothing=0.01)[0]
     assert not built and 1 < venus.revolutions < 2
     place = jt.astro.Ephemeris("venus", start="2045-01-01", end="2047-01-01")
     arrival = np.array(place.position(float(venus.problem.epoch) + 400 * DAY))
