@@ -20,6 +20,11 @@ def _next_derivative(states: Piecewise) -> np.ndarray:
     jumps = np.abs(np.diff(last, axis=0)).max(axis=1) / (widths[:-1] + widths[1:])
     if not jumps.size:
         return np.full(1, np.nan)
+    # A switch in the middle of a segment leaves its last derivative 0, but shows in the one before.
+    sides = basis(states.nodes, np.array([0.0, 1.0]), degree - 1) @ values
+    sides /= widths[:, None, None] ** (degree - 1)
+    hidden = np.abs(sides[1:, 0] - sides[:-1, 1]).max(axis=1) / (widths[:-1] + widths[1:]) ** 2
+    jumps = np.maximum(jumps, hidden)
     # A much narrower neighbour holds a switch, or only rounding: neither tells of this segment.
     ratios = widths[1:] / widths[:-1]
     ahead, behind = (
