@@ -20,7 +20,7 @@ from jaxtraj_kernels.tableau import verner9
 from timing import best_times, print_header, print_row
 from workloads import WORKLOADS, Workload
 
-CHAINS, ROUNDS = 12, 5_000_000
+CHAINS, ROUNDS = 12, 500_000
 ARITHMETIC = {"add", "sub", "mul", "div", "sqrt"}
 
 
@@ -48,7 +48,7 @@ def bare_arithmetic() -> Callable[[], None]:
 
 
 def peak_rate() -> float:
-    return 2 * CHAINS * ROUNDS * host_width() / best_times([bare_arithmetic()], 50)[0]
+    return 2 * CHAINS * ROUNDS * host_width() / best_times([bare_arithmetic()], 500)[0]
 
 
 def gain_of_two_threads() -> float:
@@ -57,7 +57,7 @@ def gain_of_two_threads() -> float:
 
     def run(threads: int) -> None:
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda _: work(), range(64)))
+            list(pool.map(lambda _: work(), range(640)))
 
     one, two = best_times([functools.partial(run, threads) for threads in (1, 2)])
     return one / two
