@@ -32,8 +32,8 @@ class ThreadEmitter(LaneEmitter):
         code.do(f"%method = add i64 0, {self._method('%member')}")
         with code.repeat(self.step.rates.start) as slot:  # As on a CPU, the flags start as zeros.
             code.store(code.literal(0.0), slot)
-        for slot in (self.step.accepted, self.step.arrived):
-            code.store(code.literal(0.0), slot)
+        for flag in (self.step.accepted, self.step.arrived):
+            code.store(code.literal(0.0), flag)
         self._load("%member", "%first_column", "0")
 
     def _refill(self, lane: str) -> None:

@@ -15,7 +15,11 @@ import numpy as np
 
 from . import cache
 
-_ARGUMENT_TYPES = {"ptr": ctypes.c_void_p, "array": ctypes.py_object, "i64": ctypes.c_int64}
+_ARGUMENT_TYPES: dict[str, Any] = {
+    "ptr": ctypes.c_void_p,
+    "array": ctypes.py_object,
+    "i64": ctypes.c_int64,
+}
 _MOST_LANES = 64
 _LOCK = threading.Lock()
 _Compiled = tuple[bytes, dict[str, str], np.ndarray]

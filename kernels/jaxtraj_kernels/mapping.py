@@ -92,4 +92,4 @@ class Map:
             arguments += rows(array, count, shape, "an argument")
         results = [np.empty((count, *nodes.shape)) for nodes in self._outputs]
         self._routine(self._slots.size, self._width, [count, *arguments, *results])
-        return self._structure.unflatten(results)
+        return jax.tree.unflatten(self._structure, results)

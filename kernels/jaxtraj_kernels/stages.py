@@ -70,7 +70,8 @@ class StageEmitter:
         """The weighted rates of the terms of a row, for those components that have any."""
         sources = {i: source for i in components if (source := self._source(i)) is not None}
         order = sorted(sources, key=sources.__getitem__)  # Those that share a load, together.
-        end, sums = self._next(row), {}
+        end = self._next(row)
+        sums: dict[int, str] = {}
         for first in range(0, len(order), _MOST_SUMS):
             sums |= self._sum_loop(row, end, {i: sources[i] for i in order[first:][:_MOST_SUMS]})
         return sums

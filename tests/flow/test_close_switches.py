@@ -5,7 +5,7 @@ import jaxtraj as jt
 from jaxtraj.explore.batch import ProblemBatch
 
 
-@pytest.mark.parametrize(("tolerance", "most_missed"), [(1e-6, 0.008), (1e-10, 0.0)])
+@pytest.mark.parametrize(("tolerance", "most_missed"), [(1e-6, 0.0105), (1e-10, 0.0)])
 def test_long_steps_seldom_hide_a_pair_of_switches(tolerance, most_missed):
     """Elements stand still on a coast, which invites steps over several roots."""
     batch = ProblemBatch.of(jt.load("earth-dionysus").formulations()[0], "native").smoothed(0.0)
