@@ -6,12 +6,12 @@ and load on first use, so the import is quick.
 
 import os
 import sys
-import time
 
 import lazy_loader
 
+from . import import_time as _import_time  # noqa: F401
+
 __version__ = "0.1.0"
-_IMPORTED = time.time()
 
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)

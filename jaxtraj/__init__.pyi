@@ -58,4 +58,3 @@ from .verbs.sweep import SweepResult as SweepResult
 from .verbs.sweep import sweep as sweep
 
 __version__: str
-_IMPORTED: float

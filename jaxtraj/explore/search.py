@@ -108,9 +108,10 @@ class Case:
 
     @property
     def is_too_short(self) -> bool:
-        least = self.least_duration
-        duration = None if least is None else self.problem.longest_duration()
-        return duration is not None and bool(duration < least)
+        if self.least_duration is None:
+            return False
+        duration = self.problem.longest_duration()
+        return duration is not None and bool(duration < self.least_duration)
 
     def keep(self, solution: Solution) -> None:
         if not solution.converged:

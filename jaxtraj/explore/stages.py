@@ -148,7 +148,7 @@ def _note_least_thrust(
         return
     ends = batch.at(np.array(list(map(flatten, problems)))).smoothed(batch.smoothing[members])
     flown = batch.shooter.assess(x, ends.rows, presets.corrector(batch.cycles)).summary
-    most = [one.thrust / one.exhaust_velocity for one in crafts] * flown.duration
+    most = np.array([one.thrust / one.exhaust_velocity for one in crafts]) * flown.duration
     spent = np.array([one.mass for one in crafts]) - flown.final_mass
     saturated = (spent > _FULL_THROTTLE * most) & (factors > 1 + _THRUST_MARGIN)
     for member in np.setdiff1d(members, members[~saturated]):

@@ -27,7 +27,7 @@ import jaxtraj_kernels
 from jaxtraj_kernels import cache
 from jaxtraj_kernels.machine import describe_host
 
-from .. import _IMPORTED
+from ..import_time import IMPORTED
 from .parameters import Layout
 
 Made = TypeVar("Made")
@@ -54,7 +54,7 @@ def _installation() -> str | None:
         paths = [path for folder in _PACKAGES.values() for path in sorted(folder.rglob("*.py"))]
         for path in paths:
             hashed.update(path.read_bytes())
-        if not paths or max(map(os.path.getmtime, paths)) > _IMPORTED:
+        if not paths or max(map(os.path.getmtime, paths)) > IMPORTED:
             return None
         versions = [metadata.version(name) for name in _LIBRARIES]
     except (OSError, metadata.PackageNotFoundError):
@@ -69,7 +69,8 @@ def _own_name(module: str, name: str) -> str:
 
 
 def _words(thing: Any) -> Iterator[str]:
-    kind, parts = type(thing), None
+    kind = type(thing)
+    parts: Any = None
     if isinstance(thing, str) and os.path.isfile(thing):
         raise _Foreign
     if thing is None or kind in (bool, int, float, str) or isinstance(thing, enum.Enum):

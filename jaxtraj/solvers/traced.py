@@ -18,7 +18,7 @@ from ..flow.native_flight import flier_for
 from ..flow.parameters import flatten
 from ..flow.reverse import moving_places, with_reverse_mode
 from ..status import Status
-from .family import Family
+from .family import Family, reduce_at
 from .implicit import Extremal, first_of, runs_natively, sensitivities
 from .local import solve_on_host, solve_traced
 from .shooting import judge
@@ -73,14 +73,16 @@ def _verified_on_host(family: Family, backend: Backend, room: int, *rows: Array)
     found = (np.zeros(shooter.unknown_count), 0, 0, np.zeros(shooter.end_shape))
     second = Reflight(Verification(0, 0, 0, 0, 0), 0, 0, 0, np.zeros(room))
     blanks, structure = jax.tree.flatten((found, [np.zeros(x.shape[1:]) for x in summary], second))
-    found, values, second = structure.unflatten(on_host(run, list(map(np.shape, blanks)), rows))
+    found, values, second = jax.tree.unflatten(
+        structure, on_host(run, list(map(np.shape, blanks)), rows)
+    )
     return found, Summary(*values), second
 
 
 def _verified(family: Family, backend: Backend, room: int, *rows: Array) -> Any:
-    find = _by_callback if backend.on_host else solve_traced
-    unknowns, _, status, end = found = find(family, *rows, backend)
-    problem = family.reduce(*jax.tree.leaves(family.layout.build(rows[0][:-1])), rows[0][-1])
+    find, (goal, origin, guess) = _by_callback if backend.on_host else solve_traced, rows
+    unknowns, _, status, end = found = find(family, goal, origin, guess, backend)
+    problem = reduce_at(family.layout.build(goal[:-1]), goal[-1], family.segments)
     root = jnp.where(status == 0, unknowns, jnp.nan)
     second = refly(problem, root, end, MAX_STEPS, most_switches=room, flier=flier_for(backend))
     return found, problem.summary(root, end), second

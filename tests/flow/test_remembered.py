@@ -63,7 +63,7 @@ def test_users_classes_and_files_have_no_key(tmp_path):
 
 
 def test_nothing_is_kept_once_the_source_is_newer_than_the_import(monkeypatch):
-    monkeypatch.setattr(remembered, "_IMPORTED", time.time())
+    monkeypatch.setattr(remembered, "IMPORTED", time.time())
     assert remembered._installation.__wrapped__()
-    monkeypatch.setattr(remembered, "_IMPORTED", 0.0)
+    monkeypatch.setattr(remembered, "IMPORTED", 0.0)
     assert remembered._installation.__wrapped__() is None
