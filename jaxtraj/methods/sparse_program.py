@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
-from scipy import sparse
 
 from ..flow.backends import Backend
 from ..status import Status
@@ -78,7 +78,7 @@ class _Pattern:
 
 
 class SparseProgram:
-    def __init__(self, linear: sparse.coo_array, parts: Sequence[Copies]) -> None:
+    def __init__(self, linear: "scipy.sparse.coo_array", parts: Sequence[Copies]) -> None:
         self._linear, self._product, self._parts = linear, linear.tocsr(), parts
         count, size = linear.shape
         pairs = [np.broadcast_arrays(p.rows[:, :, None], p.columns[:, None]) for p in parts]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import sparse
 
 from ..errors import InputError
 from ..flow.backends import Backend
@@ -180,7 +180,7 @@ class Transcription:
             _CAUTION * facts.typical_cost * shares,
         )
 
-    def _linear_part(self) -> sparse.coo_array:
+    def _linear_part(self) -> "scipy.sparse.coo_array":
         scheme = self._scheme
         slopes = scheme.weights[:, None] * basis(scheme.support, scheme.points, 1)
         first, last = basis(scheme.support, np.array([0.0, 1.0]))
@@ -194,7 +194,7 @@ class Transcription:
         rows, columns, values = map(np.concatenate, zip(*flat, strict=True))
         real = np.abs(values) > 1e-13
         shape = (self._cost_row, self._size)
-        return sparse.coo_array((values[real], (rows[real], columns[real])), shape=shape)
+        return scipy.sparse.coo_array((values[real], (rows[real], columns[real])), shape=shape)
 
     def _vector(self, states: np.ndarray, controls: np.ndarray, *ends: np.ndarray) -> np.ndarray:
         x, controls = np.empty(self._size), controls / self._facts.control_units

@@ -55,13 +55,11 @@ class ArcShooter(Shooter):
         starts[..., width + 1 :] = self.layout.build(parameters).regimes[..., :-1, :]
         return starts
 
-    _starts = starts
-
     def growth(
         self, unknowns: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
     ) -> float:
         """The most that an error grows along one leg of one member. Infinite if a leg fails."""
-        width, starts = self.example.width, self._starts(unknowns[None], parameters)
+        width, starts = self.example.width, self.starts(unknowns[None], parameters)
         flown, status = self._fly(starts, parameters, np.eye(width, self.size), settings, None)
         transitions = flown.tangents[:, 0, :, :width]
         if status[0] or not np.all(np.isfinite(transitions)):
@@ -111,7 +109,7 @@ class ArcShooter(Shooter):
     ) -> Evaluation:
         apply, size, count = row_functions(self.layout, self.backend), self.size, self.segments
         own, width = np.arange(self.example.head_count), self.example.width
-        head, starts = unknowns[:, own], self._starts(unknowns, parameters)
+        head, starts = unknowns[:, own], self.starts(unknowns, parameters)
         flown, status = self._fly(starts, parameters, np.eye(width, size), settings, threads)
         ends = flown.states.reshape(starts.shape)
         transitions = np.zeros((*starts.shape, size))

@@ -144,7 +144,7 @@ class Shooter:
         residual, jacobian = self.apply(_residual, parameters, unknowns, ends, tangents)
         return Evaluation(residual, jacobian, status)
 
-    def _starts(self, unknowns: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    def starts(self, unknowns: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         if self.segments > 1:
             return self.apply(start_of, parameters, unknowns)
         return self.apply(start_and_tangents, parameters, unknowns)[0]  # It is compiled already.
@@ -156,7 +156,7 @@ class Shooter:
     def assess(
         self, unknowns: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
     ) -> Assessment:
-        starts = self._starts(unknowns, parameters)
+        starts = self.starts(unknowns, parameters)
         flown, status = self._fly(starts, parameters, np.zeros((0, self.size)), settings, None)
         ends = flown.states.reshape(starts.shape)
         summary, signature, objection = self.apply(judge, parameters, unknowns, ends)
