@@ -10,7 +10,7 @@ def test_long_steps_seldom_hide_a_pair_of_switches(tolerance, most_missed):
     """Elements stand still on a coast, which invites steps over several roots."""
     batch = ProblemBatch.of(jt.load("earth-dionysus").formulations()[0], "native").smoothed(0.0)
     shooter, count = batch.shooter, 8192
-    initial = shooter._starts(batch.first_draws(0, count), batch.parameters)
+    initial = shooter.starts(batch.first_draws(0, count), batch.parameters)
     initial[:, -1] = 10 * np.pi
 
     def fly(times, tolerance):
