@@ -11,7 +11,7 @@ import lazy_loader
 
 from . import import_time as _import_time  # noqa: F401
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)

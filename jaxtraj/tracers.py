@@ -1,5 +1,6 @@
-"""Tells code whether it is running under `jit`, `vmap` or a derivative."""
+"""Helpers for code that may be running under `jit`, `vmap` or a derivative."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,3 +31,10 @@ def piece(vector: Any, start: int | None, stop: int | None = None) -> Any:
     If a program takes an empty slice of a concatenation, XLA drops the settings of its callbacks.
     """
     return vector[start:stop] if range(len(vector))[start:stop] else np.zeros(0, vector.dtype)
+
+
+def value_and_jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> tuple[Any, Any]:
+    """By forward mode, with the columns along a last axis."""
+    return jax.vmap(lambda seed: jax.jvp(function, (x,), (seed,)), out_axes=(None, -1))(
+        jnp.eye(x.size)
+    )

@@ -14,6 +14,13 @@ def unit(vector: Array) -> Array:
     return vector / norm(vector)
 
 
+def local_axes(position: Array, velocity: Array) -> Array:
+    """Radial, transverse and normal, as rows."""
+    radial = unit(position)
+    normal = unit(jnp.cross(radial, velocity))
+    return jnp.stack([radial, jnp.cross(normal, radial), normal])
+
+
 def angle_of(y: Array, x: Array, negligible: float = 0.0) -> Array:
     """atan2, or 0 with a zero derivative where the point is too near the origin to have one."""
     undefined = x * x + y * y <= negligible**2

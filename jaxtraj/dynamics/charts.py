@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..astro.elements import cartesian_to_equinoctial, equinoctial_to_cartesian
-from ..astro.vectors import unit, wrapped
+from ..astro.vectors import local_axes, wrapped
 from .base import Scales
 
 _ROUNDEST = 1e-9  # An eccentricity that keeps derivatives finite on a circle.
@@ -103,8 +103,7 @@ class Equinoctial(Chart):
 
     def axes(self, x: Array) -> Array:
         state = self.to_cartesian(x)
-        radial, normal = unit(state[:3]), unit(jnp.cross(state[:3], state[3:]))
-        return jnp.stack([radial, jnp.cross(normal, radial), normal])
+        return local_axes(state[:3], state[3:])
 
     def response(self, x: Array, acceleration: Array) -> Array:
         p, f, g, h, k, longitude = x

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..dynamics.supply import GRAZE
 from ..flow.parameters import flatten
-from ..problems.averaged_conditions import ANOMALY, ARRIVAL_ROW, departure_row
+from ..problems.averaged_conditions import ANOMALY, longitude_pins
 from ..problems.transfer_conditions import TransferConditions
 from ..solvers import presets
 from ..solvers.continuation import StepControl, natural
@@ -75,16 +75,10 @@ class Carrier:
         """Free longitudes keep the values of the guess."""
         shooter = self.shooter
         settings = self._near._replace(target=1e-3, damping=1e-2, tolerance=1e-9)
-        rows, columns = np.ones(shooter.residual_count), np.ones(shooter.unknown_count)
-        if self._problem.arrival.has_free_longitude:
-            rows[ARRIVAL_ROW] = columns[-1] = 0
-        if (row := departure_row(self._problem)) is not None:
-            rows[row] = columns[ANOMALY] = 0
+        pins = longitude_pins(self._problem)
 
         def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-            residual, jacobian, status = shooter.evaluate(x, parameters[members], settings)
-            with np.errstate(invalid="ignore"):
-                return Evaluation(residual * rows, jacobian * np.outer(rows, columns), status)
+            return shooter.evaluate(x, parameters[members], settings).holding(*pins)
 
         return find_roots(evaluate, guesses, shooter.residual_count, settings, self.deadline)
 

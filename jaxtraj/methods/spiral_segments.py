@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..explore.phases import TURN, rephased, span_facts
-from ..problems.averaged_conditions import ANOMALY, ARRIVAL_ROW, departure_row
+from ..problems.averaged_conditions import longitude_pins
 from ..problems.transfer_conditions import SPAN, TransferConditions
 from ..solvers.arc_shooting import scaled_roots
 from ..solvers.newton import Evaluation, NewtonSettings, Roots
@@ -30,13 +30,7 @@ class SpiralSegments:
         self, unknowns: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
     ) -> Evaluation:
         found = self.shooter.evaluate(unknowns, parameters, settings)
-        held = {departure_row(self._whole): ANOMALY}
-        if self._whole.arrival.has_free_longitude:
-            held[ARRIVAL_ROW] = self._whole.unknown_count - 1
-        for row, column in held.items():
-            if self.pinned and row is not None:
-                found.residual[:, row] = found.jacobian[:, row] = found.jacobian[..., column] = 0
-        return found
+        return found.holding(*longitude_pins(self._whole)) if self.pinned else found
 
     def solve(
         self, guesses: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float

@@ -111,6 +111,7 @@ def porkchop(sweep: SweepResult, *, ax: Axes | None = None) -> Axes:
     """Contours over two axes, or a curve over one. Any further axis is at its best value.
 
     A sweep over bodies is drawn as their ranking.
+
     Args:
         sweep: The result of `sweep`.
         ax: The Matplotlib axes to draw on; new ones by default.

@@ -71,6 +71,15 @@ def departure_row(problem: TransferConditions) -> int | None:
     return ARRIVAL_ROW + 2 + problem.arrival.arrival_free_count if free else None
 
 
+def longitude_pins(problem: TransferConditions) -> tuple[list[int], list[int]]:
+    """The rows of the residual that settle free longitudes, and the unknowns that they settle."""
+    pins = {departure_row(problem): ANOMALY}
+    if problem.arrival.has_free_longitude:
+        pins[ARRIVAL_ROW] = problem.unknown_count - 1
+    rows = [row for row in pins if row is not None]
+    return rows, [pins[row] for row in rows]
+
+
 class AveragedConditions(TransferConditions):
     def start(self, unknowns: Array) -> Array:
         z = super().start(unknowns)

@@ -45,6 +45,7 @@ class Orbit(Conic):
     Give its size and shape in one way: a size with `eccentricity`, both apses, one apse with a
     size, or an `altitude`. Any element may be "free", and is then optimised. With `elements_epoch`
     or `periapsis_time` it is a body that moves on the conic.
+
     Args:
         semimajor_axis: Negative for a hyperbola.
         semilatus_rectum: The size of any conic, a parabola too.

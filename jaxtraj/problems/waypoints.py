@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..astro.bodies import BODIES
-from ..astro.vectors import norm, unit
+from ..astro.vectors import local_axes, norm, unit
 from ..copies import with_fields
 from ..errors import InputError, choice, require, whole_number
 from ..tracers import Floats
@@ -25,10 +25,8 @@ _KEYS[RENDEZVOUS] = ("stay", "mass_change")
 
 def orbital_axes(state: Array) -> Array:
     """Radial, transverse and normal, as rows. On these a change of date hardly changes a link."""
-    radial = unit(state[:3])
     # A place at rest has no plane, and any will do.
-    normal = unit(jnp.cross(radial, state[3:] + 1e-12 * np.array([0.3, 0.5, 0.7])))
-    return jnp.stack([radial, jnp.cross(normal, radial), normal])
+    return local_axes(state[:3], state[3:] + 1e-12 * np.array([0.3, 0.5, 0.7]))
 
 
 class Encounter(NamedTuple):

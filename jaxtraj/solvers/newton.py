@@ -54,6 +54,12 @@ class Evaluation(NamedTuple):
     jacobian: Any
     status: Any
 
+    def holding(self, rows: list[int], columns: list[int]) -> "Evaluation":
+        """These unknowns keep their values, and these conditions are waived."""
+        residual, jacobian = np.array(self.residual), np.array(self.jacobian)
+        residual[:, rows] = jacobian[:, rows] = jacobian[..., columns] = 0
+        return Evaluation(residual, jacobian, self.status)
+
 
 class Iterate(NamedTuple):
     """All floats, so that it fits in the kernel's lanes."""

@@ -27,6 +27,7 @@ from ..flow.backends import (
 )
 from ..flow.parameters import Layout, flat_system, flatten
 from ..flow.remembered import compiled_once, remembered
+from ..tracers import value_and_jacobian
 from .links import Part, Passage
 from .newton import Evaluation, NewtonSettings, Roots, find_roots
 from .resident import ResidentNewton
@@ -254,8 +255,7 @@ def with_jacobian(function: Callable[..., Array]) -> Callable[..., tuple[Array, 
     """`function(problem, vector, *others)`, and its Jacobian in `vector`."""
 
     def both(problem: object, vector: Array, *others: Array) -> tuple[Array, Array]:
-        along = functools.partial(jax.jvp, lambda x: function(problem, x, *others), (vector,))
-        return jax.vmap(lambda seed: along((seed,)), out_axes=(None, -1))(jnp.eye(vector.size))
+        return value_and_jacobian(lambda x: function(problem, x, *others), vector)
 
     return both
 

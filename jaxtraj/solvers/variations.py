@@ -5,10 +5,8 @@ samples can be tested. That is checked, not assumed.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -17,6 +15,7 @@ from jax import Array
 from ..boundary_value import BoundaryValueProblem
 from ..flow.backends import Backend, row_functions
 from ..flow.parameters import Layout, flatten
+from ..tracers import value_and_jacobian
 from .family import reduced
 from .timeline import EXTRAS, MAX_STEPS, TIMED_SYSTEM, parts, sample_at, timed_flights
 
@@ -48,11 +47,6 @@ class _Points(NamedTuple):
     throttle: np.ndarray
 
 
-def _jacobian(function: Callable[[Array], Any], x: Array) -> Any:
-    along = functools.partial(jax.jvp, function, (x,))
-    return jax.vmap(lambda seed: along((seed,))[1], out_axes=-1)(jnp.eye(x.size))
-
-
 def _point(problem: BoundaryValueProblem, y: Array) -> _Points:
     def observed(y: Array) -> tuple[Array, ...]:
         row = sample_at(problem, y)
@@ -61,7 +55,7 @@ def _point(problem: BoundaryValueProblem, y: Array) -> _Points:
         return both, problem.clock(*parts(y)), row.hamiltonian, jnp.ravel(row.switching_function)[0]
 
     row, on = sample_at(problem, y), (problem.switches(*parts(y)) < 0).astype(float)
-    both, *others = _jacobian(observed, y)
+    both, *others = value_and_jacobian(observed, y)[1]
     rates = both @ TIMED_SYSTEM.field(jnp.zeros(()), y, problem, on)
     both, *others = (slope[..., :-EXTRAS] for slope in (both, *others))
     return _Points(both, rates, *others, observed(y)[3], jnp.ravel(row.throttle)[0])  # type: ignore[call-arg]
@@ -76,7 +70,7 @@ def _ends(problem: BoundaryValueProblem, unknowns: Array, last: Array) -> tuple[
         moved = jnp.append(both[:count], unknowns[count:])
         return residual(moved, both[count:]), problem.start(moved).reshape(-1, last.size)[0]
 
-    conditions, start = _jacobian(outer, jnp.append(unknowns[:count], last))
+    conditions, start = value_and_jacobian(outer, jnp.append(unknowns[:count], last))[1]
     return conditions[:, :count], conditions[:, count:], start[:, :count]
 
 

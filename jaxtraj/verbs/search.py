@@ -40,6 +40,7 @@ def search(
     """Find the extremals of a problem from no guess, as a `SearchResult`.
 
     Many problems give a `BatchResult`, with the optimum of each.
+
     Args:
         problem: A `Transfer` or another problem; a list of them; or one whose leaves all have a
             leading batch axis.

@@ -1,6 +1,5 @@
 """What both kinds of own problem share: parameters, a duration, and checks of functions."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...copies import with_fields
 from ...errors import InputError, require_float64, suggestion
 from ...problem import Problem
 from ...units import Quantity, quantity
@@ -97,12 +97,6 @@ class OwnProblem(Problem):
     def _replaceable(self) -> tuple[str, ...]:
         return ("duration", "duration_guess", "name", *self._STATES)
 
-    def _with(self, **fields: object) -> Self:
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
-
     def _read(self, name: str, value: Quantity) -> dict[str, Any]:
         """The fields that giving `name` this value sets."""
         if name == "name":
@@ -124,7 +118,7 @@ class OwnProblem(Problem):
             else:
                 known = [*parameters, *self._replaceable()]
                 raise InputError(name, f"is not a parameter; {suggestion(name, known)}")
-        return self._with(parameters=parameters, **fields)
+        return with_fields(self, parameters=parameters, **fields)
 
     def fixed_duration(self) -> Array | None:
         return self.duration

@@ -12,6 +12,7 @@ from jax import Array
 from ...arcs.conditions import ArcConditions
 from ...arcs.pattern import with_pattern
 from ...boundary_value import BoundaryValueProblem
+from ...copies import with_fields
 from ...errors import InputError
 from ...flow.parameters import Layout
 from ...tracers import is_traced
@@ -210,7 +211,7 @@ class OptimalControl(OwnProblem):
             )
         sizes, shapes = survey(self)
         scale, orders = (None, ()) if self.path_constraints is None else survey_path(self, sizes)
-        return (self._with(sizes=sizes, shapes=shapes, path_scale=scale, orders=orders),)
+        return (with_fields(self, sizes=sizes, shapes=shapes, path_scale=scale, orders=orders),)
 
     def formulated_like(self, other: Self) -> Self:
         if len(other.orders) != self._path_count():
@@ -219,7 +220,7 @@ class OptimalControl(OwnProblem):
             )
             raise InputError("guess", advice)
         choices = ("sizes", "shapes", "path_scale", "orders", "arc_pattern")
-        return self._with(**{name: getattr(other, name) for name in choices})
+        return with_fields(self, **{name: getattr(other, name) for name in choices})
 
     def _path_count(self) -> int:
         if self.path_constraints is None:

@@ -10,6 +10,7 @@ from jax import Array
 
 from ...astro.vectors import norm
 from ...boundary_value import BoundaryValueProblem, Hints, Summary, Trajectory
+from ...copies import with_fields
 from ...status import Status
 from .base import Function, OwnProblem, checked_size, scalar, state_vector, vector
 
@@ -69,7 +70,7 @@ class TwoPointProblem(OwnProblem):
         return vector(self.dynamics(t, y, self.parameters))
 
     def formulated_like(self, other: Self) -> Self:
-        return self._with(state_scale=other.state_scale)
+        return with_fields(self, state_scale=other.state_scale)
 
     def reduce(self) -> BoundaryValueProblem:
         return TwoPointConditions(self, jnp.zeros(()))
