@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test test-slow lint wheel lowest bench cuda-tools
+.PHONY: demo test test-quick test-slow docs gallery lint wheel lowest bench cuda-tools
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtraj search earth-mars
@@ -15,6 +15,13 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow
+
+docs: $(VENV)/.installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+gallery: $(VENV)/.installed
+	$(BIN)/python experiments/gallery.py
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/mypy

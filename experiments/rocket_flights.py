@@ -1,7 +1,7 @@
 """The flights of Brown, Harrold and Johnson, from their inputs alone.
 
 "Rapid Optimization of Multiple-Burn Rocket Flights", NASA CR-1430. Where the report omits an
-input, the one used here is stated in docs/validation.md.
+input, the one used here is stated in docs/validation/multiburn.md.
 
     python experiments/rocket_flights.py [CASE ...]
 """

@@ -116,7 +116,7 @@ def test_only_additions_are_allowed(old, new, broken):
 
 
 def test_every_public_name_and_option_is_in_the_docs():
-    words = set(re.findall(r"[\w-]+", " ".join(p.read_text() for p in ROOT.glob("docs/*.md"))))
+    words = set(re.findall(r"[\w-]+", " ".join(p.read_text() for p in ROOT.glob("docs/**/*.md"))))
     names = {re.match(r"[\w.]+", line)[0].split(".")[-1] for line in described("jaxtraj", jt)}
     flags = {word for line in options() for word in line.split() if word.startswith("--")}
     assert not (names | flags) - words

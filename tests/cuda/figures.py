@@ -1,4 +1,4 @@
-"""Counts the figures of docs/gpu.md, with no card.
+"""Counts the figures of docs/how-to/gpu.md, with no card.
 
 make cuda-tools && PYTHONPATH=tests:bench .venv/bin/python tests/cuda/figures.py
 """
