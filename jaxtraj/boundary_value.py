@@ -98,6 +98,11 @@ class BoundaryValueProblem(eqx.Module):
         return 1
 
     @property
+    def integrals(self) -> tuple[int, ...]:
+        """The places in z of sums on which no rate depends, and whose scale is only a guess."""
+        return ()
+
+    @property
     def limit_statuses(self) -> tuple[Status, ...]:
         """What it means when each component of `limits` turns negative."""
         return ()

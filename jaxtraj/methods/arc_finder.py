@@ -191,7 +191,7 @@ class ArcFinder:
     def _verified(
         self, problem: Problem, shooter: Shooter, x: np.ndarray, parameters: np.ndarray
     ) -> Solution:
-        roots = shooter.solve(x, parameters, presets.polish(self._cycles))
+        roots = shooter.solve(x, parameters, presets.polish(self._cycles, shooter.segments))
         lanes = self._in_lanes
         return certify([problem], shooter, roots, parameters, self._cycles, in_lanes=lanes)[0]
 

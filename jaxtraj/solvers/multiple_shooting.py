@@ -87,11 +87,19 @@ class Segmented(BoundaryValueProblem):
     def law_violation(self, s: Array, z: Array, on: Array) -> Array:
         return self.whole.law_violation(s, z, on)
 
+    def _last(self, unknowns: Array, end: Array) -> Array:
+        """An integral is the sum of its parts. Its gaps, each too small to see, could outweigh it."""
+        last, starts = end[-1], unknowns[self.whole.unknown_count :].reshape(self.count - 1, -1)
+        for place in self.whole.integrals:
+            gaps = jnp.sum(end[:-1, place] - starts[:, place])
+            last = last + gaps * (np.arange(last.size) == place)
+        return last
+
     def summary(self, unknowns: Array, end: Array) -> Summary:
-        return self.whole.summary(self._own(unknowns), end[-1])
+        return self.whole.summary(self._own(unknowns), self._last(unknowns, end))
 
     def signature(self, unknowns: Array, end: Array) -> Array:
-        return self.whole.signature(self._own(unknowns), end[-1])
+        return self.whole.signature(self._own(unknowns), self._last(unknowns, end))
 
     def objection(self, unknowns: Array, end: Array) -> Array:
         return self.whole.objection(self._own(unknowns), end[-1])

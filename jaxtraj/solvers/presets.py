@@ -72,11 +72,14 @@ def patient(cycles: float) -> NewtonSettings:
     )
 
 
-def polish(cycles: float) -> NewtonSettings:
-    """From near a root to the limit of the arithmetic. Over many turns, errors of phase grow."""
+def polish(cycles: float, segments: int = 1) -> NewtonSettings:
+    """From near a root to the limit of the arithmetic.
+
+    Over many turns errors of phase grow, but only as far as the end of a segment.
+    """
     excess = min(max(float(cycles) / 20, 1.0), 100.0)
     return NewtonSettings(
-        target=min(1e-11 * excess**2, 1e-8),
+        target=min(1e-11 * max(excess / segments, 1.0) ** 2, 1e-8),
         acceptable=1e-8 * max(excess / 5, 1.0),
         iterations=40,
         damping=1e-4,

@@ -87,7 +87,7 @@ def sharpen(
     `owners` labels the problem of each row, if they are not all to count as one. With `prune`,
     a stubborn root is given up once it cannot beat another of its problem.
     """
-    count, polish = len(roots), presets.polish(cycles)
+    count, polish = len(roots), presets.polish(cycles, shooter.segments)
     first = np.broadcast_to(parameters, (count, shooter.layout.size))
     final = shooter.with_smoothing(first, np.asarray(goal))
     if not np.any(shooter.smoothing_of(first) > goal):

@@ -51,16 +51,30 @@ def test_a_lost_root_that_beats_the_best_gives_a_warning():
         advice_for(case, np.zeros(4, int), late=False, budgeted=False, escalated=True)
 
 
-def test_a_problem_too_unstable_for_one_shot_is_solved_in_segments():
-    """The Riccati equation gives the cost of the decay and of the final rise."""
-    problem = jt.OptimalControl(
-        dynamics=lambda t, x, u, p: [u[0] - x[0]],
+def long_decay(drift, duration):
+    return jt.OptimalControl(
+        dynamics=lambda t, x, u, p: [u[0] + drift(x[0])],
         control=jt.controls.Unbounded(1),
         initial_state=[1.0],
         running_cost=lambda t, x, u, p: (x[0] ** 2 + u[0] ** 2) / 2,
         constraints=lambda t, x, p: [x[0] - 1.5],
-        duration=80.0,
+        duration=duration,
     )
-    found = jt.search(problem, guesses=32)
+
+
+def test_the_cost_of_a_long_rest_gathers_no_error_from_its_segments():
+    """Rao and Mease's problem. With H = 0 the costate is known along the decay and the rise."""
+
+    def shared(x):
+        return (x**2 * np.sqrt(1 + x**4) + np.arcsinh(x**2)) / 4
+
+    exact = shared(1.0) - 1 / 4 + shared(1.5) + 1.5**4 / 4
+    best = jt.search(long_decay(lambda x: -(x**3), 10_000.0)).best
+    assert best.cost == pytest.approx(exact, rel=1e-8)
+
+
+def test_a_problem_too_unstable_for_one_shot_is_solved_in_segments():
+    """The Riccati equation gives the cost of the decay and of the final rise."""
+    found = jt.search(long_decay(lambda x: -x, 80.0), guesses=32)
     assert found.best.cost == pytest.approx((2**0.5 - 1 + 1.5**2 * (2**0.5 + 1)) / 2, rel=1e-8)
     assert found.best.segments > 1 and found.hits[0] > 0

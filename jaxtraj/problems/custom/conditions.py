@@ -59,6 +59,10 @@ class ControlConditions(BoundaryValueProblem):
     def unknown_count(self) -> int:
         return self.size * (1 + self.free_start) + self.problem.free_time
 
+    @property
+    def integrals(self) -> tuple[int, ...]:
+        return (2 * self.size,)
+
     def point(self, s: Array | float, z: Array) -> Point:
         x, costate = z[: self.size], z[self.size : 2 * self.size]
         return Point(
