@@ -25,6 +25,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 2
 
 plugins:
   - search
@@ -39,7 +40,9 @@ plugins:
             show_bases: false
             show_if_no_docstring: true
             separate_signature: true
-            merge_init_into_class: true
+            show_attribute_values: false
+            show_labels: false
+            inherited_members: true
             docstring_options:
               warnings: false  # Types are in the signatures, and inherited fields in their bases.
 

@@ -88,7 +88,8 @@ def entry(name: str) -> tuple[str, str]:
 def main() -> None:
     os.environ.update(JAXTRAJ_CACHE="off", JAXTRAJ_THREADS="1", OPENBLAS_NUM_THREADS="1")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    fresh = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, fresh, max_tasks_per_child=1) as pool:
         rows, sections = zip(*pool.map(entry, example_names()), strict=True)
     page = PAGE.format(processor=processor(), rows="\n".join(rows), sections="\n".join(sections))
     (DOCS / "gallery.md").write_text(page)

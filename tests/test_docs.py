@@ -3,10 +3,12 @@ from pathlib import Path
 
 import pytest
 
+import jaxtraj as jt
+from jaxtraj.io.examples import example_names
 from jaxtraj.io.problem_file import parse
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -44,3 +46,11 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / path if path else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (path, anchor)
+
+
+def test_the_gallery_shows_every_example():
+    assert anchors(ROOT / "docs" / "gallery.md") == {"gallery", *example_names()}
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {jt.__version__}\n" in (ROOT / "CITATION.cff").read_text()

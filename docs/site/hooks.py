@@ -1,11 +1,14 @@
 """MkDocs hooks: API pages from the public names, and copies of the files that pages link to."""
 
+import enum
 import inspect
+import json
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
@@ -14,17 +17,27 @@ from mkdocs.structure.pages import Page
 import jaxtraj
 
 DOCS = Path(__file__).resolve().parents[1]
+MANUAL = [page for page in DOCS.rglob("*.md") if page.name != "architecture.md"]
+NAMED = {name for page in MANUAL for name in re.findall(r"[`.]([a-z]\w*)[`(]", page.read_text())}
 LINK = re.compile(r"\]\((\.\./[^)#]+)\)")
+
+
+def directive(value: Any) -> str:
+    """A class shows only the members that the manual names, since the others are private."""
+    text = f"::: {value.__module__}.{value.__name__}"
+    if not inspect.isclass(value) or issubclass(value, enum.Enum):
+        return text
+    members = sorted(NAMED & {*dir(value), *inspect.get_annotations(value)})
+    arguments = inspect.signature(value.__init__).parameters
+    built_by_users = not any(name.startswith("_") for name in arguments)
+    options = {"members": members, "merge_init_into_class": built_by_users}
+    return f"{text}\n    options: {json.dumps(options)}"
 
 
 def api_pages(name: str, module: ModuleType) -> Iterator[tuple[str, str]]:
     """The public name and the text of a page for this module, and for each that it exports."""
     members = {member: getattr(module, member) for member in sorted(module.__all__)}
-    entries = [
-        f"::: {value.__module__}.{value.__name__}"
-        for value in members.values()
-        if callable(value)
-    ]
+    entries = [directive(value) for value in members.values() if callable(value)]
     summary = (module.__doc__ or "").partition("\n")[0]
     yield name, "\n\n".join([f"# {name}", summary, *entries])
     for member, value in members.items():
@@ -44,7 +57,7 @@ def copy_of(page: File, link: str) -> tuple[Path, str] | None:
 
 
 def on_config(config: MkDocsConfig) -> None:
-    reference = next(part["Reference"] for part in config.nav if "Reference" in part)
+    reference = next(part["Reference"] for part in config.nav or () if "Reference" in part)
     reference.append({"API": [f"reference/api/{name}.md" for name in API]})
 
 

@@ -1,4 +1,7 @@
-"""Constants of the Sun, the planets and the Moon, in SI. docs/reference/conventions.md gives the sources."""
+"""Constants of the Sun, the planets and the Moon, in SI.
+
+docs/reference/conventions.md gives the sources.
+"""
 
 import math
 from typing import NamedTuple

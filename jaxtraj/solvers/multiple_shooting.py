@@ -88,7 +88,7 @@ class Segmented(BoundaryValueProblem):
         return self.whole.law_violation(s, z, on)
 
     def _last(self, unknowns: Array, end: Array) -> Array:
-        """An integral is the sum of its parts. Its gaps, each too small to see, could outweigh it."""
+        """An integral is the sum of its parts. Many gaps, each tiny, could outweigh it."""
         last, starts = end[-1], unknowns[self.whole.unknown_count :].reshape(self.count - 1, -1)
         for place in self.whole.integrals:
             gaps = jnp.sum(end[:-1, place] - starts[:, place])

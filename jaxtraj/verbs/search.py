@@ -54,7 +54,7 @@ def search(
         smoothing: Of the answers' throttle; 0 is exact.
         time_budget: Seconds for the whole search.
         escalate: Whether to go on if the guesses give no solution. With no `time_budget` that takes
-            120 s at most, or 16 times that with diffrax on a CPU.
+            120 s at most; longer for nested searches, and with diffrax on a CPU.
         backend: "native", "cuda", "diffrax" or "auto".
         chunk_size: The guesses, or the cases, that are solved at once.
         checkpoint: A folder that keeps finished chunks, from which the same call resumes.
