@@ -13,6 +13,12 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow"
 
+# The core, its readers and each verb, on the simplest problems.
+test-quick: $(VENV)/.installed-dev
+	$(PYTEST) -m "not slow" $(addprefix tests/,astro io kernels plot propagation solvers \
+	    cli/test_search_and_propagate.py problems/test_transfers.py test_public_surface.py \
+	    $(addprefix explore/test_,search.py batches.py pareto.py sweep.py))
+
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow
 

@@ -23,8 +23,8 @@ DOCS = Path(__file__).parents[1] / "docs"
 SECONDS_PER_DAY = 86400
 PAGE = """# Gallery
 
-Each example is solved from no guess, with default options. `jaxtraj examples NAME` prints its file, to
-start your own from. [Validation](validation.md) compares the answers with independent ones.
+Each example is solved from no guess, with default options. `jaxtraj examples NAME` prints its file.
+[Validation](validation.md) compares the answers with independent ones.
 
 `make gallery` writes this page. Times are CPU seconds on one thread ({processor}). The first
 run starts with no cache and includes compilation; the second is in the same process.
