@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from .blas_threads import one_blas_thread
+
 LinearSolve = Callable[[Any, Any, Any], tuple[Any, Any]]
 MOST_UNROLLED = 16
 _MOST_DENSE = 600  # Only many segments give so many unknowns, and their Jacobian is sparse.
@@ -92,6 +94,7 @@ def _sparse_step(jacobian: np.ndarray, residual: np.ndarray, damping: float) -> 
     return factors.solve(np.append(-residual, np.zeros(count)))[rows:]
 
 
+@one_blas_thread()
 def dense_rows(
     jacobian: np.ndarray, residual: np.ndarray, damping: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxtraj import Status
+from jaxtraj.solvers.blas_threads import one_blas_thread
 from jaxtraj.solvers.newton import Evaluation, NewtonSettings, find_roots
 
 
@@ -47,3 +49,16 @@ def test_a_minimum_that_is_no_root_stalls():
         lambda x: [x[0] ** 2 + 1, x[1]], lambda x: [[2 * x[0], 0], [0, 1]], [[3, 1], [0, 0]]
     )
     assert np.all(roots.status == Status.STALLED) and roots.residual == pytest.approx(1, abs=1e-3)
+
+
+def test_the_limit_on_blas_threads_lasts_until_its_last_user_leaves():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = counts(), one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert 1 in counts()
+        assert counts() == before
