@@ -4,7 +4,7 @@
 
 Each of `hard_transfers` is also searched with 20 times the guesses, with two other seeds and with
 a smoothed control, and is collocated. Rows are added to output/best-known.jsonl as they finish, so
-a run can be resumed or shared among processes. Draws under 1000 were used in development.
+a run can be resumed or shared among processes. Draws under 1300 were used in development.
 """
 
 import argparse
@@ -80,8 +80,8 @@ def report(rows: list[dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("first", type=int, nargs="?", default=1000)
-    parser.add_argument("last", type=int, nargs="?", default=1300)
+    parser.add_argument("first", type=int, nargs="?", default=1300)
+    parser.add_argument("last", type=int, nargs="?", default=1600)
     parser.add_argument("--no-collocation", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jt.SearchWarning)  # The advice has the same words.

@@ -11,6 +11,7 @@ from .cislunar.cr3bp import CR3BP
 from .cislunar.relaxed.solutions import RelaxedPaths
 from .dynamics.two_body import TwoBody
 from .explore import missions, spirals, stages
+from .explore.burn_shares import BurnShares
 from .explore.durations import FixedDuration
 from .explore.search import Search, Stage, Strategy
 from .methods.arc_search import ArcSearch, from_lines
@@ -71,9 +72,13 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
         yield missions.Ballistic()
     yield from [stages.SecondOpinion()] * (not transfer.has_free_dates)
     yield from [missions.AssistSequences()] * (transfer.assists is not None)
-    yield from [_KEEP_OUT] * bool(stated_keep_out(transfer))
     switches = transfer.minimize == "fuel" and transfer.spacecraft.thrust is not None
-    if switches and transfer.duration is not None and not isinstance(transfer, Multiburn):
+    switches = switches and transfer.duration is not None and not isinstance(transfer, Multiburn)
+    yield from [BurnShares()] * (
+        switches and _is_two_body(transfer) and not transfer.has_free_dates
+    )
+    yield from [_KEEP_OUT] * bool(stated_keep_out(transfer))
+    if switches:
         yield from itertools.starmap(stages.MassFlowHomotopy, itertools.product(_DUTIES, (0, 1)))
 
 

@@ -1,7 +1,9 @@
 """Takes loose roots to verified solutions, and fights for those that promise the most."""
 
+import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from ..solvers import presets
 from ..solvers.multiple_shooting import split
 from ..solvers.newton import Roots
+from ..solvers.schedules import OTHER_READINGS, Reading
 from ..solvers.sharpening import (
     PATIENT_SHARES,
     Sharpened,
@@ -18,7 +21,7 @@ from ..solvers.sharpening import (
     sharpen,
 )
 from ..solvers.solution import Solution, certify
-from ..solvers.switch_times import Scheduled, cost_of, segment_starts
+from ..solvers.switch_times import Scheduled, applies_to, cost_of, segment_starts, through_schedules
 from ..status import Status
 from .batch import ProblemBatch
 from .pool import Pool, first_of_each, group
@@ -28,6 +31,7 @@ _MOST_RESCUES, _SHORT_SEGMENTS, _MOST_SEGMENTS = 3, 8, 32
 _FOLDED = 1e-3
 Fates = list[Solution | Status]
 Found = list[tuple[int, Solution]]  # Each with its member.
+_Remedy = Callable[..., tuple[Fates, Found]]
 
 
 def is_cheaper(cost: Any, than: Any) -> Any:
@@ -69,12 +73,15 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
         return rows[ranks_within(members[rows]) < _MOST_RESCUES]
 
     smoothness = batch.shooter.smoothing_of(parameters) > _FOLDED * batch.smoothing[members]
-    for remedy, suits in (
+    switches = np.full(len(x), batch.goal == 0 and applies_to(batch.shooter, batch.cycles))
+    remedies: tuple[tuple[_Remedy, Callable[..., np.ndarray]], ...] = (
+        *((functools.partial(_read_again, one), switches.take) for one in OTHER_READINGS),
         (_round_folds, lambda rows: smoothness[rows]),  # A fold stops a root while it is smooth.
         # Where there is no solution, sharpening has tried this already.
         (_by_levels, lambda rows: np.isfinite(records[members[rows]])),
         (_in_short_segments, lambda rows: rows >= 0),
-    ):
+    )
+    for remedy, suits in remedies:
         rows = promising()
         rows = rows[suits(rows)]
         if rows.size and time.monotonic() < deadline:
@@ -114,6 +121,24 @@ def _sharpened(
         prune=True,
         deadline=deadline,
     )
+
+
+def _read_again(
+    reading: Reading,
+    batch: ProblemBatch,
+    x: np.ndarray,
+    parameters: np.ndarray,
+    members: np.ndarray,
+    deadline: float,
+) -> tuple[Fates, Found]:
+    final, roots = batch.final_rows[members], Roots.unsolved(x, Status.NOT_SHARPENED)
+    found = through_schedules(batch.shooter, x, parameters, final, batch.cycles, deadline, reading)
+    if found:
+        rows, near = np.array(list(found)), np.array([root.x for root in found.values()])
+        polish = presets.polish(batch.cycles)._replace(damping=1e-8)
+        exact = batch.shooter.solve(near, final[rows], polish)
+        roots.put(rows[exact.converged], exact.take(exact.converged))
+    return verified(batch, members, roots, found)
 
 
 def _round_folds(

@@ -287,14 +287,13 @@ class Search:
             hops = rounds[member] * shares.size
             group.cases[member].log.append(f"{hops} hops from the best roots found {more} more")
 
-    def refine(self, group: Group, members: np.ndarray) -> None:
+    def refine(self, group: Group, members: np.ndarray, count: int | None = None) -> None:
         """Sharpen and verify the best roots, and then the next best while there is no solution."""
         pool, deadline = group.pool, max(self.deadline, time.monotonic() + _GRACE_SECONDS)
+        count = count or self._refined
         while True:
             tried = np.bincount(pool.members[list(pool.fates)], minlength=len(group.cases))
-            chosen = pool.best(
-                members[tried[members] < 3 * self._refined], self._refined, untried=True
-            )
+            chosen = pool.best(members[tried[members] < 3 * count], count, untried=True)
             if not chosen.size:
                 return
             self.options.progress("sharpening and verifying", 0, chosen.size)

@@ -3,10 +3,24 @@
 A start at exactly 0, or an end at exactly 1, is no switch, and stays where it is.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-_LEAST_PEAK = 0.2  # Of the highest, for a rise in the throttle to count as a burn.
 _NEGLIGIBLE = (1e-9, 2e-7)  # The range of a fault that may be put down to rounding.
+
+
+class Reading(NamedTuple):
+    """How burns are told from a smooth throttle."""
+
+    least_peak: float = 0.2  # Of the highest, for a rise to count as a burn.
+    on_at_an_end: float = 0.5  # The throttle there, over which a burn touches that end.
+    of_its_peak: bool = False  # Whether that throttle is a share of the rise's own peak.
+
+
+USUAL = Reading()
+# A strong engine's throttle is low everywhere while it is smooth, and a slight burn may be needed.
+OTHER_READINGS = tuple(Reading(least, 0.99, of_its_peak=True) for least in (0.2, 0.03, 0.003))
 
 
 def tidied(schedule: np.ndarray) -> np.ndarray:
@@ -35,7 +49,7 @@ def scaled(schedule: np.ndarray, factor: float) -> np.ndarray:
     return fixed[:, None] + factor * (schedule - fixed[:, None])
 
 
-def from_throttle(throttle: np.ndarray) -> np.ndarray:
+def from_throttle(throttle: np.ndarray, reading: Reading = USUAL) -> np.ndarray:
     """A burn for each rise of an evenly sampled, smooth throttle, with the same impulse."""
     if not np.all(np.isfinite(throttle)):
         return np.zeros((0, 2))
@@ -44,10 +58,13 @@ def from_throttle(throttle: np.ndarray) -> np.ndarray:
     burns = []
     for first, last in zip([0, *dips], [*dips, s.size - 1], strict=True):
         rise, places = throttle[first : last + 1], s[first : last + 1]
-        if rise.max() >= _LEAST_PEAK * throttle.max() > 0:
+        if rise.max() >= reading.least_peak * throttle.max() > 0:
             length = np.trapezoid(rise, places)
             start = np.clip(np.average(places, weights=rise**2) - length / 2, 0, 1 - length)
-            starts_on, ends_on = first == 0 and rise[0] > 0.5, places[-1] == 1 and rise[-1] > 0.5
+            on = reading.on_at_an_end * (rise.max() if reading.of_its_peak else 1.0)
+            starts_on, ends_on = first == 0 and rise[0] > on, places[-1] == 1 and rise[-1] > on
+            if reading.of_its_peak and starts_on != ends_on:
+                start = 0.0 if starts_on else 1 - length
             burns.append([0.0 if starts_on else start, 1.0 if ends_on else start + length])
     return tidied(np.reshape(burns, (-1, 2)))
 

@@ -198,7 +198,11 @@ def _bounds(edges: np.ndarray) -> np.ndarray:
 
 
 def _first_schedules(
-    shooter: Shooter, x: np.ndarray, parameters: np.ndarray, cycles: float
+    shooter: Shooter,
+    x: np.ndarray,
+    parameters: np.ndarray,
+    cycles: float,
+    reading: schedules.Reading = schedules.USUAL,
 ) -> Iterator[np.ndarray]:
     s = np.linspace(0, 1, _SAMPLES_PER_CYCLE * math.ceil(cycles + 0.5))
     starts, step = shooter.apply(start_and_tangents, parameters, x)[0], _MOST_SAMPLES // s.size + 1
@@ -213,7 +217,7 @@ def _first_schedules(
             max_steps=10**6,
         )
         throttles = _along(shooter, _throttle, parameters[rows], s, flown.states)
-        yield from map(schedules.from_throttle, throttles)
+        yield from (schedules.from_throttle(throttle, reading) for throttle in throttles)
 
 
 def applies_to(shooter: Shooter, cycles: float) -> bool:
@@ -227,9 +231,10 @@ def through_schedules(
     exact: np.ndarray,
     cycles: float,
     deadline: float = math.inf,
+    reading: schedules.Reading = schedules.USUAL,
 ) -> dict[int, Scheduled]:
     """Roots for the parameters `exact`, by row, from `roots` for those `smoothed`."""
-    burns = dict(enumerate(_first_schedules(shooter, roots, smoothed, cycles)))
+    burns = dict(enumerate(_first_schedules(shooter, roots, smoothed, cycles, reading)))
     return _settled(shooter, roots, burns, exact, cycles, deadline)
 
 

@@ -30,6 +30,7 @@ def best_root_is_lost(monkeypatch):
         return sharp._replace(scheduled={})
 
     monkeypatch.setattr(refinement, "sharpen", failing)
+    monkeypatch.setattr(refinement, "OTHER_READINGS", ())
 
 
 def test_a_lost_root_is_kept_and_explained(best_root_is_lost, tmp_path):
