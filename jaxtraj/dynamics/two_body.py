@@ -15,6 +15,7 @@ from ..astro.elements import momentum_and_eccentricity
 from ..astro.ephemeris import Ephemeris, covered_span, require_covered
 from ..astro.epochs import Parsed
 from ..astro.frames import read_frame, turned
+from ..astro.spk import covered_spans
 from ..astro.vectors import norm, unit
 from ..copies import with_fields
 from ..errors import InputError, InputWarning, choice
@@ -168,6 +169,17 @@ class TwoBody(Dynamics):
     def joined(self, other: Self) -> Self:
         ends = (*(self._window or ()), *(getattr(other, "_window", None) or ()))
         return self._with_window(min(ends), max(ends)) if ends else self
+
+    def covers(self, bodies: tuple[str, ...]) -> bool:
+        """Whether its source has these and its own bodies all through its window, with no gap."""
+        if self.ephemeris is None or self._window is None or self.body is None:
+            return True
+        own = (self.body, "sun", *(name for force in self.forces for name in force.bodies))
+        try:
+            spans = covered_spans(self.ephemeris, (*own, *bodies))
+        except InputError:  # No date has them all.
+            return False
+        return any(first <= self._window[0] and self._window[1] <= last for first, last in spans)
 
     def undated(self) -> Self:
         """Without its ephemerides, on the same axes."""

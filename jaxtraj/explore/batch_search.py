@@ -16,6 +16,7 @@ from ..errors import InputError, SearchWarning
 from ..flow.parameters import Layout
 from ..problem import Problem
 from ..problems.custom import OptimalControl
+from ..problems.shared_planets import with_numbered_planets, with_one_window
 from ..results.batch_result import BatchResult
 from ..results.problem_table import ProblemTable
 from ..results.solution_table import Columns, columns_of, joined_columns, unsolved
@@ -62,9 +63,12 @@ def _surveyed(table: ProblemTable) -> ProblemTable:
 
 
 def _stand_ins(table: ProblemTable) -> ProblemTable:
-    if all(example.stand_in() is example for example in table.examples):
+    examples = table.examples
+    distinct = len(set(map(Layout.of, with_numbered_planets(examples)))) == len(examples)
+    if distinct and all(example.stand_in() is example for example in examples):
         return table
-    return ProblemTable.of(table.unnamed(row).stand_in() for row in range(len(table)))
+    stand_ins = [table.unnamed(row).stand_in() for row in range(len(table))]
+    return ProblemTable.of(with_numbered_planets(stand_ins))
 
 
 def _classes(
@@ -174,6 +178,7 @@ def batch_search(
     """`problem` stands for the batch in files, and `place` names a row in an error."""
     stopwatch, end = Stopwatch(), time.time() + (request.time_budget or math.inf)
     table = _surveyed(table)
+    table = dataclasses.replace(table, examples=with_one_window(table.examples))
     stand_ins = _stand_ins(table)
     chunks, spans, side_by_side = [], [], True
     for example, cycles, rows in _classes(stand_ins, place):

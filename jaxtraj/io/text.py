@@ -16,6 +16,9 @@ def _unfenced(text: str) -> str:
 
 def decode(content: bytes, field: str) -> str:
     """UTF-8 or UTF-16 with or without a mark, or Windows-1252, with any kind of line end."""
+    if content.startswith(b"\x89HDF"):
+        advice = "give a text file, or open a saved result with load_result or `jaxtraj show`"
+        raise InputError(field, f"is a netCDF or HDF5 file; {advice}")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = ["utf-16"]
     elif b"\0" in content[:2]:

@@ -355,7 +355,11 @@ class Transfer(Problem):
             order = ["equinoctial", "cartesian"]
         else:
             order = ["cartesian", "equinoctial"]
-        return tuple(self.replace(coordinates=name) for name in order)
+        return tuple(map(self._in_coordinates, order))
+
+    def _in_coordinates(self, name: str) -> Self:
+        """It keeps its ephemerides, which may have been widened for a batch."""
+        return with_fields(self.replace(coordinates=name), dynamics=self.dynamics)
 
     def _expected_turns(self) -> float:
         plain = self._unnamed()
@@ -371,7 +375,7 @@ class Transfer(Problem):
     def formulated_like(self, other: Self) -> Self:
         if self.assists is not None:
             return with_fields(self, assists=None, waypoints=other.waypoints).formulated_like(other)
-        like = self.replace(coordinates=other.coordinates) if self.coordinates == "auto" else self
+        like = self._in_coordinates(other.coordinates) if self.coordinates == "auto" else self
         if other.arc_pattern and kept_out(self) != kept_out(other):
             advice = "has other path constraints than this transfer; use search"
             raise InputError("guess", advice)

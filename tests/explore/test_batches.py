@@ -11,6 +11,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxtraj as jt
+from jaxtraj.explore import batch_search
+from jaxtraj.flow.parameters import Layout
 from jaxtraj.io.cases import problems_of, read_cases
 from jaxtraj.problems.changes import changed
 from jaxtraj_kernels.machine import Routine
@@ -162,6 +164,36 @@ def test_names_bodies_dates_and_revolutions_compile_nothing_new(monkeypatch):
     assert np.linalg.norm(venus.trajectory(samples=2).state[-1, :3] - arrival) < 1e4
 
 
+def test_launch_windows_of_several_planets_and_decades_compile_once(monkeypatch, tmp_path):
+    windows = [
+        jt.Transfer(
+            dynamics=jt.TwoBody(body="sun"),
+            spacecraft=jt.Spacecraft(mass=1000, thrust=0.6, isp=3000),
+            departure=jt.Body("earth"),
+            arrival=jt.Body(planet),
+            epoch=jt.Bounds(min=f"{year}-01-01", max=f"{year + 2}-01-01"),
+            duration="400 day",
+        )
+        for planet, year in [("mars", 2030), ("venus", 2030), ("mars", 2051)]
+    ]
+    layouts, searched = set(), batch_search._searched
+
+    def watched(*given):
+        layouts.add(Layout.of(given[-1].formulation))
+        return searched(*given)
+
+    monkeypatch.setattr(batch_search, "_searched", watched)
+    found = jt.search(windows)
+    assert len(layouts) == 1 and found.converged.all()
+    found.save(tmp_path / "windows.nc")
+    for window, one in zip(windows, jt.load_result(tmp_path / "windows.nc").solutions, strict=True):
+        assert window.epoch.min <= one.departure_epoch <= window.epoch.max
+        arrival = float(one.departure_epoch) + 400 * DAY
+        planet = jt.astro.Ephemeris(window.arrival.name, start="2029-01-01", end="2056-01-01")
+        miss = one.trajectory(samples=2).state[-1, :3] - np.array(planet.position(arrival))
+        assert np.linalg.norm(miss) < 100
+
+
 def test_problems_of_different_kinds_share_a_call():
     glide = jt.OptimalControl(
         dynamics=lambda t, x, u, p: [u[0]],
@@ -241,3 +273,9 @@ def test_a_bad_batch_is_refused(problem, options, field):
     with pytest.raises(jt.InputError) as caught:
         jt.search(problem, **options)
     assert caught.value.field == field
+
+
+def test_a_saved_result_given_as_a_problem_is_named_as_one(found, tmp_path):
+    found.save(tmp_path / "found.nc")
+    with pytest.raises(jt.InputError, match=r"netCDF.*load_result"):
+        jt.load(tmp_path / "found.nc")
