@@ -63,11 +63,17 @@ def searches(card, shared_programs):
     return search
 
 
+def fates(found):
+    """Rounding decides whether a guess that leads nowhere stalls before its last iteration."""
+    status = found.outcomes.status
+    return np.where(status == jt.Status.ITERATION_LIMIT, jt.Status.STALLED, status)
+
+
 @cases("earth-mars", "three-body", "dated")
 def test_a_search_reaches_the_roots_of_the_cpu_kernel(searches, name):
     found, expected, kernels = searches(name)
     assert found.backend == "cuda" and kernels
-    assert_array_equal(found.outcomes.status, expected.outcomes.status)
+    assert_array_equal(fates(found), fates(expected))
     assert expected.solutions
     for ours, theirs in zip(found.solutions, expected.solutions, strict=True):
         assert_allclose(ours.unknowns, theirs.unknowns, atol=1e-8)
