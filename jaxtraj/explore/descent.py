@@ -37,6 +37,9 @@ class Rows(NamedTuple):
     def take(self, rows: np.ndarray) -> "Rows":
         return Rows(*(field[rows] for field in self))
 
+    def joined(self, other: "Rows") -> "Rows":
+        return Rows(*map(np.concatenate, zip(self, other, strict=True)))
+
 
 class Descent:
     """`exact` is for roots that are too sensitive for loose flights."""

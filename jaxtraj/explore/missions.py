@@ -40,7 +40,8 @@ class DateDescent(Stage):
     guesses: int = 192
     kept: int = 12
     lowering: float = 0.15  # Of the smoothing, from each descent to the next.
-    levels: int = 3  # After the first, only a root that promised more and was lost goes on.
+    levels: int = 3  # Only a root that promised more and was lost goes on to the next.
+    surveys: int = 2  # Levels at which a lone problem looks over its whole range again.
 
     def wants(self, case: Case) -> bool:
         return True
@@ -51,29 +52,43 @@ class DateDescent(Stage):
         batch, descent = main.batch, Descent(main.batch, search.deadline)
         count = self.guesses // (4 if search.effort else 1) // batch.backend.slowness() + 1
         owners, guesses = search.draw(main, members, count)
-        rows = descent.held(guesses, batch.rows[owners], owners)
-        rows = descent.best(rows, self.kept // (2 if search.effort else 1), apart=0.1)
+        spread = descent.held(guesses, batch.rows[owners], owners)
+        rows = descent.best(spread, self.kept // (2 if search.effort else 1), apart=0.1)
         rows = descent.best(descent.downhill(rows), self.kept)
-        lower = rows
-        for level in range(1, self.levels + 1) if np.any(batch.smoothing > batch.goal) else ():
-            if lower.x.size and not search.late:
-                lower = _promising(search, self._less_smoothed(search, lower, self.lowering**level))
+        if np.any(batch.smoothing > batch.goal):
+            self._less_smoothed(search, members, rows, spread, count // 2)
         _harvest(search, main, _promising(search, rows) if search.effort else rows, what)
 
-    def _less_smoothed(self, search: Search, rows: Rows, share: float) -> Rows:
+    def _less_smoothed(
+        self, search: Search, members: np.ndarray, rows: Rows, spread: Rows, fresh: int
+    ) -> None:
         """The barrier keeps the engine on a little, which hides the dates that need least thrust.
 
-        Where that is all the thrust they need, the costates vanish but for their direction.
+        It also charges for time, so descents have left the long flights. `spread` still has them.
         """
-        batch = search.main.batch
-        batch = batch.smoothed(np.maximum(share * batch.smoothing, batch.goal))
-        descent, x = Descent(batch, search.deadline), rows.x.copy()
-        x[:, :6] *= np.maximum(_LIVELY / (np.abs(x[:, :6]).max(axis=1, keepdims=True) + 1e-300), 1)
-        rows = descent.downhill(descent.held(x, batch.rows[rows.members], rows.members))
-        group = Group(Pool(batch), search.main.cases)
-        rows = descent.best(rows, self.kept)
-        _harvest(search, group, rows, f"descents with {share:.2g} of the smoothing")
-        return rows
+        main = search.main.batch
+        for level in range(1, self.levels + 1):
+            survey, share = level <= self.surveys and not search.effort, self.lowering**level
+            if search.late or not (survey or rows.x.size):
+                return
+            batch = main.smoothed(np.maximum(share * main.smoothing, main.goal))
+            group, descent = Group(Pool(batch), search.main.cases), Descent(batch, search.deadline)
+            rows = _held_again(descent, rows)
+            if survey:
+                owners, guesses = search.draw(group, members, fresh)
+                drawn = descent.held(guesses, batch.rows[owners], owners)
+                spread = _held_again(descent, spread).joined(drawn)
+                rows = rows.joined(descent.best(spread, self.kept, apart=0.1))
+            rows = descent.best(descent.downhill(rows), self.kept)
+            _harvest(search, group, rows, f"descents with {share:.2g} of the smoothing")
+            rows = _promising(search, rows)
+
+
+def _held_again(descent: Descent, rows: Rows) -> Rows:
+    """Where the barrier gave all the thrust needed, the costates vanish but for their direction."""
+    x = rows.x.copy()
+    x[:, :6] *= np.maximum(_LIVELY / (np.abs(x[:, :6]).max(axis=1, keepdims=True) + 1e-300), 1)
+    return descent.held(x, descent.batch.rows[rows.members], rows.members)
 
 
 def _coasting(search: Search, guesses: np.ndarray, members: np.ndarray) -> None:

@@ -29,6 +29,7 @@ from .pool import Pool, first_of_each, group
 _TOO_SENSITIVE = (Status.NOT_SHARPENED, Status.NOT_VERIFIED)
 _MOST_RESCUES, _SHORT_SEGMENTS, _MOST_SEGMENTS = 3, 8, 32
 _FOLDED = 1e-3
+_BACKING_OFF = (1.0, 3.0, 10.0, 100.0)  # Factors on the smoothing at which a root was lost.
 Fates = list[Solution | Status]
 Found = list[tuple[int, Solution]]  # Each with its member.
 _Remedy = Callable[..., tuple[Fates, Found]]
@@ -92,8 +93,11 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
     pool.fates |= zip(chosen.tolist(), fates, strict=True)
     rows = promising()
     rows = rows[ranks_within(members[rows]) == 0]
-    # The last point on the way may be only nearly a root.
-    for guesses, smoothed in ((x, parameters), (pool.x[chosen], batch.rows[members])):
+    # The last point on the way may be only nearly a root, or too sharp to verify.
+    last, most = batch.shooter.smoothing_of(parameters), batch.smoothing[members]
+    softer = (np.minimum(factor * last, most) for factor in _BACKING_OFF)
+    tries = [(x, batch.shooter.with_smoothing(parameters, smoothing)) for smoothing in softer]
+    for guesses, smoothed in (*tries, (pool.x[chosen], batch.rows[members])):
         if rows.size:
             roots = batch.shooter.solve(guesses[rows], smoothed[rows], presets.polish(batch.cycles))
             problems, lanes = list(map(batch.problem, members[rows])), batch.in_lanes

@@ -66,9 +66,13 @@ def switch_times(cycles: float) -> NewtonSettings:
 
 
 def patient(cycles: float) -> NewtonSettings:
-    """Where the switching function is nearly zero along an arc, so that loose flights are noise."""
+    """Where the switching function is nearly zero along an arc, so that loose flights are noise.
+
+    A flight that needs very many steps is noise even so, and each of its iterations takes a second.
+    """
+    steps = 4 * _max_steps(cycles)
     return polish(cycles)._replace(
-        target=1e-7, iterations=100, damping=1e-2, patience=30, progress=0.95
+        target=1e-7, iterations=100, damping=1e-2, patience=30, progress=0.95, max_steps=steps
     )
 
 
