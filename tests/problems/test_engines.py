@@ -22,6 +22,44 @@ def test_solar_power_sets_the_thrust_and_gives_the_known_mass():
     np.testing.assert_allclose(np.linalg.norm(flight.control, axis=1), thrust, atol=1e-12)
 
 
+def to_vesta(**limits):
+    solar = {"array_power": "10 kW", "bus_power": "500 W", "max_power": "7 kW", "efficiency": 0.6}
+    angles = {"inclination": 7.144, "raan": 103.7, "argument_of_periapsis": 151.5}
+    return jt.Transfer(
+        dynamics=jt.TwoBody(body="sun"),
+        spacecraft=jt.Spacecraft(
+            mass="1000 kg", isp="3000 s", solar_electric=jt.SolarElectric(**solar, **limits)
+        ),
+        departure=jt.ExcessSpeed(jt.Body("earth"), speed={"max": "2 km/s"}),
+        arrival=jt.Orbit(
+            semimajor_axis="2.3615 au",
+            eccentricity=0.0902,
+            mean_anomaly="26.8 deg",
+            elements_epoch="MJD 61000",
+            **{name: f"{degrees} deg" for name, degrees in angles.items()},
+        ),
+        epoch={"min": "2028-01-01", "max": "2030-01-01"},
+        duration={"min": "900 day", "max": "1400 day"},
+    )
+
+
+def test_a_window_gives_no_less_than_a_long_flight_within_it():
+    """Smoothing charges for time, so the first descents all leave the long flights."""
+    problem = to_vesta()
+    fixed = jt.search(problem.replace(epoch="MJD 61944", duration="1376 day")).best
+    for seed in (0, 1):
+        assert 0 <= jt.search(problem, seed=seed).best.final_mass - fixed.final_mass < 0.01
+
+
+@pytest.mark.slow
+def test_an_optimum_that_touches_the_cut_off_is_offered_as_approximate():
+    with pytest.warns(jt.SearchWarning, match="beats the best"):
+        found = jt.search(to_vesta(min_power="1.2 kW"))
+    assert found.unsharpened.final_mass > found.best.final_mass + 1
+    farthest = np.linalg.norm(found.unsharpened.trajectory(samples=2000).state[:, :3], axis=1).max()
+    assert farthest / AU == pytest.approx(np.sqrt(10 / 1.7), rel=0.05)
+
+
 def data_sheet(**changes):
     solar = {"array_power": 0.09, "bus_power": 0.01, "min_power": 0.066, "max_power": 0.075}
     curves = {"thrust": [0.02, 900.0, -1e6], "mass_flow": [0.03, 400.0]}
