@@ -37,8 +37,8 @@ class Rows(NamedTuple):
     def take(self, rows: np.ndarray) -> "Rows":
         return Rows(*(field[rows] for field in self))
 
-    def joined(self, other: "Rows") -> "Rows":
-        return Rows(*map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, *others: "Rows") -> "Rows":
+        return Rows(*map(np.concatenate, zip(self, *others, strict=True)))
 
 
 class Descent:

@@ -60,7 +60,7 @@ def _settles(search: Search, case: Case, batch: ProblemBatch, x: np.ndarray) -> 
     way = [descent.held(x[None], batch.rows, np.zeros(1, int))]
     while way[-1].moving.any() and len(way) <= _STRETCHES and not search.late:
         way.append(descent.downhill(way[-1], _STEPS))
-    passed = Rows(*map(np.concatenate, zip(*reversed(way), strict=True)))
+    passed = Rows.joined(*reversed(way))
     if not passed.cost.size or passed.cost[0] > (1 + 1e-2) * case.least_cost:
         return bool(passed.cost.size and not passed.stiffness[0])
     if not passed.stiffness[0] and _kept(Group(Pool(batch), [case]), passed.x[0], search.deadline):
