@@ -2,7 +2,8 @@
 
     python tests/saved_samples.py tests/saved/format_N
 
-writes them with the release that is installed. A folder that is written is never written again.
+writes those of format N with the release that is installed. A folder that is written is never
+written again.
 """
 
 import json
@@ -82,31 +83,137 @@ def counted():
     return jt.load("earth-mars").replace(revolutions=0)
 
 
+def launch_period():
+    """Both dates are fixed, and there is a launcher."""
+    launcher = jt.Launcher(c3="[0, 4, 9] km^2/s^2", mass="[1000, 930, 850] kg")
+    return jt.Transfer(
+        dynamics=jt.TwoBody(body="sun"),
+        spacecraft=jt.Spacecraft(thrust="0.5 N", isp="2000 s", launcher=launcher),
+        departure=jt.Body("earth"),
+        arrival=jt.Body("mars"),
+        epoch="2028-10-30",
+        arrival_epoch="2029-10-15",
+    )
+
+
+def in_two_frames():
+    """The arrival has a frame of its own, apses and a mean anomaly."""
+    arrival = jt.Orbit(
+        periapsis_radius="1.26 au",
+        apoapsis_radius="1.54 au",
+        inclination="2 deg",
+        raan="10 deg",
+        mean_anomaly="280 deg",
+        frame="ecliptic",
+    )
+    return jt.Transfer(
+        dynamics=jt.TwoBody(body="sun", frame="icrf"),
+        spacecraft=jt.Spacecraft(mass="1000 kg", thrust="0.5 N", isp="3000 s"),
+        departure=jt.Body("earth"),
+        arrival=arrival,
+        epoch="2028-11-01",
+        duration="400 day",
+    )
+
+
+def eclipsed(averaged=False):
+    return jt.Transfer(
+        dynamics=jt.TwoBody(body="earth", eclipses="cylindrical"),
+        spacecraft=jt.Spacecraft(mass="1000 kg", thrust="2 N" if averaged else "4 N", isp="3000 s"),
+        departure=jt.Orbit(semimajor_axis="30000 km"),
+        arrival=jt.Orbit(semimajor_axis="40000 km"),
+        epoch="2028-03-20",
+        minimize="time",
+        averaged=averaged,
+    )
+
+
+def kept_at_a_distance():
+    angle = 4.2
+    return jt.Transfer(
+        dynamics=jt.TwoBody(canonical=True),
+        spacecraft=jt.Spacecraft(mass=1, thrust=0.3, exhaust_velocity=2),
+        departure=jt.State(position=[1, 0, 0], velocity=[0, 1, 0]),
+        arrival=jt.State(
+            position=[np.cos(angle), np.sin(angle), 0.02],
+            velocity=[-np.sin(angle), np.cos(angle), 0],
+        ),
+        duration=3.8,
+        min_radius=0.92,
+    )
+
+
+def free_plane():
+    arrival = jt.Orbit(semimajor_axis="1.3 au", eccentricity="free", argument_of_periapsis="free")
+    return jt.load("earth-mars").replace(arrival=arrival)
+
+
 def _best(problem, guesses=128):
     return jt.search(problem, guesses=guesses).best
 
 
+CASES = {"name": ["light", "hasty", "heavy"], "duration [day]": [340, 150, 360]}
+CASES["mass [kg]"] = [950, 1000, 1050]
+
+# By the format in which they were written.
 RESULTS = {
-    "solution": lambda: _best(counted()),
-    "multiburn": lambda: jt.search(jt.load("leo-geo-five-burns"), guesses=16),
-    "ascent": lambda: _best(ascent()),
-    "three-body": lambda: jt.search(jt.load("halo-to-halo"), guesses=128, escalate=False),
-    "dated": lambda: jt.search(jt.load("mars-launch-window"), guesses=64),
-    "perturbed": lambda: _best(perturbed()),
-    "own-force": lambda: _best(own_force()),
-    "own-sweep": lambda: jt.sweep(CART, push=[1.0, 2.0], friction=[0.1, 0.3], guesses=64),
+    1: {
+        "solution": lambda: _best(counted()),
+        "multiburn": lambda: jt.search(jt.load("leo-geo-five-burns"), guesses=16),
+        "ascent": lambda: _best(ascent()),
+        "three-body": lambda: jt.search(jt.load("halo-to-halo"), guesses=128, escalate=False),
+        "dated": lambda: jt.search(jt.load("mars-launch-window"), guesses=64),
+        "perturbed": lambda: _best(perturbed()),
+        "own-force": lambda: _best(own_force()),
+        "own-sweep": lambda: jt.sweep(CART, push=[1.0, 2.0], friction=[0.1, 0.3], guesses=64),
+    },
+    2: {
+        "batch": lambda: jt.search(jt.load("earth-mars"), cases=CASES),
+        "tour": lambda: _best(jt.load("mars-assist"), None),
+        "window": lambda: _best(jt.load("asteroid-window"), None),
+        "solar-power": lambda: _best(jt.load("solar-electric"), None),
+        "eclipses": lambda: _best(eclipsed(), None),
+        "average": lambda: _best(eclipsed(averaged=True), None),
+        "constrained-arcs": lambda: _best(kept_at_a_distance(), 64),
+        "burns": lambda: _best(jt.load("leo-geo-five-burns"), 16),
+        "front": lambda: jt.pareto(jt.load("earth-mars"), duration=[340 * DAY, 360 * DAY]),
+        "launcher": lambda: _best(launch_period()),
+        "frames": lambda: _best(in_two_frames()),
+        "free-elements": lambda: _best(free_plane()),
+        "screening": lambda: jt.sweep(launch_period(), arrival=["mars", "venus"]),
+    },
 }
 GIVEN_AGAIN = {"own-force": own_force, "own-sweep": lambda: CART}
 CHECKPOINTS = {
-    "search-checkpoint": lambda folder: jt.search(
-        jt.load("mars-launch-window"), guesses=32, chunk_size=16, checkpoint=folder
-    ),
-    "solver-checkpoint": lambda folder: jt.search(
-        jt.load("earth-mars"), guesses=32, solver=jt.methods.Newton(), checkpoint=folder
-    ),
-    "sweep-checkpoint": lambda folder: jt.sweep(
-        jt.load("earth-mars"), thrust=[0.5, 0.55], guesses=64, checkpoint=folder
-    ),
+    1: {
+        "search-checkpoint": lambda folder: jt.search(
+            jt.load("mars-launch-window"), guesses=32, chunk_size=16, checkpoint=folder
+        ),
+        "solver-checkpoint": lambda folder: jt.search(
+            jt.load("earth-mars"), guesses=32, solver=jt.methods.Newton(), checkpoint=folder
+        ),
+        "sweep-checkpoint": lambda folder: jt.sweep(
+            jt.load("earth-mars"), thrust=[0.5, 0.55], guesses=64, checkpoint=folder
+        ),
+    },
+    2: {
+        "search-checkpoint": lambda folder: jt.search(
+            in_two_frames(), guesses=32, chunk_size=16, checkpoint=folder
+        ),
+        "launcher-checkpoint": lambda folder: jt.search(
+            launch_period(), guesses=32, checkpoint=folder
+        ),
+        "batch-checkpoint": lambda folder: jt.search(
+            jt.load("earth-mars"), cases={"thrust [N]": [0.5, 0.55]}, checkpoint=folder
+        ),
+        "list-checkpoint": lambda folder: jt.search(
+            [in_two_frames(), in_two_frames().replace(mass=900)], checkpoint=folder
+        ),
+        "sweep-checkpoint": lambda folder: jt.sweep(
+            jt.load("earth-mars"), thrust=[0.5, 0.55], guesses=64, checkpoint=folder
+        ),
+        "own-checkpoint": lambda folder: jt.search(CART, guesses=16, checkpoint=folder),
+    },
 }
 
 
@@ -126,8 +233,9 @@ def facts(result):
 def write(folder):
     from jaxtraj.results.netcdf import save_result
 
-    found = {name: run(folder / name) for name, run in CHECKPOINTS.items()}
-    for name, run in RESULTS.items():
+    version = int(folder.name.removeprefix("format_"))
+    found = {name: run(folder / name) for name, run in CHECKPOINTS[version].items()}
+    for name, run in RESULTS[version].items():
         save_result(run(), folder / f"{name}.nc")
     for path in sorted(folder.glob("*.nc")):
         problem = GIVEN_AGAIN.get(path.stem, lambda: None)()

@@ -15,39 +15,42 @@ import jaxtraj as jt
 import saved_samples as samples
 from jaxtraj.flow.parameters import flatten
 from jaxtraj.results import problem_record
+from jaxtraj.results.netcdf import save_result
 
-FOLDER = Path(__file__).parents[1] / "saved" / "format_1"
-FACTS = json.loads((FOLDER / "facts.json").read_text())
+SAVED = Path(__file__).parents[1] / "saved"
+FOLDER = SAVED / "format_1"
+FILES = sorted(str(path.relative_to(SAVED)) for path in SAVED.glob("format_*/*.nc"))
+CHECKPOINTS = [(version, name) for version, runs in samples.CHECKPOINTS.items() for name in runs]
 
 
-def assert_flies_as_it_did(result, name):
-    for now, then in zip(samples.facts(result), FACTS[name], strict=True):
+def assert_flies_as_it_did(result, path):
+    facts = json.loads((path.parent / "facts.json").read_text())[path.stem]
+    assert facts
+    for now, then in zip(samples.facts(result), facts, strict=True):
         assert now[0] == pytest.approx(then[0], rel=1e-9)
         assert now[1:] == pytest.approx(then[1:], abs=1e-7 * np.abs(then[1:]).max())
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.nc")))
-def test_a_result_of_format_1_opens_whole_and_flies_again(name, tmp_path):
-    problem = samples.GIVEN_AGAIN.get(name, lambda: None)()
-    result = jt.load_result(FOLDER / f"{name}.nc", problem=problem)
-    assert_flies_as_it_did(result, name)
-    if hasattr(result, "save"):
-        result.save(tmp_path / "again.nc")
-        old, new = (
-            xr.load_dataset(path) for path in (FOLDER / f"{name}.nc", tmp_path / "again.nc")
-        )
-        for variable in old.variables.keys() - {"solution_parameters"}:
-            np.testing.assert_array_equal(new[variable], old[variable], err_msg=variable)
-        assert eqx.tree_equal(
-            jt.load_result(tmp_path / "again.nc", problem=problem).problem, result.problem
-        )
+@pytest.mark.parametrize("name", FILES)
+def test_a_released_result_opens_whole_and_flies_again(name, tmp_path):
+    path, again = SAVED / name, tmp_path / "again.nc"
+    problem = samples.GIVEN_AGAIN.get(path.stem, lambda: None)()
+    result = jt.load_result(path, problem=problem)
+    assert_flies_as_it_did(result, path)
+    save_result(result, again)
+    old, new = xr.load_dataset(path), xr.load_dataset(again)
+    for variable in old.variables.keys() - {"solution_parameters"}:
+        np.testing.assert_array_equal(new[variable], old[variable], err_msg=variable)
+    assert eqx.tree_equal(jt.load_result(again, problem=problem).problem, result.problem)
 
 
-@pytest.mark.parametrize("name", samples.CHECKPOINTS)
-def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
-    folder = shutil.copytree(FOLDER / name, tmp_path / name)
+@pytest.mark.parametrize(("version", "name"), CHECKPOINTS)
+def test_a_released_checkpoint_resumes(version, name, tmp_path):
+    source = SAVED / f"format_{version}" / name
+    folder = shutil.copytree(source, tmp_path / name)
     written = {path: path.stat().st_ino for path in folder.glob("*.npz")}
-    assert_flies_as_it_did(samples.CHECKPOINTS[name](folder), name)
+    assert_flies_as_it_did(samples.CHECKPOINTS[version][name](folder), source)
+    # A sweep names its chunks by a hash of their inputs, which a release need not repeat.
     if name != "sweep-checkpoint":
         assert {path: path.stat().st_ino for path in folder.glob("*.npz")} == written
 
