@@ -106,7 +106,8 @@ def dates_column(epochs: np.ndarray) -> dict[str, np.ndarray]:
     """Dates of departure in TDB, for a table. It is empty if no row has one."""
     known = np.abs(epochs) < 1e11
     offsets = np.where(known, 1e6 * epochs, 0).round().astype("timedelta64[us]")
-    dates = np.where(known, np.datetime64("2000-01-01T12:00", "us") + offsets, np.datetime64("NaT"))
+    no_date = np.datetime64("NaT", "us")
+    dates = np.where(known, np.datetime64("2000-01-01T12:00", "us") + offsets, no_date)
     return {"departure_epoch": dates} if known.any() else {}
 
 
