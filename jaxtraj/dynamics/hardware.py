@@ -118,6 +118,19 @@ class Sail(eqx.Module):
         )
 
 
+def _end_slope(widths: Array, chords: Array) -> Array:
+    """The slope of a falling curve at an end. `widths` and `chords` count from that end.
+
+    It is that of the parabola through the three nearest points, as in SciPy's PchipInterpolator:
+    ((2 h0 + h1) d0 - h0 d1) / (h0 + h1), for widths h and chord slopes d. It may not be positive,
+    or the curve would rise.
+    """
+    if widths.size == 1:
+        return chords[0]
+    weighted = (2 * widths[0] + widths[1]) * chords[0] - widths[0] * chords[1]
+    return jnp.minimum(weighted / (widths[0] + widths[1]), 0.0)
+
+
 class Launcher(eqx.Module):
     """The mass that a launcher lifts against C3, as points that a monotone cubic joins.
 
@@ -140,12 +153,13 @@ class Launcher(eqx.Module):
         require(falls, "mass", "does not fall as c3 rises; check the order of the points")
 
     def mass_at(self, c3: Array) -> Array:
-        """Fritsch and Butland's harmonic mean of the chords gives the slope at each point."""
+        """Fritsch and Butland's harmonic mean of the chords gives the slope at an inner point."""
         widths = jnp.diff(self.c3)
         chords = jnp.diff(self.mass) / widths
         left, right = 2 * widths[1:] + widths[:-1], widths[1:] + 2 * widths[:-1]
         inner = (left + right) / (left / chords[:-1] + right / chords[1:])
-        slopes = jnp.concatenate([chords[:1], inner, chords[-1:]])
+        first, last = _end_slope(widths, chords), _end_slope(widths[::-1], chords[::-1])
+        slopes = jnp.hstack([first, inner, last])
         x = (c3 - self.c3[:-1]) / widths
         bend = (1 - x) * (slopes[:-1] - chords) - x * (slopes[1:] - chords)
         pieces = self.mass[:-1] + widths * x * (chords + (1 - x) * bend)

@@ -104,9 +104,17 @@ def test_across_a_cut_off_the_costates_are_the_gradient_of_the_cost():
     assert held(0.97 * c3**0.5) < best.final_mass == pytest.approx(held(1.03 * c3**0.5))
 
 
-def test_a_launchers_curve_is_a_monotone_cubic():
-    c3, mass = np.array([0.0, 10, 25, 60, 100]), np.array([6000.0, 5000, 3800, 1700, 400])
-    at = np.linspace(10, 60, 21)  # SciPy treats the two end pieces in another way.
+@pytest.mark.parametrize(
+    ("c3", "mass"),
+    [
+        ([0.0, 10, 25, 60, 100], [6000.0, 5000, 3800, 1700, 400]),
+        ([0.0, 20, 40, 60, 80], [10000.0, 6703.2, 4493.3, 3011.9, 2019.0]),
+        ([0.0, 10, 20, 30], [1000.0, 990, 500, 490]),  # A parabola would rise at both ends.
+        ([5.0, 30], [900.0, 400]),
+    ],
+)
+def test_a_launchers_curve_is_a_monotone_cubic(c3, mass):
+    at = np.linspace(c3[0], c3[-1], 41)
     found = [jt.Launcher(c3=c3, mass=mass).mass_at(one) for one in at]
     np.testing.assert_allclose(found, PchipInterpolator(c3, mass)(at), rtol=1e-12)
 
