@@ -282,6 +282,16 @@ def require_bare(value: object, field: str) -> None:
         raise InputError(field, "has a unit, and the model has none; give a bare number")
 
 
+def mu_or_one(mu: Quantity, *others: Quantity) -> Quantity:
+    """An omitted `mu` is 1. That would be 1 m^3/s^2 beside `others` with units, which go to SI."""
+    if mu is not None:
+        return mu
+    if has_unit(others):
+        advice = 'give that of the central body, such as "398600.4418 km^3/s^2" for the Earth'
+        raise InputError("mu", f"is missing, and another argument has a unit; {advice}")
+    return 1.0
+
+
 def quantity(
     value: Any,
     kind: str,

@@ -16,7 +16,7 @@ from ..astro.vectors import norm
 from ..dynamics.spacecraft import Spacecraft, require_steady
 from ..errors import common_shape
 from ..tracers import Floats
-from ..units import Quantity, numbers, quantity
+from ..units import Quantity, mu_or_one, numbers, quantity
 from .batching import namespace, over, require_function, spread
 from .conic import Conic, momentum_of, scaled, scaled_time, unscaled
 from .tally import tally
@@ -152,25 +152,25 @@ class TangentialArc(Arc):
         state: Cartesian, (..., 6), at the start.
         throttle: The rate of change of h; 0 is a coast.
         duration: Of the arc.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
     """
 
     def __init__(
-        self, state: Quantity, throttle: Quantity, duration: Quantity, *, mu: Quantity = 1.0
+        self, state: Quantity, throttle: Quantity, duration: Quantity, *, mu: Quantity = None
     ) -> None:
         self._fill(
             state=(numbers(state, "state", "state", 6), 1),
             throttle=(numbers(throttle, "number", "throttle"), 0),
             duration=(times_of(duration, "duration"), 0),
-            mu=(gravitational_parameter(mu), 0),
+            mu=(gravitational_parameter(mu_or_one(mu, state, duration)), 0),
         )
 
     @classmethod
     def through_angle(
-        cls, state: np.ndarray, throttle: float, angle: Quantity, *, mu: float = 1.0
+        cls, state: np.ndarray, throttle: float, angle: Quantity, *, mu: Quantity = None
     ) -> Self:
         """The arc that sweeps `angle` radians. Its duration is NaN if it never gets that far."""
-        angle = numbers(angle, "angle", "angle")
+        mu, angle = mu_or_one(mu, state), numbers(angle, "angle", "angle")
         common_shape(arc=cls(state, throttle, 0.0, mu=mu).shape, angle=angle.shape)
         draft = cls(state, throttle, angle, mu=mu)
         return cls(state, throttle, over(_time_to, draft.shape, draft, draft.duration), mu=mu)
@@ -228,7 +228,7 @@ class KeplerianArc(Arc):
         state: Cartesian, (..., 6), at the start.
         throttle: (..., n): ascending coefficients of Q, or the parameters of `program`.
         duration: Of the arc.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
         tilt: Lifts the arc smoothly out of its plane, to end at the height `tilt @ r` above it. The
             thrust then includes what that takes.
         program: A JAX function `Q(t, throttle)`.
@@ -243,7 +243,7 @@ class KeplerianArc(Arc):
         throttle: Quantity,
         duration: Quantity,
         *,
-        mu: Quantity = 1.0,
+        mu: Quantity = None,
         tilt: Quantity = (0.0, 0.0, 0.0),
         program: Callable[[Array, Array], Array] = polynomial,
     ) -> None:
@@ -256,7 +256,7 @@ class KeplerianArc(Arc):
             state=(numbers(state, "state", "state", 6), 1),
             throttle=(throttle, 1),
             duration=(times_of(duration, "duration"), 0),
-            mu=(gravitational_parameter(mu), 0),
+            mu=(gravitational_parameter(mu_or_one(mu, state, duration)), 0),
             tilt=(numbers(tilt, "number", "tilt", 3), 1),
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError, NoSolutionError
 from ..problems.orbit import Orbit
-from ..units import Quantity, quantity
+from ..units import Quantity, mu_or_one, quantity
 from .arcs import Costs, TangentialArc, times_of
 from .batching import namespace
 from .ends import planar_ends, require_concrete
@@ -165,7 +165,7 @@ def tangential_chain(
     *,
     via: Orbit | Sequence[Orbit] | None = None,
     longest: Quantity = None,
-    mu: Quantity = 1.0,
+    mu: Quantity = None,
 ) -> Chain:
     """The chain of least energy between two orbits.
 
@@ -174,9 +174,9 @@ def tangential_chain(
         arrival: Another, in its plane.
         via: The orbits between. If omitted, a scan chooses one.
         longest: The greatest duration. The scan needs it, as slower is cheaper.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
     """
-    plane, ends = planar_ends(departure, arrival, mu)
+    plane, ends = planar_ends(departure, arrival, mu_or_one(mu, longest))
     require_concrete(ends, via, longest)
     require_free_phases(departure, arrival)
     limit = (

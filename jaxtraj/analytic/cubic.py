@@ -12,7 +12,7 @@ from ..astro.vectors import norm
 from ..errors import InputError, common_shape
 from ..problems.transfer import MOST_REVOLUTIONS
 from ..tracers import is_traced
-from ..units import Quantity, numbers
+from ..units import Quantity, mu_or_one, numbers
 from .arcs import KeplerianArc, gravitational_parameter, times_of
 from .batching import over, spread
 from .conic import NODES, WEIGHTS, Conic, mean_inverse_cube, momentum_of, scaled
@@ -115,7 +115,7 @@ def rendezvous(
     duration: Quantity,
     *,
     revolutions: Quantity = 0,
-    mu: Quantity = 1.0,
+    mu: Quantity = None,
 ) -> Rendezvous:
     """The cubic-throttle arc between two states. All arguments broadcast.
 
@@ -124,14 +124,14 @@ def rendezvous(
         target: The same.
         duration: The time of flight.
         revolutions: The number of whole turns.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
     """
     given = {
         "start": numbers(start, "state", "start", 6),
         "target": numbers(target, "state", "target", 6),
         "duration": times_of(duration, "duration"),
         "revolutions": whole_turns(revolutions),
-        "mu": gravitational_parameter(mu),
+        "mu": gravitational_parameter(mu_or_one(mu, start, target, duration)),
     }
     shapes = {n: x.shape[: x.ndim - (n in ("start", "target"))] for n, x in given.items()}
     shape = common_shape(**shapes)

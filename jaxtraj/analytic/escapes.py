@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..problems.boundaries import Escape
 from ..problems.orbit import Orbit
-from ..units import Quantity
+from ..units import Quantity, mu_or_one
 from .arcs import TangentialArc
 from .ends import UNIT_PLANE, Ends, anomaly_grid, planar_elements, planar_ends, require_concrete
 from .fitting import distinct_fits, escape_periapsis, goal_of, scaled_duration
@@ -49,7 +49,7 @@ def tangential_escapes(
     *,
     duration: Any,
     periapsis: Any = None,
-    mu: Quantity = 1.0,
+    mu: Quantity = None,
 ) -> TangentialArc:
     """All one-arc escapes of this duration, as a batch, least energy first.
 
@@ -61,10 +61,10 @@ def tangential_escapes(
         arrival: An `Escape`.
         duration: Of the arc.
         periapsis: The angle from the departure's periapsis to that of the escape.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
     """
     arrival = Escape() if arrival is None else arrival
-    plane, ends = planar_ends(departure, arrival, mu, (Escape,))
+    plane, ends = planar_ends(departure, arrival, mu_or_one(mu, duration), (Escape,))
     require_concrete(ends, duration, periapsis)
     span, periapsis = scaled_duration(duration, plane), escape_periapsis(periapsis, arrival)
     circle, sized = ends.eccentricity == 0, arrival.semilatus_rectum is not None

@@ -26,7 +26,7 @@ from ..solvers.newton import (
     iterate_traced,
 )
 from ..tracers import Floats
-from ..units import Quantity, quantity
+from ..units import Quantity, mu_or_one, quantity
 from .arcs import KeplerianArc, TangentialArc, polynomial
 from .batching import namespace, over, spread
 from .conic import mean_inverse_cube, scaled, unscaled
@@ -156,7 +156,7 @@ def refine(
         arrival: An `Orbit` or an `Escape`.
         duration: Free if omitted.
         periapsis: As in `tangential_escapes`.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
     """
     tangential = isinstance(arc, TangentialArc)
     cubic = isinstance(arc, KeplerianArc) and arc.program is polynomial and arc.throttle.size <= 4
@@ -181,7 +181,7 @@ def keplerian_transfers(
     arrival: Orbit,
     *,
     duration: Quantity = None,
-    mu: Quantity = 1.0,
+    mu: Quantity = None,
     revolutions: int = 5,
     starts: int = 1024,
 ) -> KeplerianArc:
@@ -193,13 +193,13 @@ def keplerian_transfers(
         departure: An `Orbit`.
         arrival: Another, in its plane.
         duration: Free if omitted.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
         revolutions: A free duration is guessed up to about this many.
         starts: The count of guesses. Transfers that none reaches are missing.
     """
     from scipy.stats import qmc  # It takes a second to import.
 
-    plane, ends = planar_ends(departure, arrival, mu)
+    plane, ends = planar_ends(departure, arrival, mu_or_one(mu, duration))
     require_concrete(ends, duration)
     span = scaled_duration(duration, plane)
     degree = sum(x is not None for x in (departure.true_anomaly, arrival.true_anomaly, duration))

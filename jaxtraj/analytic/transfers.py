@@ -11,7 +11,7 @@ from jax import Array
 
 from ..errors import InputError
 from ..problems.orbit import Orbit
-from ..units import Quantity, quantity
+from ..units import Quantity, mu_or_one, quantity
 from .arcs import TangentialArc
 from .batching import namespace, over
 from .conic import scaled, scaled_time, swept_angle
@@ -144,7 +144,7 @@ def require_free_phases(departure: Orbit, arrival: Orbit) -> None:
 
 
 def tangential_transfers(
-    departure: Orbit, arrival: Orbit, *, mu: Quantity = 1.0, longest: Quantity = None
+    departure: Orbit, arrival: Orbit, *, mu: Quantity = None, longest: Quantity = None
 ) -> TangentialArc:
     """All one-arc transfers, as a batch, least energy first.
 
@@ -153,10 +153,10 @@ def tangential_transfers(
     Args:
         departure: An `Orbit`.
         arrival: Another, in its plane.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
         longest: The greatest duration.
     """
-    plane, ends = planar_ends(departure, arrival, mu)
+    plane, ends = planar_ends(departure, arrival, mu_or_one(mu, longest))
     require_concrete(ends, longest)
     require_free_phases(departure, arrival)
     if discriminant(ends) >= 0:

@@ -17,10 +17,18 @@ import numpy as np
 from jax import Array
 
 from ..tracers import Floats
-from ..units import numbers
+from ..units import mu_or_one, numbers
 from .vectors import angle_of, norm
 
 _NEGLIGIBLE = 1e-14
+
+
+def _sized_parts(values: object, kind: str) -> list[object]:
+    """The parts whose units tie `mu` to SI. Elements in canonical units may still be in degrees."""
+    if kind == "state" or not isinstance(values, list | tuple):
+        return [values]
+    rows = [row for row in values if isinstance(row, list | tuple)] or [values]
+    return [row[0] for row in rows]
 
 
 def _batched(convert: Callable[..., Array]) -> Callable[..., Array]:
@@ -34,6 +42,8 @@ def _batched(convert: Callable[..., Array]) -> Callable[..., Array]:
         values, *mu = (options.pop(field), *given) if field in options else given
         mu += [options.pop("mu")] if "mu" in options else []
         arrays = [jnp.asarray(numbers(values, kind, field, 6))]
+        if not mu and "cartesian" in convert.__name__:
+            mu = [mu_or_one(None, *_sized_parts(values, kind))]
         arrays += [numbers(one, "gravitational parameter", "mu") for one in mu]
         single = functools.partial(convert, **options)
         if all(np.ndim(array) == rank for array, rank in zip(arrays, (1, 0), strict=False)):

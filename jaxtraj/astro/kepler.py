@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..units import Quantity, numbers
+from ..units import Quantity, mu_or_one, numbers
 from .vectors import norm
 
 
@@ -103,13 +103,14 @@ def _coast_change(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tupl
     return jax.jvp(_propagate, primals, tuple(0 * x if zero else dx for x, dx, zero in given))
 
 
-def propagate_kepler(state: Quantity, time: Quantity, mu: Quantity = 1.0) -> Array:
+def propagate_kepler(state: Quantity, time: Quantity, mu: Quantity = None) -> Array:
     """The Cartesian state after a coast on any conic.
 
     Args:
         state: (..., 6).
         time: May be negative.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
     """
+    mu = mu_or_one(mu, state, time)
     state, time = numbers(state, "state", "state", 6), numbers(time, "time", "time")
     return _propagate_all(state, time, numbers(mu, "gravitational parameter", "mu"))

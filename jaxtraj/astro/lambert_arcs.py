@@ -9,10 +9,12 @@ from jax import Array
 from jaxtyping import Float
 
 from ..errors import require_float64, whole_number
-from ..units import Quantity, numbers
+from ..units import Quantity, mu_or_one, numbers
 
 _BISECTIONS = 60
 _SERIES_REACH, _SERIES_TERMS = 0.1, 30  # Near the parabola the closed form cancels.
+# Below this sine of the transfer angle, only rounding would choose the plane of the arc.
+_LEAST_SINE = 2e-15
 
 
 def _time(x: Array, shape: Array, turns: Array | int) -> Array:
@@ -82,8 +84,12 @@ def arc_velocities(
     first, last, chord = (jnp.linalg.norm(r) for r in (start, end, end - start))
     half, ends = (first + last + chord) / 2, (start / first, end / last)
     normal = jnp.cross(*ends)
+    # When the ends are nearly in line, rounding tilts this short vector towards them. An arc
+    # about a tilted normal would miss its end, so the part along the start is removed.
+    normal = normal - (normal @ ends[0]) * ends[0]
+    length = jnp.linalg.norm(normal)
     sense = jnp.where((normal[2] < 0) != retrograde, -1.0, 1.0)
-    normal = sense * normal / jnp.linalg.norm(normal)
+    normal = sense * normal / jnp.where(length > _LEAST_SINE, length, jnp.nan)
     # Half-angle forms, which stay accurate near half a turn and near none.
     cosine, sine = (jnp.linalg.norm(ends[0] + sign * ends[1]) / 2 for sign in (1, -1))
     shape = sense * jnp.sqrt(first * last) * cosine / half
@@ -113,7 +119,7 @@ def lambert(
     start: Quantity,
     end: Quantity,
     duration: Quantity,
-    mu: Quantity = 1.0,
+    mu: Quantity = None,
     *,
     revolutions: int = 0,
     retrograde: bool = False,
@@ -127,12 +133,13 @@ def lambert(
         start: A position, (..., 3).
         end: Another.
         duration: The time of flight.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
         revolutions: The number of whole turns.
         retrograde: Whether the arc goes clockwise about the z axis.
         long_period: With whole turns there are two arcs; this picks the one on the larger orbit.
     """
     require_float64()
+    mu = mu_or_one(mu, start, end, duration)
     return _arc(
         numbers(start, "length", "start", 3),
         numbers(end, "length", "end", 3),

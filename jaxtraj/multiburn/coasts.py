@@ -6,7 +6,7 @@ from jax import Array
 
 from ..astro.kepler import propagate_kepler
 from ..problems.leg import TIME
-from ..units import Quantity, numbers
+from ..units import Quantity, mu_or_one, numbers
 from .arcs import orbital_rate
 
 _ROUNDEST_OPEN = 0.998  # The squared eccentricity above which the elliptic form loses digits.
@@ -26,7 +26,7 @@ _coast_all = jax.jit(jnp.vectorize(_coast, signature="(6),(6),(),()->(6),(6)"))
 
 
 def kepler_coast(
-    state: Quantity, costate: Quantity, time: Quantity, mu: Quantity = 1.0
+    state: Quantity, costate: Quantity, time: Quantity, mu: Quantity = None
 ) -> tuple[Array, Array]:
     """The Cartesian state and its costate after a coast on any conic.
 
@@ -34,8 +34,9 @@ def kepler_coast(
         state: (..., 6).
         costate: (..., 6).
         time: Of the coast.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
     """
+    mu = mu_or_one(mu, state, time)
     return _coast_all(
         numbers(state, "state", "state", 6),
         numbers(costate, "number", "costate", 6),

@@ -11,7 +11,7 @@ from ..astro.kepler import propagate_kepler
 from ..astro.vectors import unit
 from ..dynamics.spacecraft import Spacecraft, require_steady
 from ..errors import InputError, whole_number
-from ..units import Quantity, quantity
+from ..units import Quantity, mu_or_one, quantity
 from .coasts import kepler_coast
 
 
@@ -48,7 +48,7 @@ def linearized_burn(
     costate: Quantity,
     duration: Quantity,
     *,
-    mu: Quantity = 1.0,
+    mu: Quantity = None,
     points: int = 32,
 ) -> LinearBurn:
     """The end of a burn that stays near a Kepler orbit, with no integration; NaN if it runs dry.
@@ -58,12 +58,13 @@ def linearized_burn(
         state: At ignition, on that orbit.
         costate: Six values, which follow the orbit. The thrust is against the last three.
         duration: Of the burn.
-        mu: The gravitational parameter.
+        mu: The gravitational parameter. If no argument has a unit, it is 1 by default.
         points: Of the Gauss quadrature that sums its effect.
     """
     if not isinstance(spacecraft, Spacecraft) or spacecraft.thrust is None:
         raise InputError("spacecraft", "give a Spacecraft with thrust and isp")
     require_steady(spacecraft, "a linearised burn")
+    mu = mu_or_one(mu, state, duration)
     return _burn(
         quantity(state, "state", "state", shape=(6,)),
         quantity(costate, "number", "costate", shape=(6,)),

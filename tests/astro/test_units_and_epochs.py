@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import jaxtraj as jt
 from jaxtraj import InputError
 from jaxtraj.astro import format_epoch, parse_epoch
 from jaxtraj.units import quantity
@@ -115,3 +116,42 @@ def test_any_text_gives_a_finite_value_or_an_input_error(text):
         assert np.all(np.isfinite(quantity(text, "length", "field", shape=None)))
     with contextlib.suppress(InputError):
         assert np.isfinite(parse_epoch(text))
+
+
+IN_KM = ["7000 km", "0 km", "0 km", "0 km/s", "7.5 km/s", "0 km/s"]
+BARE = [1.0, 0, 0, 0, 1, 0]
+CIRCLE = jt.Orbit(semimajor_axis="7000 km")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jt.astro.lambert("[7000, 0, 0] km", "[0, 8000, 0] km", 2000.0),
+        lambda: jt.astro.lambert([7e6, 0, 0], [0, 8e6, 0], "2000 s"),
+        lambda: jt.astro.propagate_kepler(IN_KM, 60.0),
+        lambda: jt.astro.cartesian_to_classical(IN_KM),
+        lambda: jt.astro.cartesian_to_equinoctial([IN_KM, IN_KM]),
+        lambda: jt.astro.classical_to_cartesian(["7000 km", 0, 0, 0, 0, 0]),
+        lambda: jt.astro.equinoctial_to_cartesian([["7000 km", 0, 0, 0, 0, 0]]),
+        lambda: jt.multiburn.kepler_coast(BARE, BARE, "1 h"),
+        lambda: jt.multiburn.linearized_burn(
+            jt.Spacecraft(mass=1000, thrust=10, isp=300), IN_KM, BARE, 60.0
+        ),
+        lambda: jt.analytic.rendezvous(IN_KM, IN_KM, 60.0),
+        lambda: jt.analytic.TangentialArc(BARE, 0.0, "1 h"),
+        lambda: jt.analytic.TangentialArc.through_angle(IN_KM, 0.0, 1.0),
+        lambda: jt.analytic.KeplerianArc(IN_KM, 0.0, 60.0),
+        lambda: jt.analytic.keplerian_transfers(CIRCLE, CIRCLE, duration="1 h"),
+        lambda: jt.analytic.tangential_transfers(CIRCLE, CIRCLE, longest="1 h"),
+        lambda: jt.analytic.tangential_chain(CIRCLE, CIRCLE, longest="1 h"),
+        lambda: jt.analytic.tangential_escapes(CIRCLE, duration="1 h"),
+    ],
+)
+def test_mu_is_not_taken_as_one_beside_units(call):
+    with pytest.raises(jt.InputError, match=r"^mu: is missing"):
+        call()
+
+
+def test_canonical_elements_may_be_in_degrees():
+    state = jt.astro.classical_to_cartesian([4.0, 0, 0, 0, 0, "90 deg"])
+    np.testing.assert_allclose(state, [0, 4, 0, -0.5, 0, 0], atol=1e-15)
