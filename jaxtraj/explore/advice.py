@@ -7,6 +7,7 @@ import numpy as np
 
 from ..astro.epochs import format_epoch
 from ..errors import InputWarning, SearchWarning
+from ..problems.dates import is_open, ranges_of
 from ..problems.transfer import Transfer
 from ..solvers.solution import Solution
 from ..status import Status
@@ -73,7 +74,10 @@ def advice_for(
     """Empty if there is a solution and no better one was lost."""
     problem = case.problem
     beyond = np.sum(statuses == Status.OUT_OF_EPHEMERIS) > 0.1 * statuses.size
-    dated = problem if beyond and isinstance(problem, Transfer) else None
+    dated = None
+    # The ephemeris always reaches a latest arrival, so its end matters only where there is none.
+    if beyond and isinstance(problem, Transfer) and is_open(ranges_of(problem).arrival[1]):
+        dated = problem
     # A flight that is longer still cannot be the fastest.
     if case.solutions and dated and dated.minimize != "time":
         cure = "A later arrival may be better; name a longer SPK file to find out."

@@ -13,7 +13,9 @@ _BESIDE = 1e-9  # Of the duration: how far inside an arc its samples at a switch
 
 def _turned(vectors: np.ndarray) -> np.ndarray:
     """About the angle between each row and the next."""
-    units = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    # In a shadow a smoothed thrust is so small that its square underflows, which hypot avoids.
+    lengths = np.hypot.reduce(vectors, axis=1, keepdims=True, initial=0.0)
+    units = vectors / np.maximum(lengths, 1e-300)
     return np.nan_to_num(np.linalg.norm(np.diff(units, axis=0), axis=1))
 
 
