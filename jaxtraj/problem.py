@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -88,6 +88,14 @@ class Problem(eqx.Module):
         """A sentence for each value that is valid but probably a mistake."""
         return iter(())
 
+    def model_warnings(self) -> Iterator[str]:
+        """A sentence for each way in which its model misleads. Its numbers may be traced."""
+        return iter(())
+
+    def ephemerides(self) -> tuple[str, ...]:
+        """The name of each source that places its bodies."""
+        return ()
+
     def joined(self, other: Self) -> Self:
         """The same problem, with ephemerides that also serve `other` and all between."""
         return self
@@ -123,7 +131,15 @@ def require_problem(problem: object) -> None:
         raise InputError("problem", "is a batch; give it to search, or use jax.vmap")
 
 
-def warn_of_input(problem: Problem) -> None:
-    for message in problem.input_warnings():
+def warn_of(messages: Iterable[str]) -> None:
+    for message in dict.fromkeys(messages):
         # From one place, so that a load and then a search show each warning once.
         warnings.warn(message, InputWarning, stacklevel=1)
+
+
+def warn_of_input(problem: Problem) -> None:
+    warn_of([*problem.input_warnings(), *problem.model_warnings()])
+
+
+def warn_of_models(problems: Iterable[Problem]) -> None:
+    warn_of(message for problem in problems for message in problem.model_warnings())

@@ -6,6 +6,7 @@ ERFA's series or a JPL SPK file are sampled once, and fitted by Chebyshev pieces
 import functools
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -161,6 +162,11 @@ def derivatives_at(ephemeris: _Source, epoch: float) -> np.ndarray:
     piece = counts[:span].sum() + within
     powers = (2 * (place - within) - 1) ** np.arange(_DEGREE + 1)
     return np.array([powers[: table.shape[1]] @ table[piece] for table in tables])
+
+
+def source_name(path: str | None) -> str:
+    """How reports and files name an ephemeris."""
+    return "built-in ERFA series" if path is None else f"SPK file {Path(path).name}"
 
 
 def covered_span(path: str | None, bodies: tuple[str, ...], epoch: float, field: str) -> spk.Span:

@@ -170,6 +170,15 @@ class CR3BP(Dynamics):
         squares = jnp.stack(equations.squared_distances(position, self.mass_ratio))
         return squares - self.collision_radii(fraction) ** 2
 
+    def body_at(self, position: np.ndarray) -> str | None:
+        squares = equations.squared_distances(position / self.length_unit, self.mass_ratio)
+        for name, square, radius in zip(
+            _CENTRES[1:], squares, self.collision_radii(0.5), strict=True
+        ):
+            if square < radius**2:
+                return name
+        return None
+
     def survey(self, start: Array, goal: Array | None) -> Survey:
         return survey(start, start if goal is None else goal, self.mass_ratio)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..units import DAY
@@ -57,6 +58,10 @@ class Dynamics(eqx.Module):
     @abc.abstractmethod
     def clearance(self, position: Array, scales: Scales, fraction: Array) -> Array:
         """One number for each body, negative within `fraction` of its radius."""
+
+    def body_at(self, position: np.ndarray) -> str | None:
+        """The name of a body that stands still in this model, if `position` is deep inside one."""
+        return None
 
     def survey(self, start: Array, goal: Array | None) -> Survey:
         one = jnp.ones(())

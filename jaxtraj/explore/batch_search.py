@@ -14,7 +14,7 @@ from ..arcs.pattern import pattern_of, with_pattern
 from ..boundary_value import MOST_CYCLES
 from ..errors import InputError, SearchWarning
 from ..flow.parameters import Layout
-from ..problem import Problem
+from ..problem import Problem, warn_of_models
 from ..problems.custom import OptimalControl
 from ..problems.shared_planets import with_numbered_planets, with_one_window
 from ..results.batch_result import BatchResult
@@ -177,6 +177,7 @@ def batch_search(
 ) -> BatchResult:
     """`problem` stands for the batch in files, and `place` names a row in an error."""
     stopwatch, end = Stopwatch(), time.time() + (request.time_budget or math.inf)
+    warn_of_models(table.extremes())
     table = _surveyed(table)
     table = dataclasses.replace(table, examples=with_one_window(table.examples))
     stand_ins = _stand_ins(table)

@@ -45,6 +45,11 @@ def _require(values: dict[str, Any], *keys: str) -> None:
             raise InputError(key, f"is missing; add it beside {next(iter(values))}")
 
 
+def _without_need_of_velocity(values: dict[str, Any]) -> dict[str, Any]:
+    """A flyby passes a position at any velocity, so a position alone is taken to be at rest."""
+    return values | {"velocity": [0.0, 0.0, 0.0]} if values.keys() == {"position"} else values
+
+
 @dataclass
 class Places:
     dynamics: Dynamics
@@ -111,7 +116,7 @@ class Places:
                 raise InputError(key, "cannot be given with escape; omit it")
             return Escape(**values)
         speed, c3 = values.pop("excess_speed", None), values.pop("c3", None)
-        place = self._place(values, screened)
+        place = self._place(_without_need_of_velocity(values) if flyby else values, screened)
         place = (
             ExcessSpeed(place, speed=speed, c3=c3) if speed or c3 or {} in (speed, c3) else place
         )
@@ -126,7 +131,8 @@ class Places:
             for key in PlaceTable.model_fields
             if key in values and key != "epoch"
         }
-        place = self._place(where)
+        flyby = str(values.get("type")).strip().lower() == "flyby"
+        place = self._place(_without_need_of_velocity(where) if flyby else where)
         if "catalog" in where:
             values.setdefault("name", self.catalog(where["catalog"]).name_of(where["body"]))
         return Waypoint(place, **values)

@@ -13,7 +13,7 @@ from ..errors import InputError, whole_number
 from ..explore.batch import ProblemBatch
 from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..problem import Problem, require_problem
+from ..problem import Problem, require_problem, warn_of_models
 from ..solvers import presets
 from ..solvers.shooting import Shooter, shooter_for
 from ..solvers.solution import Solution, solved_problem
@@ -85,6 +85,7 @@ def openings(
 ) -> Iterator[tuple[Setting, Iterator[History]]]:
     """Each formulation worth trying, with its first histories, the most promising first."""
     require_problem(problem)
+    warn_of_models([problem])
     seed = whole_number(seed, "seed", 0, 2**63 - 1)
     if is_traced(problem):
         raise InputError("problem", "is traced; use jaxtraj.solve inside JAX transformations")

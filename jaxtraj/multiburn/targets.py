@@ -15,7 +15,7 @@ from ..dynamics.extremal import ExtremalFlow
 from ..errors import InputError
 from ..problems.boundaries import Boundary, Constrained, State
 from ..problems.orbit import Orbit
-from ..tracers import is_traced
+from ..tracers import Floats, is_traced
 from ..units import Quantity, quantity
 
 
@@ -45,6 +45,9 @@ class Rendezvous(Boundary):
 
     def about(self, dynamics: Any) -> Self:
         return type(self)(self.place.about(dynamics), time=self.time)  # type: ignore[arg-type]
+
+    def kepler_epoch(self, departure_epoch: Floats) -> Floats:
+        return departure_epoch + self.time
 
     def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
         """`epoch` counts from departure."""

@@ -99,6 +99,10 @@ class Boundary(eqx.Module):
         """What it is at this epoch, to first order in time, with no need of an ephemeris."""
         return self
 
+    def kepler_epoch(self, departure_epoch: Floats) -> Floats | None:
+        """The date for which it is stated, if it moves from there on an unperturbed orbit."""
+        return None
+
     def rough_distance(self) -> float:
         """From the centre, in the user's units and without JAX. 0 if there is no telling."""
         return 0.0

@@ -1,11 +1,13 @@
 """The stretch of time for which a transfer needs its planets."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..astro.ephemeris import require_covered
+from ..astro.ephemeris import require_covered, source_name
 from ..dynamics.base import LEAST_REACH, WINDOW_BLOCK, Dynamics
+from ..dynamics.forces import Force
 from ..dynamics.spacecraft import needs_sun
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError
@@ -13,6 +15,9 @@ from ..tracers import is_traced
 from .boundaries import Boundary
 from .bounds import ends_of
 from .dates import is_open, ranges_of
+from .relative import place_of
+from .spk_body import SpkBody
+from .visits import visits_of
 
 if TYPE_CHECKING:
     from .transfer import Transfer
@@ -32,6 +37,26 @@ def _reach(transfer: "Transfer", dynamics: Dynamics, places: list[Boundary], fir
         reach = burn if transfer.minimize == "time" else burn + reach
     # In few steps, so that like problems share compiled code.
     return LEAST_REACH * 2 ** np.clip(np.ceil(np.log2(reach / LEAST_REACH + 1e-9)), 0, 5)
+
+
+def sources_of(dynamics: Dynamics, places: Iterable[Boundary], sunlit: bool) -> tuple[str, ...]:
+    """The names of the ephemerides of a flight. It is `sunlit` if its engine needs the Sun."""
+    if not isinstance(dynamics, TwoBody):
+        return ()
+    places = [place_of(place) for place in places]
+    # Without its code, a saved force of the user's cannot say whether it uses a body.
+    forces = [force for force in dynamics.forces if isinstance(force, Force)]
+    uses_sun = bool(dynamics.sun_bodies) and (sunlit or dynamics.eclipses is not None)
+    names = []
+    if uses_sun or any(force.bodies for force in forces) or any(one.bodies for one in places):
+        names.append(source_name(dynamics.ephemeris))
+    names += [source_name(place.ephemeris) for place in places if isinstance(place, SpkBody)]
+    return tuple(dict.fromkeys(names))
+
+
+def ephemerides_of(transfer: "Transfer") -> tuple[str, ...]:
+    places = [visit.place for visit in visits_of(transfer)]
+    return sources_of(transfer.dynamics, places, needs_sun(transfer.spacecraft))
 
 
 def with_ephemerides(transfer: "Transfer", dynamics: Dynamics) -> Dynamics:

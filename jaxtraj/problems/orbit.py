@@ -15,7 +15,7 @@ from ..astro.kepler import coast
 from ..copies import with_fields
 from ..dynamics.two_body import TwoBody, surface_of
 from ..errors import InputError, choice, require
-from ..tracers import is_traced
+from ..tracers import Floats, is_traced
 from ..units import Quantity, quantity
 from . import conics
 from .boundaries import Boundary
@@ -231,6 +231,9 @@ class Orbit(Conic):
     @property
     def needs_epoch(self) -> bool:
         return self.elements_epoch is not None
+
+    def kepler_epoch(self, departure_epoch: Floats) -> Floats | None:
+        return self.elements_epoch
 
     def draw(self, uniform: Array) -> Array:
         open_orbit = self.eccentricity >= 1

@@ -38,16 +38,18 @@ from .boundaries import Boundary, Constrained
 from .bounds import OPEN, Bounds, ends_of, is_fixed, read_bounded, read_date
 from .dates import check_order, is_open, ranges_of
 from .eclipses import eclipses_of
-from .ephemeris_window import with_ephemerides
+from .ephemeris_window import ephemerides_of, with_ephemerides
 from .input_warnings import warnings_for
 from .keep_out import check_keep_out, keep_out_of, kept_out, read_length, stated_keep_out
 from .mission_checks import launched, placed_waypoints
 from .mission_conditions import mission_of
+from .model_warnings import model_warnings_for
 from .orbit import Orbit
 from .shadowed_conditions import ShadowedConditions
 from .transfer_conditions import TransferConditions, with_barrier
 from .transfer_form import TransferForm
 from .transfer_setting import leg_fields, setting_of
+from .visits import check_attractors
 from .waypoints import Assists, Encounter, Waypoint
 
 COORDINATES = ("auto", "cartesian", "equinoctial")
@@ -157,6 +159,7 @@ class Transfer(Problem):
         self.dynamics = with_ephemerides(self, dynamics)
         self._check_objective()
         self._check_geometry()
+        check_attractors(self)
         self.averaged = averaged
         check_averaged(self)
         check_keep_out(self)
@@ -283,6 +286,12 @@ class Transfer(Problem):
             turns = self.formulations()[0]._expected_turns()
             if turns < FEWEST_AVERAGED_TURNS:
                 yield f"averaged: {turns:.1f} revolutions or so are too few to average; omit it"
+
+    def model_warnings(self) -> Iterator[str]:
+        return model_warnings_for(self)
+
+    def ephemerides(self) -> tuple[str, ...]:
+        return ephemerides_of(self)
 
     def _check_objective(self) -> None:
         check_engine(self.spacecraft, self.minimize, self.dynamics)

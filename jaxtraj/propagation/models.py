@@ -1,7 +1,7 @@
 """The scaled equations behind `propagate`, for one member of a batch."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -51,6 +51,13 @@ class Setup(eqx.Module):
     @abc.abstractmethod
     def statuses(self, count: int) -> tuple[Status, ...]:
         """What each of the model's `count` limits means."""
+
+    @abc.abstractmethod
+    def kink_warnings(self) -> Iterator[str]:
+        """A sentence for each of the user's functions whose derivatives cannot be trusted."""
+
+    def require_complete(self) -> None:
+        """Refuses a flight that lacks something which the user's own code needs."""
 
 
 def system_of(build: Callable[[Array], Model], stop: Stop | None) -> System:

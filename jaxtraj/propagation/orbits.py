@@ -1,5 +1,6 @@
 """Flights of a spacecraft, coasting or under optimal thrust."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from ..dynamics.base import LEAST_REACH, Dynamics, Scales
 from ..dynamics.charts import Cartesian
 from ..dynamics.engine_choice import check_engine, scaled_engine
 from ..dynamics.extremal import ExtremalFlow, Phase
+from ..dynamics.force_checks import force_that_uses_mass, kink_warnings
 from ..dynamics.spacecraft import Spacecraft, needs_sun
 from ..errors import InputError
 from ..status import Status
@@ -88,6 +90,14 @@ class OrbitalSetup(Setup):
     def statuses(self, count: int) -> tuple[Status, ...]:
         tank = () if self.minimize is None else (Status.EMPTY_TANK,)
         return tank + (Status.COLLISION,) * (count - len(tank))
+
+    def kink_warnings(self) -> Iterator[str]:
+        return kink_warnings(self.dynamics)
+
+    def require_complete(self) -> None:
+        if self.spacecraft is None and (force := force_that_uses_mass(self.dynamics)):
+            advice = f"is needed, since the force {force} depends on the mass; give a Spacecraft"
+            raise InputError("spacecraft", advice)
 
 
 def orbital_setup(

@@ -1,6 +1,7 @@
 """Flights of users' own problems."""
 
 import abc
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 from jax import Array
@@ -63,6 +64,9 @@ class _Controlled(_Own):
         paths = len(self.flow.problem.orders)
         return super().statuses(count - paths) + (Status.PATH_CONSTRAINT,) * paths
 
+    def kink_warnings(self) -> Iterator[str]:
+        return self.flow.problem.model_warnings()
+
 
 class _Uncontrolled(_Own):
     problem: TwoPointProblem
@@ -81,6 +85,9 @@ class _Uncontrolled(_Own):
 
     def limits(self, t: Array, y: Array) -> Array:
         return jnp.zeros(0)
+
+    def kink_warnings(self) -> Iterator[str]:
+        return self.problem.model_warnings()
 
 
 def own_setup(

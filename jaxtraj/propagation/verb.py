@@ -10,6 +10,7 @@ from ..dynamics.engines import OBJECTIVES
 from ..dynamics.spacecraft import Spacecraft
 from ..errors import InputError, choice, number_between, require_float64, whole_number
 from ..flow.backends import BackendChoice, resolve
+from ..problem import warn_of
 from ..problems.custom import OptimalControl, TwoPointProblem
 from ..tracers import Floats, is_traced, is_transformed
 from ..units import Quantity, numbers, quantity, require_bare
@@ -125,6 +126,10 @@ def propagate(
     batch = batch_shape(setup, arrays)
     rows = {name: as_rows(array, batch, xp) for name, array in arrays.items()}
     layout, leaves = member_rows(setup, batch, xp)
+    member = layout.build(np.ones(layout.size))  # The user's code never sees a batch axis.
+    member.require_complete()
+    if stm or traced or costates is not None:  # A plain coast is right across a kink.
+        warn_of(member.kink_warnings())
     runner = runner_for(layout, stop, bool(stm), backend)
     outputs = rows.pop("times")
     initial = xp.concatenate(list(rows.values()), axis=1)

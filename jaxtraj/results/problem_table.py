@@ -1,6 +1,6 @@
 """Many problems as rows of numbers, since an object for each would be slow and large."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -49,6 +49,14 @@ class ProblemTable:
 
     def unnamed(self, row: int) -> Problem:
         return self.layouts[self.kinds[row]].build(self.leaves[row])
+
+    def extremes(self) -> Iterator[Problem]:
+        """Of each layout, the problems in which some number is least or greatest."""
+        for kind, layout in enumerate(self.layouts):
+            rows = np.flatnonzero(self.kinds == kind)
+            numbers = self.leaves[rows, : layout.size]
+            for row in np.union1d(rows[numbers.argmin(axis=0)], rows[numbers.argmax(axis=0)]):
+                yield self.unnamed(row)
 
     def __getitem__(self, row: int) -> Problem:
         return renamed(self.unnamed(row), self.names[row])

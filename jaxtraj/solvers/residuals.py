@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError, number_between
 from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..problem import Problem, require_problem
+from ..problem import Problem, require_problem, warn_of_models
 from ..units import numbers
 from . import presets
 from .family import reduced
@@ -40,6 +40,7 @@ def shoot(
         backend: As in `search`.
     """
     require_problem(problem)
+    warn_of_models([problem])
     reduction, hints = reduced(problem.formulations()[0])
     unknowns, count = numbers(unknowns, "number", "unknowns"), reduction.unknown_count
     if unknowns.shape[-1:] != (count,):

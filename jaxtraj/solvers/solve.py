@@ -12,7 +12,7 @@ from ..boundary_value import Summary
 from ..errors import InputError, number_between, whole_number
 from ..flow.backends import BackendChoice, resolve
 from ..flow.parameters import Layout, flatten
-from ..problem import Problem, require_problem
+from ..problem import Problem, require_problem, warn_of_models
 from ..tracers import Floats, is_traced, is_transformed
 from ..units import Quantity
 from . import presets
@@ -135,6 +135,7 @@ def solve(
         backend: As in `search`.
     """
     require_problem(problem)
+    warn_of_models([problem])
     guess, backend = getattr(guess, "best", guess), resolve(backend)
     if solver is not None:
         require_solver(solver, "solver")

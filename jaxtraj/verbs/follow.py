@@ -10,7 +10,7 @@ from ..errors import InputError, choice, whole_number
 from ..explore.batch import ProblemBatch
 from ..flow.backends import BackendChoice
 from ..flow.parameters import Layout, flatten
-from ..problem import Problem, require_problem
+from ..problem import Problem, require_problem, warn_of_models
 from ..solvers import presets
 from ..solvers.continuation import ARCLENGTH, StepControl, Track, arclength, natural
 from ..solvers.sharpening import sharpen
@@ -69,6 +69,7 @@ def follow(
         backend: As in `search`.
     """
     require_problem(target)
+    warn_of_models([target])
     if not isinstance(solution, Solution) or np.ndim(solution.status) or not solution.converged:
         raise InputError("solution", "give one converged solution, such as search(problem).best")
     step, control = _METHODS[choice(method, _METHODS, "method")]

@@ -13,7 +13,7 @@ from ..explore.grid_roots import GridRoots, Root
 from ..explore.grid_search import GridSearch, search_fastest
 from ..explore.options import Options, Progress
 from ..flow.backends import BackendChoice
-from ..problem import Problem
+from ..problem import Problem, warn_of_models
 from ..problems.bounds import Bounds
 from ..results.grid_results import ParetoFront
 from ..solvers.solution import Solution
@@ -122,6 +122,10 @@ def pareto(
     )
 
     quickest = problem.fastest()
+    if durations is not None:
+        warn_of_models([problem.replace(duration=durations[0]), problem])
+    elif quickest is not None:  # Its duration is free, as that of the front is.
+        warn_of_models([quickest])
     bound = None if quickest is None else search_fastest(quickest, Grid({}), options)
     fastest = None if bound is None else bound.best(0)
     if durations is None:

@@ -12,7 +12,7 @@ from ..explore.grid_search import GridSearch
 from ..explore.options import Options, Progress
 from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
-from ..problem import Problem
+from ..problem import Problem, warn_of_models
 from ..results.grid_results import SweepResult
 from ..stopwatch import Stopwatch
 from ..strategies import strategy_for
@@ -36,9 +36,10 @@ def _read_axes(given: dict[str, Any]) -> dict[str, np.ndarray]:
 def _require_parameters(problem: Problem, grid: Grid) -> None:
     """Each axis must be a parameter of the problem, and its extremes must be valid."""
     try:
-        first, *_ = (member(problem, grid, point) for point in sorted(grid.corners))
+        first, *others = (member(problem, grid, point) for point in sorted(grid.corners))
     except TypeError as error:
         raise InputError("sweep", f"this problem cannot vary that ({error})") from None
+    warn_of_models([first, *others])
     for name, values in grid.axes.items():
         other = problem.replace(**(grid.values(0) | {name: values[-1]}))
         if values.size > 1 and np.array_equal(flatten(first), flatten(other)):

@@ -1,6 +1,6 @@
 """A user's own optimal control problem."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from ...arcs.conditions import ArcConditions
 from ...arcs.pattern import with_pattern
 from ...boundary_value import BoundaryValueProblem
 from ...copies import with_fields
+from ...dynamics.inspection import kinks_in
 from ...errors import InputError
 from ...flow.parameters import Layout
 from ...tracers import is_traced
@@ -136,6 +137,19 @@ class OptimalControl(OwnProblem):
             if field == "dynamics" or getattr(self, field) is not None:
                 arguments = (*(values[name] for name in names), self.parameters)
                 checked_size(field, getattr(self, field), ", ".join(names + "p"), arguments, count)
+
+    def model_warnings(self) -> Iterator[str]:
+        """A kink in the control alone is harmless, since the Hamiltonian is least in it."""
+        if self.corners is not None:
+            return
+        point = np.ones(()), np.ones(self.initial_state.size)
+        others = np.ones(self._control_size()), self
+        kinks = kinks_in(lambda point, others: others[1].rates(*point, others[0]), point, others)
+        if kinks:
+            yield (
+                f"corners: the dynamics or the running cost have a kink, from {kinks}, and the "
+                "derivatives of a flight that crosses it are wrong; name it in corners"
+            )
 
     # The user's functions at this problem's parameters, with defaults for those not given.
 

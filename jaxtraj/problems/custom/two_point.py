@@ -1,6 +1,6 @@
 """A user's own two-point boundary-value problem, with no control behind it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jax import Array
 from ...astro.vectors import norm
 from ...boundary_value import BoundaryValueProblem, Hints, Summary, Trajectory
 from ...copies import with_fields
+from ...dynamics.inspection import kinks_in
 from ...status import Status
 from .base import Function, OwnProblem, checked_size, scalar, state_vector, vector
 
@@ -68,6 +69,14 @@ class TwoPointProblem(OwnProblem):
 
     def rates(self, t: Array, y: Array) -> Array:
         return vector(self.dynamics(t, y, self.parameters))
+
+    def model_warnings(self) -> Iterator[str]:
+        point = np.ones(()), np.ones(self.guess.size)
+        if kinks := kinks_in(lambda point, problem: problem.rates(*point), point, self):
+            yield (
+                f"dynamics: they have a kink, from {kinks}, and the derivatives of a flight that "
+                "crosses it may be wrong; use a smooth form, such as softplus or tanh"
+            )
 
     def formulated_like(self, other: Self) -> Self:
         return with_fields(self, state_scale=other.state_scale)

@@ -1,0 +1,127 @@
+"""Reads the JAX trace of a user's function, to tell what it depends on and whether it has kinks.
+
+The costate equations hold the gradient of the dynamics, which jumps at a kink. The derivatives of a
+flight then need a jump term there, which only a located switch provides. Nothing is evaluated or
+compiled here, so a kink is found whether or not a given flight crosses it.
+"""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .. import astro
+
+# The operations that are not smooth, each with the words in which a user would have written it.
+# A test of equality is left out, since it only guards a single point.
+_KINKS = {
+    "abs": "abs",
+    **dict.fromkeys(("sign", "bitcast_convert_type"), "sign"),  # The second is in copysign.
+    **dict.fromkeys(("max", "reduce_max", "cummax", "argmax"), "max (as in relu or clip)"),
+    **dict.fromkeys(("min", "reduce_min", "cummin", "argmin"), "min"),
+    "clamp": "clip",
+    **dict.fromkeys(("lt", "le", "gt", "ge", "lt_to", "le_to"), "a comparison (where or interp)"),
+    **dict.fromkeys(("floor", "ceil", "round"), "rounding"),
+    "rem": "a remainder",
+    **dict.fromkeys(("sort", "top_k"), "sorting"),
+}
+# These functions of JAX are smooth, and use such operations only to avoid overflow or to pivot.
+_SMOOTH_IN_JAX = {
+    *("hypot", "logaddexp", "logaddexp2", "logsumexp", "softplus", "log_sigmoid", "standardize"),
+    *("softmax", "softmax_deprecated", "log_softmax", "ndtr", "log_ndtr", "det", "expm"),
+}
+_JAX_FOLDER = str(Path(jax.__file__).parent)
+_ASTRO_FOLDER = str(Path(astro.__file__).parent)  # Ephemerides and Kepler coasts are smooth too.
+
+# The kinks that lie between the varying arguments and a value, or None if it does not vary.
+_Kinks = frozenset[str] | None
+
+
+def _joined(parts: Sequence[_Kinks]) -> _Kinks:
+    varying = [part for part in parts if part is not None]
+    return frozenset().union(*varying) if varying else None
+
+
+def _is_part_of_smooth_function(equation: JaxprEqn) -> bool:
+    traceback = equation.source_info.traceback
+    if traceback is None:
+        return False
+    for frame in traceback.frames:
+        if frame.file_name.startswith(_ASTRO_FOLDER):
+            return True
+        in_jax = frame.file_name.startswith(_JAX_FOLDER)
+        if in_jax and frame.function_name.lstrip("_") in _SMOOTH_IN_JAX:
+            return True
+    return False
+
+
+def _own_kinks(equation: JaxprEqn) -> frozenset[str]:
+    """Work on integers adds none: an index that varies came from a comparison or from rounding."""
+    name, operand = equation.primitive.name, equation.invars[0].aval
+    if not jnp.issubdtype(operand.dtype, jnp.floating):  # type: ignore[attr-defined]
+        return frozenset()
+    if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
+        name = "floor"
+    return frozenset([_KINKS[name]] if name in _KINKS else [])
+
+
+def _bodies(equation: JaxprEqn) -> list[Jaxpr]:
+    """The programs that it runs. A loop's test of convergence leaves no kink in its result."""
+    found = []
+    for name, value in equation.params.items():
+        for part in value if isinstance(value, tuple) else (value,):
+            if isinstance(part, ClosedJaxpr | Jaxpr) and name != "cond_jaxpr":
+                found.append(part.jaxpr if isinstance(part, ClosedJaxpr) else part)
+    return found
+
+
+def _through_equation(equation: JaxprEqn, inputs: list[_Kinks]) -> list[_Kinks]:
+    count, before = len(equation.outvars), _joined(inputs)
+    if before is None or _is_part_of_smooth_function(equation):
+        return [before] * count
+    bodies = _bodies(equation)
+    if len(bodies) == 1 and equation.primitive.name not in ("scan", "while", "cond"):
+        (called,) = bodies
+        if (len(called.invars), len(called.outvars)) == (len(inputs), count):
+            return _through_program(called, inputs)
+    # In a loop or a branch, any input is taken to reach every output.
+    parts: list[_Kinks] = [before, _own_kinks(equation)]
+    for body in bodies:
+        parts += _through_program(body, [before] * len(body.invars))
+    return [_joined(parts)] * count
+
+
+def _through_program(program: Jaxpr, inputs: list[_Kinks]) -> list[_Kinks]:
+    known = dict(zip(program.invars, inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[_Kinks]:
+        return [None if isinstance(atom, Literal) else known.get(atom) for atom in atoms]
+
+    for equation in program.eqns:
+        outputs = _through_equation(equation, read(equation.invars))
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return read(program.outvars)
+
+
+def _of_result(function: Callable[..., object], varying: object, others: object) -> _Kinks:
+    # A new function each time, or JAX would return its trace from before a closure was changed.
+    program = jax.make_jaxpr(lambda *arguments: function(*arguments))(varying, others).jaxpr
+    inputs: list[_Kinks] = [frozenset()] * len(jax.tree.leaves(varying))
+    inputs += [None] * len(jax.tree.leaves(others))
+    return _joined(_through_program(program, inputs))
+
+
+def depends_on(function: Callable[..., object], varying: object, others: object) -> bool:
+    """Whether the result of `function(varying, others)` is computed from `varying`."""
+    return _of_result(function, varying, others) is not None
+
+
+def kinks_in(function: Callable[..., object], varying: object, others: object) -> str:
+    """The operations that make `function(varying, others)` not smooth in `varying`, in words.
+
+    It is empty if there are none.
+    """
+    return " and ".join(sorted(_of_result(function, varying, others) or ()))
