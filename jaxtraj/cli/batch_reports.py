@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from .reports import print_name, print_seconds
+from .reports import print_heading, print_seconds
 from .terminal import print_table, printable
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ def batch_json(found: "BatchResult") -> dict[str, object]:
 
 def print_batch(found: "BatchResult") -> None:
     problem, status, causes, names = found.problem, found.status, found.causes, found.names
-    print_name(problem)
+    print_heading(found)
     has_mass = not found or math.isfinite(found.best.final_mass)
     values, durations = found.final_mass if has_mass else found.cost, found.duration
     form = "{:.4f} kg" if has_mass and not problem.canonical else "{:.10g}"

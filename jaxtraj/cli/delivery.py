@@ -84,7 +84,7 @@ class Delivery:
                 self._draw(result, solved)
         finally:
             if self._as_json:
-                marks = reports.approximation_json(result.problem)
+                marks = reports.approximation_json(result.problem) | reports.ephemeris_json(result)
                 print_json(to_json(result, **self._options) | marks)
             else:
                 to_text(result, **self._options)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..dynamics.spacecraft import needs_sun
 from ..dynamics.two_body import TwoBody, surface_of
 from ..errors import InputError, InputWarning, whole_number
 from ..io.flight_file import write_flights
@@ -14,10 +15,11 @@ from ..io.problem_file import ProblemFile
 from ..problem import Problem
 from ..problems.boundaries import State
 from ..problems.bounds import Bounds
+from ..problems.ephemeris_window import sources_of
 from ..problems.transfer import Transfer
 from ..propagation import Propagation
 from ..status import Status
-from .terminal import print_json, print_table
+from .terminal import print_json, print_table, printable
 
 _MOST_ROWS = 20
 _MOST_NUMBERS = 200_000_000
@@ -75,6 +77,14 @@ def setting_of(problem: Problem, members: States, from_file: bool) -> Setting:
     if members.epochs is not None:
         setting = setting._replace(epoch=None if np.ptp(members.epochs) else members.epochs[0])
     return setting._replace(frame=members.frame or setting.frame)
+
+
+def ephemeris_of(problem: Problem, members: States, from_file: bool) -> str:
+    """That which the flights use. The problem's other places play no part in them."""
+    assert isinstance(problem, Transfer)
+    sunlit = members.costates is not None and needs_sun(problem.spacecraft)
+    places = [] if from_file else [problem.departure]
+    return " and ".join(sources_of(problem.dynamics, places, sunlit))
 
 
 def arguments(
@@ -135,6 +145,7 @@ def _print_ends(problem: Problem, flown: Propagation) -> None:
 def deliver(
     problem: Problem,
     setting: Setting,
+    ephemeris: str,
     times: np.ndarray,
     flown: Propagation,
     output: str | None,
@@ -142,9 +153,12 @@ def deliver(
 ) -> None:
     try:
         if output is not None:
-            write_flights(output, problem, setting, times, flown)
+            write_flights(output, problem, setting, ephemeris, times, flown)
     finally:
         if as_json:
-            print_json({"members": [_member_json(times, flown, i) for i in range(len(times))]})
+            members = [_member_json(times, flown, i) for i in range(len(times))]
+            print_json({"members": members} | ({"ephemeris": ephemeris} if ephemeris else {}))
         else:
+            if ephemeris:
+                print(f"Ephemeris: {printable(ephemeris)}\n")
             _print_ends(problem, flown)

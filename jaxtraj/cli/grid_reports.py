@@ -5,7 +5,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from .itineraries import date_of, short_date
-from .reports import print_name, print_seconds, solution_json
+from .reports import print_heading, print_seconds, solution_json
 from .terminal import print_table, printable
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ def _slope(front: "ParetoFront", slope: float) -> str:
 
 def print_front(front: "ParetoFront") -> None:
     problem = front.problem
-    print_name(problem)
+    print_heading(front)
     columns = (front.duration, front.status, front.slope, front.branch, front.dominated)
     rows = [
         [
@@ -146,7 +146,7 @@ def print_sweep(swept: "SweepResult") -> None:
     from ..problems.bounds import Bounds
 
     problem, rows = swept.problem, _sweep_rows(swept)
-    print_name(problem)
+    print_heading(swept)
     if "arrival" in swept.axes:
         rows = [rows[at] for at in swept._ranks()[:_MOST_BODIES]]
         print(

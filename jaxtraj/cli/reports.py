@@ -10,6 +10,7 @@ from .terminal import print_table, printable
 
 if TYPE_CHECKING:
     from ..problem import Problem
+    from ..results.netcdf import Saveable
     from ..results.search_result import SearchResult
     from ..solvers.solution import Solution
 
@@ -49,6 +50,13 @@ def _optimality(solution: "Solution") -> Any:
 
 def approximation_json(problem: "Problem") -> dict[str, str]:
     return {"approximation": problem.approximation} if problem.approximation else {}
+
+
+def ephemeris_json(result: "Saveable | Solution") -> dict[str, str]:
+    from ..results.netcdf import ephemeris_behind
+
+    ephemeris = ephemeris_behind(result)
+    return {"ephemeris": ephemeris} if ephemeris else {}
 
 
 def solution_json(solution: "Solution", optimality: bool = False) -> dict[str, Any]:
@@ -141,16 +149,20 @@ def print_solutions(
     print(f"  switching-law error  {check.switching_violation:.1e}")
 
 
-def print_name(problem: "Problem") -> None:
+def print_heading(result: Any) -> None:
+    """The problem's name, and what limits the accuracy of its answers."""
+    problem = result.problem
     if problem.name:
         print(printable(problem.name), end="\n\n")
     if problem.approximation:
         unreal = ", which cannot be flown as it is" * getattr(problem, "averaged", False)
         print(f"An {problem.approximation} approximation{unreal}\n")
+    if named := ephemeris_json(result):
+        print(f"Ephemeris: {printable(named['ephemeris'])}\n")
 
 
 def print_solution(solution: "Solution", optimality: bool = False) -> None:
-    print_name(solution.problem)
+    print_heading(solution)
     if solution.converged:
         print_solutions([solution], optimality)
     else:
@@ -163,7 +175,7 @@ def print_seconds(seconds: tuple[float, float], backend: str) -> None:
 
 
 def print_search(found: "SearchResult", optimality: bool = False) -> None:
-    print_name(found.problem)
+    print_heading(found)
     if found.solutions:
         print_solutions(found.solutions, optimality, found.hits.tolist())
         if found.advice:

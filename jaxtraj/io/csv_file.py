@@ -9,6 +9,7 @@ import numpy as np
 from .. import __version__
 from ..astro.epochs import format_epoch
 from ..problem import Problem
+from ..results.netcdf import ephemeris_behind
 from ..solvers.solution import Solution
 from .frames import Setting, dynamics_of
 from .member_files import COSTATES, STATE
@@ -27,7 +28,7 @@ def _quoted(text: str) -> str:
     return re.sub(r"[,;](?= *[-+=@])", lambda found: f"\\u{ord(found[0]):04x}", json.dumps(text))
 
 
-def preamble(problem: Problem, setting: Setting) -> Iterator[str]:
+def preamble(problem: Problem, setting: Setting, ephemeris: str) -> Iterator[str]:
     notes = {
         "written by": f"jaxtraj {__version__}",
         "name": _quoted(problem.name),
@@ -38,6 +39,8 @@ def preamble(problem: Problem, setting: Setting) -> Iterator[str]:
         "time 0": "departure" if setting.epoch is None else format_epoch(setting.epoch),
     }
     notes |= {"approximation": problem.approximation} if problem.approximation else {}
+    if ephemeris:
+        notes["ephemeris"] = _quoted(ephemeris)[1:-1]
     yield from (f"# {key}: {value}" for key, value in notes.items())
 
 
@@ -58,7 +61,7 @@ def csv_lines(solution: Solution, arcs: list[np.ndarray], setting: Setting) -> I
         stays = [own.stay or 0.0 for own in getattr(problem, "waypoints", ())]
         ends = np.add([one.time for one in stops], stays)
         columns["leg"] = 1.0 + np.searchsorted(ends, flight.time)
-    yield from preamble(problem, setting)
+    yield from preamble(problem, setting, ephemeris_behind(solution))
     yield ",".join(columns)
     for row in np.column_stack(list(columns.values())):
         yield ",".join(map(repr, row.tolist()))

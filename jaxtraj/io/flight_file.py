@@ -12,7 +12,12 @@ from .member_files import COSTATES, STATE
 
 
 def write_flights(
-    path: str, problem: Problem, setting: Setting, times: np.ndarray, flown: Propagation
+    path: str,
+    problem: Problem,
+    setting: Setting,
+    ephemeris: str,
+    times: np.ndarray,
+    flown: Propagation,
 ) -> None:
     names, blocks = ["time", *STATE], [times[..., None], flown.states]
     if flown.costates is not None:
@@ -22,7 +27,7 @@ def write_flights(
         names += [f"stm_{row}_{column}" for row, column in np.ndindex(flown.stm.shape[-2:])]
         blocks.append(flown.stm.reshape(*times.shape, -1))
     with replacing(path, "output") as draft, draft.open("w", encoding="utf-8") as file:
-        print(*preamble(problem, setting), sep="\n", file=file)
+        print(*preamble(problem, setting, ephemeris), sep="\n", file=file)
         print("member", "status", *names, sep=",", file=file)
         for member, rows in enumerate(np.concatenate(blocks, axis=-1)):
             status = Status(flown.status[member]).name.lower()

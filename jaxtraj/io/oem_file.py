@@ -11,6 +11,7 @@ from ..astro.epochs import format_epoch
 from ..astro.frames import FRAMES, turned
 from ..errors import InputError
 from ..problem import Problem
+from ..results.netcdf import ephemeris_behind
 from ..solvers.solution import Solution
 from .arcs import leg_edges
 from .frames import ROTATING, Setting, dynamics_of
@@ -64,6 +65,8 @@ def oem_lines(solution: Solution, arcs: list[np.ndarray], setting: Setting) -> I
     if solution.problem.approximation:
         unreal = ", not a real flight" * getattr(solution.problem, "averaged", False)
         yield f"COMMENT An {solution.problem.approximation} approximation{unreal}"
+    if ephemeris := ephemeris_behind(solution):
+        yield f"COMMENT Ephemeris: {_plain(ephemeris)}"
     yield f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}"
     yield "ORIGINATOR = JAXTRAJ"
     for own in ticks:

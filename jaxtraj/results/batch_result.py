@@ -157,6 +157,14 @@ class BatchResult(Saveable):
         """One `Solution` whose leaves, and those of its `problem`, have the cases as first axis."""
         return self._stacked
 
+    def _stated_problems(self) -> Sequence[Problem]:
+        return self._problems.examples
+
+    def _ephemeris_column(self) -> dict[str, np.ndarray]:
+        """Cases may differ in their ephemeris. There is no column if none has one."""
+        names = [" and ".join(one.ephemerides()) for one in self._problems.examples]
+        return {"ephemeris": np.array(names, object)[self._problems.kinds]} if any(names) else {}
+
     def _table(self) -> dict[str, Any]:
         numbers = {name: self._columns[name] for name in (*_UNITS, "mass_slope", "residual")}
         marks = [one.approximation for one in self._problems.examples]
@@ -172,6 +180,7 @@ class BatchResult(Saveable):
             }
             | dates_column(self.departure_epoch)
             | marks_column([marks[kind] for kind in self._problems.kinds])
+            | self._ephemeris_column()
         )
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

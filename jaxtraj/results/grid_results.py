@@ -258,6 +258,14 @@ class SweepResult(Saveable):
         """The solution of least cost."""
         return _cheapest(self.solutions.flat)
 
+    def _stated_problems(self) -> Iterable[Problem]:
+        """Among bodies, the problem's own arrival is not used, and each may have its own file."""
+        if "arrival" not in self.axes:
+            return [self.problem]
+        each = self.solutions.reshape(len(self.solutions), -1)
+        solved = (next((one for one in row if one is not None), None) for row in each)
+        return [one.problem for one in solved if one is not None] or [self.problem]
+
     def _ranks(self) -> np.ndarray:
         """The points, best first. Among bodies, only the best point of each."""
         cost = np.where(np.isnan(self.cost), np.inf, self.cost)

@@ -5,6 +5,7 @@ import html
 import io
 import json
 import os
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..files import replacing, rescue
+from ..problem import Problem
 from ..solvers.solution import Solution
 from .problem_record import record
 from .solution_table import Contents, Table, label_of, table_dataset, table_of
@@ -40,12 +42,20 @@ class Saveable(abc.ABC):
     @abc.abstractmethod
     def _table(self) -> dict[str, Any]: ...
 
+    def _stated_problems(self) -> Iterable[Problem]:
+        """One of each kind that it holds."""
+        return [cast(Any, self).problem]
+
     def to_dataframe(self) -> "pandas.DataFrame":
         """A row for each solution, point or case, in the problem's units."""
         import pandas
 
         table, mark = pandas.DataFrame(self._table()), cast(Any, self).problem.approximation
-        return table.assign(approximation=mark) if mark else table
+        if mark:
+            table = table.assign(approximation=mark)
+        if "ephemeris" not in table and (ephemeris := ephemeris_behind(self)):
+            table = table.assign(ephemeris=ephemeris)
+        return table
 
     def _repr_html_(self) -> str:
         rows = self.to_dataframe().to_html(max_rows=20, na_rep="", notebook=True)
@@ -62,6 +72,13 @@ class Saveable(abc.ABC):
         import xarray
 
         return xarray.decode_cf(_dataset(self), decode_timedelta=False)
+
+
+def ephemeris_behind(result: Saveable | Solution) -> str:
+    """The names of the ephemerides that its problems use. It is empty if there are none."""
+    problems = [result.problem] if isinstance(result, Solution) else result._stated_problems()
+    names = (name for problem in problems for name in problem.ephemerides())
+    return " and ".join(dict.fromkeys(names))
 
 
 def tally(status: np.ndarray) -> str:
@@ -89,6 +106,8 @@ def _dataset(result: object) -> "xarray.Dataset":
         "problem": json.dumps(record(problem)),
     }
     attrs |= {"approximation": problem.approximation} if problem.approximation else {}
+    if ephemeris := ephemeris_behind(result):
+        attrs["ephemeris"] = label_of(ephemeris)
     if not alone:
         attrs |= {"seed": np.int64(run.seed), "backend": run.backend}
         attrs |= {"compile_seconds": run.seconds[0], "solve_seconds": run.seconds[1]}

@@ -4,12 +4,15 @@ import json
 
 import numpy as np
 import pytest
+import xarray
 from scipy.integrate import solve_ivp
 
 import jaxtraj as jt
 from jaxtraj.astro.bodies import BODIES
 from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.flow.parameters import flatten
+from jaxtraj.io.member_files import read_states
+from jaxtraj.io.values import PHYSICAL
 from jaxtraj.results.netcdf import save_result
 from jaxtraj.solvers import presets
 
@@ -17,7 +20,10 @@ EARTH, EPOCH = BODIES["earth"], jt.astro.parse_epoch("2028-03-16")
 CRAFT = jt.Spacecraft(mass="1000 kg", thrust="20 N", isp="2000 s")
 START = np.array([1.2e7, 1e6, 2e6, -500.0, 5800.0, 1200.0])
 
-pytestmark = pytest.mark.xdist_group("eclipses")
+pytestmark = [
+    pytest.mark.xdist_group("eclipses"),
+    pytest.mark.filterwarnings("ignore:states. these columns are not used"),
+]
 
 
 def sun(times):
@@ -91,6 +97,61 @@ def test_a_saved_solution_reports_and_plots_its_eclipses(best, command, tmp_path
     assert code == 0 and picture.exists()
     assert json.loads(out)["solutions"][0]["eclipses"] == pytest.approx(expected)
     assert f"{len(lengths)} eclipse(s)" in command("show", best_file)[1]
+
+
+def test_reports_and_files_name_the_ephemeris(best, command, tmp_path):
+    """The Sun comes from it. In the batch, only the second case has a shadow."""
+    name, sunlit = "built-in ERFA series", jt.TwoBody(body="earth")
+    cases = [short_transfer().replace(dynamics=sunlit), short_transfer()]
+    batch = jt.search(cases, guesses=16, escalate=False)
+    swept = jt.sweep(short_transfer(), mass=[1000.0], guesses=16)
+    for result in (best, swept, batch):
+        save_result(result, tmp_path / "saved.nc")
+        assert xarray.load_dataset(tmp_path / "saved.nc").attrs["ephemeris"] == name
+        assert f"Ephemeris: {name}" in command("show", tmp_path / "saved.nc")[1]
+        assert json.loads(command("show", tmp_path / "saved.nc", "--json")[1])["ephemeris"] == name
+    assert list(batch.to_dataframe()["ephemeris"]) == ["", name]
+    assert list(swept.to_dataframe()["ephemeris"]) == [name]
+    for ending, line in ((".csv", f"# ephemeris: {name}"), (".oem", f"COMMENT Ephemeris: {name}")):
+        path = (tmp_path / "flight").with_suffix(ending)
+        jt.export(batch[0], path, frame="icrf")
+        assert "phemeris" not in path.read_text()
+        jt.export(best, path)
+        assert line in path.read_text().splitlines()
+        assert read_states(str(path), PHYSICAL).states[0] == pytest.approx(START)
+    oem = pytest.importorskip("oem")
+    assert 1e3 * oem.OrbitEphemerisMessage.open(path).states[0].position == pytest.approx(START[:3])
+
+
+def require_pictures_and_files(solution, folder):
+    for figure in ("flight", "spiral"):
+        jt.plot.save(solution, folder / f"{figure}.png", figure=figure)
+        assert (folder / f"{figure}.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("flight.csv", "flight.oem"):
+        jt.export(solution, folder / name)
+        states = read_states(str(folder / name), PHYSICAL).states
+        assert 500 < len(states) < 20_000
+        assert states[-1] == pytest.approx(solution.trajectory().state[-1], abs=0.1)
+
+
+def test_a_smoothed_flight_is_drawn_and_exported_though_its_thrust_underflows(best, tmp_path):
+    smoothed = jt.solve(best.problem, best, smoothing=1e-3)
+    thrust = np.abs(smoothed.trajectory().control).max(axis=1)
+    assert np.any((thrust > 1e-290) & (thrust < 1e-170))
+    require_pictures_and_files(smoothed, tmp_path)
+
+
+@pytest.mark.slow
+def test_an_averaged_flight_through_shadows_is_drawn_and_exported(tmp_path):
+    problem = short_transfer().replace(
+        departure=jt.Orbit(semimajor_axis="30000 km"),
+        arrival=jt.Orbit(semimajor_axis="40000 km"),
+        thrust="2 N",
+        minimize="fuel",
+        duration="12 day",
+        averaged=True,
+    )
+    require_pictures_and_files(jt.search(problem).best, tmp_path)
 
 
 def test_propagate_agrees_with_scipy_in_a_conical_shadow():

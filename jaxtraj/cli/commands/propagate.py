@@ -42,6 +42,7 @@ def propagate(
     setting = flights.setting_of(source.problem, members, states is not None)
     arguments = flights.arguments(source, members, duration, samples, stm)
     flown = fly(**arguments, smoothing=smoothing, tolerance=tolerance, backend=backend)
-    flights.deliver(source.problem, setting, arguments["times"], flown, output, as_json)
+    ephemeris = flights.ephemeris_of(source.problem, members, states is not None)
+    flights.deliver(source.problem, setting, ephemeris, arguments["times"], flown, output, as_json)
     if flown.status.all():
         raise typer.Exit(NOTHING_FOUND)
