@@ -73,6 +73,7 @@ nav:
   - Reference:  # The hook adds the API pages.
       - reference/problem-file.md
       - reference/catalogs.md
+      - reference/state-files.md
       - reference/python.md
       - reference/verbs.md
       - reference/cli.md

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..units import DAY
 
+MJD_ORIGIN = datetime.date(1858, 11, 17)
 _MONTHS = "january february march april may june july august september october november december"
 _NAME, _DAY = r"(?P<month>[a-z]{3,9})\.?", r"(?P<day>\d{1,2})(?:st|nd|rd|th)?"
 _YEAR, _FRACTION = r"(?P<year>\d{4})", r"(?P<fraction>\.\d+)?"

@@ -12,8 +12,8 @@ FRAMES = ("icrf", "ecliptic", "equator")
 # EME2000 is 0.02 arcseconds from the ICRF, which SPICE also ignores.
 _ALIASES = {
     **dict.fromkeys(("eme2000", "j2000", "gcrf", "gcrs", "icrs", "icrf2", "icrf3"), "icrf"),
-    **dict.fromkeys(("mj2000eq", "j2000eq", "emej2000", "icrfj2000"), "icrf"),
-    **dict.fromkeys(("eclipj2000", "mj2000ec", "emo2000", "eclipticj2000"), "ecliptic"),
+    **dict.fromkeys(("mj2000eq", "j2000eq", "emej2000", "icrfj2000", "icrfj20000"), "icrf"),
+    **dict.fromkeys(("eclipj2000", "mj2000ec", "j2000ec", "emo2000", "eclipticj2000"), "ecliptic"),
     **dict.fromkeys(("j2000ecliptic", "eclipticofj2000", "eclipticofj20000"), "ecliptic"),
     **{name: name for name in FRAMES},
 }

@@ -3,21 +3,26 @@
 import gzip
 import io
 import os
+import re
 import zlib
 from pathlib import Path
 
 from ..errors import InputError
 from ..files import as_path
 from ..problems.catalog import Catalog
+from .cells import HEAD_BYTES
 from .element_rows import Table, contents_of
 from .element_tables import read_table
+from .foreign_formats import NOT_CATALOGS, naming_the_format
+from .horizons import answer_text, is_from_horizons
+from .horizons_elements import read_horizons_elements
 from .mpc_files import read_mpc
+from .mpc_json import is_mpc_json, read_mpc_json
 from .sbdb_json import read_sbdb_json
 from .spk_catalog import read_spk
 from .text import decode
 
 _MOST_BYTES = 4_000_000_000  # All of SBDB, with every field, is under a quarter of this.
-_HEAD_BYTES, _HEAD_LINES = 200_000, 200
 _SPK_MARKS = (b"DAF/SPK", b"NAIF/DAF")
 
 
@@ -45,21 +50,27 @@ def _table(content: bytes, field: str) -> Table:
     if content.startswith((*_SPK_MARKS, b"PK\3\4")):
         raise InputError(field, "is an archive or a workbook; unpack it, or save it as CSV")
     # A large download is plain ASCII, and decoding it would only make copies.
-    if len(content) < _HEAD_BYTES or not content.isascii() or b"\r" in content or b"\0" in content:
+    if len(content) < HEAD_BYTES or not content.isascii() or b"\r" in content or b"\0" in content:
         content = decode(content, field).replace("\N{NO-BREAK SPACE}", " ").encode()
-    start = content[:_HEAD_BYTES].decode(errors="replace")
-    if start.lstrip().startswith(("{", "[{", "[\n")):
-        return read_sbdb_json(content, field)
-    head = start.split("\n")[:_HEAD_LINES]
-    return read_mpc(content, head) or read_table(content, head, field)
+    start = content[:HEAD_BYTES].decode(errors="replace")
+    is_json = re.match(r"\s*(?:\{|\[\s*[{\]]|\[\n)", start)
+    with naming_the_format(start, NOT_CATALOGS, field):
+        # A table of one's own may also have a heading such as JDTDB.
+        if is_from_horizons(start) and (is_json or re.search(r"\$\$SOE|HORIZONS|Output ", start)):
+            return read_horizons_elements(answer_text(content.decode(), field), field)
+        if is_json and is_mpc_json(start) and '"fields"' not in start:
+            return read_mpc_json(content, field)
+        if is_json:
+            return read_sbdb_json(content, field)
+        return read_mpc(content) or read_table(content, field)
 
 
 def load_bodies(path: str | os.PathLike[str]) -> Catalog:
     """Reads a catalogue of asteroids and comets. Bad rows are left out, with a warning.
 
     Args:
-        path: A file from JPL's Small-Body Database or the Minor Planet Center, or a GTOC list,
-            plain or gzipped; or a small-body SPK file from Horizons.
+        path: A file from JPL's Small-Body Database or the Minor Planet Center, a table of
+            elements from Horizons, or a GTOC list, plain or gzipped; or a small-body SPK file.
     """
     file = as_path(path, "catalog")
     content = _content(file, file.name)

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..units import plain_text
 
+HEAD_BYTES = 200_000  # The start of a file, from which its format is told.
+_HEAD_LINES = 200
 _BLOCK_BYTES = 1 << 21  # Small enough for the work on a block to stay in the cache.
 _WIDEST_CELL = 200
 _MOST_DIGITS = 19  # That 64 bits hold.
@@ -48,8 +50,26 @@ class Lines(NamedTuple):
         return (self.ends - self.starts < length) | (self.buffer[places] > ord(" ")).any(axis=1)
 
 
-def blocks(content: bytes, skipped: int) -> Iterator[Lines]:
-    """The lines after the first `skipped`, but for empty ones and comments."""
+def first_lines(content: bytes) -> list[str]:
+    return content[:HEAD_BYTES].decode(errors="replace").split("\n")[:_HEAD_LINES]
+
+
+def has_quote_left_open(content: bytes) -> bool:
+    """Whether any line ends inside quotation marks."""
+    if b'"' not in content:
+        return False
+    buffer = np.frombuffer(content, np.uint8)
+    quotes, ends = (np.flatnonzero(buffer == ord(mark)) for mark in '"\n')
+    return bool(np.any(np.searchsorted(quotes, ends) % 2))
+
+
+def blocks(
+    content: bytes, skipped: int, comments: dict[int, bytes] | None = None
+) -> Iterator[Lines]:
+    """The lines after the first `skipped`, but for empty ones and comments.
+
+    Comments are added to `comments`, by the number of their line.
+    """
     start = 0
     for _ in range(skipped):
         start = content.find(b"\n", start) + 1 or len(content)
@@ -62,6 +82,8 @@ def blocks(content: bytes, skipped: int) -> Iterator[Lines]:
         kept = ends > starts
         for row in np.flatnonzero(np.isin(buffer[starts], list(b"#%"))):
             kept[row] = bool(_SPREADSHEET_ERROR.match(block, starts[row]))
+            if comments is not None and not kept[row]:
+                comments[skipped + 1 + int(row)] = block[starts[row] : ends[row]]
         if kept.any():
             yield Lines(buffer, starts[kept], ends[kept], skipped + 1 + np.flatnonzero(kept))
         start, skipped = end, skipped + ends.size

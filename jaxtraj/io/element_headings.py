@@ -29,6 +29,8 @@ _SPELLINGS = {
     "epoch": "epoch t0",
     "tp": "tp",
     "equinox": "equinox",
+    "frame": "frame referenceframe refframe referenceplane refplane",
+    "center": "center centre centralbody centername",
     "H": "h",
     "diameter": "diameter",
 }
@@ -48,6 +50,28 @@ SBDB_UNITS = {
     "diameter": "km",
 }
 EXAMPLE = "ID, epoch (MJD), a (au), e, i (deg), node (deg), peri (deg), M (deg)"
+
+
+class Setting(NamedTuple):
+    """Something that a catalogue may state of its elements, and for which one value is read."""
+
+    pattern: str  # Of the ways to write that value.
+    cure: str
+
+    def allows(self, value: str) -> bool:
+        return not value or bool(re.match(self.pattern, value, re.IGNORECASE))
+
+
+SETTINGS = {
+    "equinox": Setting(r"J? ?2000(?:\.0)?\b", "give elements for J2000"),
+    "frame": Setting(
+        r"(?!.*(?:1950|of ?date|barycent|geocent)).*(?:eclip|2000ec|emo2000|eclm)",
+        "give elements on the ecliptic of J2000",
+    ),
+    "center": Setting(
+        r"(?!.*bary)(?:the )?(?:sun|sol|helio\w*|10)\b", "give elements about the Sun"
+    ),
+}
 
 
 class Column(NamedTuple):

@@ -1,5 +1,6 @@
 """Turns the cells of any catalogue into checked elements, and sets aside the rows that fail."""
 
+import datetime
 import re
 import warnings
 from collections.abc import Iterable
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..astro.calendar import modified_julian_dates
+from ..astro.calendar import MJD_ORIGIN, modified_julian_dates
 from ..astro.designations import number_of_spk_id
 from ..astro.epochs import parse_epoch
 from ..errors import InputError, InputWarning
@@ -15,12 +16,15 @@ from ..problems.body_names import BodyNames
 from ..problems.catalog import Contents
 from ..units import DAY
 from .cells import numbers, texts
-from .element_headings import ANGLES, DATES, LENGTHS, MJD_AT_ZERO, Column, scale_of
+from .element_headings import ANGLES, DATES, LENGTHS, MJD_AT_ZERO, SETTINGS, Column, scale_of
 
 _ELEMENTS = (*LENGTHS, "e", *ANGLES, *DATES)
 # Above this, rounding in e or the mean anomaly would swamp q and the time of perihelion.
 _NEARLY_PARABOLIC = 0.9
-_FARTHEST_MJD = 1e6  # Further than any comet on record, and short of any Julian date.
+# The dates, as MJD, that a column of each kind may hold. Beyond them a value is surely another
+# kind of count: an MJD under the heading JD, or a JD or YYYYMMDD under MJD.
+_DATE_RANGES = {"jd": (-1.4e6, 7e6), "mjd": (-1.4e6, 1.7e6), "mjd2000": (-1.4e6, 1.7e6)}
+_GREGORIAN_START = -100840  # The MJD of 15 October 1582.
 _MOST_FAULTS_SHOWN = 3
 
 
@@ -44,14 +48,20 @@ def _calendar_date(cell: bytes) -> float:
     if found := re.fullmatch(r"(-?\d{1,4})[- ](\d\d)[- ]+(\d\d?(?:\.\d*)?)", text):
         return float(modified_julian_dates(*np.array(found.groups(), float)))
     try:
-        return float(parse_epoch(text)) / DAY + 51544.5
+        mjd = float(parse_epoch(text)) / DAY + 51544.5
     except InputError:
         return np.nan
+    if mjd >= _GREGORIAN_START or "jd" in text.lower():
+        return mjd
+    # That reading was Gregorian, and a catalogue's early dates are Julian.
+    day = MJD_ORIGIN + datetime.timedelta(mjd // 1)
+    return float(modified_julian_dates(*np.array([day.year, day.month, day.day + mjd % 1])))
 
 
 def _calendar_dates(cells: np.ndarray) -> np.ndarray:
     """From YYYYMMDD.DDD, with or without hyphens, or else from any date that we read."""
     dashed = (np.strings.find(cells, b"-", 1) == 4) & (np.strings.rfind(cells, b"-") == 7)
+    dashed &= ~np.strings.startswith(cells, b"-")  # The sign of a year must not go with them.
     dashed &= (np.strings.find(cells, b".") == 10) | (np.strings.str_len(cells) == 10)
     compact = numbers(np.where(dashed, np.strings.replace(cells, b"-", b""), cells))
     size = np.where(np.isfinite(compact), np.abs(compact), np.nan)
@@ -183,18 +193,21 @@ def _faults(
     check("q", sizeless & ~(values["q"] > 0), "give a distance above 0")
     check("a", sizeless, "give one above 0 for e < 1 and below 0 for e > 1, or give q")
     for key in DATES:
-        kind = columns[key].unit.upper() if key in columns else ""
-        cure = f"the column is read as {kind}, so give that or another heading, such as {key} "
-        check(
-            key, np.abs(values[key]) > _FARTHEST_MJD, cure + ("(MJD)" if kind == "JD" else "(JD)")
-        )
+        if key in columns and columns[key].unit in _DATE_RANGES:
+            kind = columns[key].unit
+            first, last = _DATE_RANGES[kind]
+            other = f"{key} ({'MJD' if kind == 'jd' else 'JD'})"
+            cure = f"the column is read as {kind.upper()}, so give that or another heading"
+            check(key, (values[key] < first) | (values[key] > last), f"{cure}, such as {other}")
     unplaced = np.isnan(elements["mean_anomaly_deg"]) & np.isnan(values["tp"])
     for key in ("ma", "epoch", "tp"):
         check(key, unplaced & np.isnan(values[key]), "give a mean anomaly and its epoch, or tp")
     check("e", unplaced, "a parabola has no mean anomaly, so give tp")
-    if "equinox" in columns:
-        other = ~np.isin(np.strings.upper(rows.cells["equinox"]), [b"", b"J2000", b"2000"])
-        check("equinox", other, "give elements for J2000")
+    for key, setting in SETTINGS.items():
+        if key in columns:
+            distinct = set(rows.cells[key].tolist())
+            wrong = [cell for cell in distinct if not setting.allows(cell.decode(errors="replace"))]
+            check(key, np.isin(rows.cells[key], np.array(wrong, "S")), setting.cure)
     return faults
 
 
@@ -206,14 +219,17 @@ def _is_rounded(elements: dict[str, np.ndarray]) -> bool:
     return bool(np.all(short[0] | short[1]) and np.all(np.round(angles, 2) == angles))
 
 
-def _names(labels: list[str], elements: dict[str, np.ndarray]) -> BodyNames:
+def _names(
+    labels: list[str], designations: list[str], elements: dict[str, np.ndarray]
+) -> BodyNames:
     ids = elements.get("id")
     numbered = ids is not None and not np.isnan(ids).all()
-    return BodyNames(labels, ids if numbered else None, elements.get("spkid"))
+    return BodyNames(labels, ids if numbered else None, elements.get("spkid"), designations)
 
 
 def contents_of(table: Table, field: str) -> Contents:
     labels: list[str] = []
+    designations: list[str] = []
     blocks = []
     faults: dict[int, str | None] = {}
     for rows in table.blocks:
@@ -226,13 +242,15 @@ def contents_of(table: Table, field: str) -> Contents:
         for row, fault in sorted(found.items()):
             faults[len(labels) + row] = fault and f"{table.place} {rows.places[row]}: {fault}"
         labels += own
+        if "designation" in rows.cells:
+            designations += texts(rows.cells["designation"])
     reasons = {row: fault for row, fault in faults.items() if fault}
     if len(faults) == len(labels):
         raise InputError(
             field, next(iter(reasons.values()), "lists no bodies; give a file that does")
         )
     elements = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
-    names = _names(labels, elements)
+    names = _names(labels, designations, elements)
     left_out = names.taken(np.array(list(reasons), dtype=int))
     if faults:
         kept = np.delete(np.arange(len(labels)), list(faults))

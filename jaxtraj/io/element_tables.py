@@ -10,12 +10,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import InputError, InputWarning
-from .cells import Lines, blocks, split
-from .element_headings import EXAMPLE, SBDB_UNITS, Column, find_columns, is_from_sbdb, named
+from .cells import Lines, blocks, first_lines, has_quote_left_open, split
+from .element_headings import (
+    EXAMPLE,
+    SBDB_UNITS,
+    SETTINGS,
+    Column,
+    find_columns,
+    is_from_sbdb,
+    named,
+)
 from .element_rows import Rows, Table
+from .number_table import count_of_numbers, warn_of_commented_rows, with_rows_on_one_line
 
 _DELIMITERS = ",;\t| "
 _LEAST_KNOWN_HEADINGS = 3
+_LEAST_NUMBERS_IN_ROW = 5  # The size, e and three angles.
 _LONGEST_HEADING = 5  # In words: longitude of the ascending node.
 _RULE = re.compile(r"[-=+|:\s,;\"]*")
 _UNIT = re.compile(r"au|km|m|deg(?:rees?|\.)?|°|rad(?:ians?)?|m?jd.*", re.IGNORECASE)
@@ -123,6 +133,24 @@ def _delimited(
     return Rows(cells, lines.numbers, faults)
 
 
+def _could_be_row(comment: bytes, delimiter: str, columns: dict[str, Column]) -> bool:
+    """Whether its # may be the start of a name. It is never the start of an element."""
+    if any(column.place == 0 and key in (*SBDB_UNITS, "e") for key, column in columns.items()):
+        return False
+    cells = _cells(comment.decode(errors="replace"), delimiter)
+    return count_of_numbers(cells) >= _LEAST_NUMBERS_IN_ROW
+
+
+def _require_usual_setting(titles: list[str], field: str) -> None:
+    """A line above the header may state the centre or the frame, as in "# frame: equatorial"."""
+    for title in titles:
+        label, _, value = title.replace("=", ":").partition(":")
+        key, _ = named(label) or ("", "")
+        value = value.strip(' \t,;"')
+        if key in SETTINGS and not SETTINGS[key].allows(value):
+            raise InputError(field, f"states the {key} {value!r:.60}; {SETTINGS[key].cure}")
+
+
 def _ruled(lines: Lines, columns: dict[str, Column], spans: list[tuple[int, int]]) -> Rows:
     cells = {
         key: lines.fixed(spans[c.place][0] + 1, spans[c.place][1]) for key, c in columns.items()
@@ -162,14 +190,19 @@ def _table(
     count = len(headings) if delimiter == " " else _usual_count(head[skipped:], delimiter, headings)
 
     def rows() -> Iterator[Rows]:
-        for lines in blocks(content, skipped):
+        comments: dict[int, bytes] = {}
+        for lines in blocks(content, skipped, comments):
             yield _delimited(lines, columns, delimiter, count, header)
+        like_rows = [n for n, text in comments.items() if _could_be_row(text, delimiter, columns)]
+        warn_of_commented_rows(field, like_rows)
 
     return Table(columns, rows(), from_sbdb)
 
 
-def read_table(content: bytes, head: list[str], field: str) -> Table:
-    """`head` holds the first lines of `content`."""
+def read_table(content: bytes, field: str) -> Table:
+    if has_quote_left_open(content):
+        content = with_rows_on_one_line(content.decode()).encode()
+    head = first_lines(content)
     found = _header(head)
     if found is None:
         filled = [line for line in head if line.strip()]
@@ -182,6 +215,7 @@ def read_table(content: bytes, head: list[str], field: str) -> Table:
         return _table(content, head, _GTOC_11_HEADER, 0, " ", field)
     index, delimiter = found
     header, after = head[index], head[index + 1 :]
+    _require_usual_setting(head[:index], field)
     if _JPL_HEADER.match(header) and after and after[0].startswith("---"):
         return _jpl_elements(content, header, after[0], index + 2, field)
     if delimiter == "\t":  # Tabs may be there only to line the columns up.

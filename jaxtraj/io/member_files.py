@@ -8,20 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..astro.epochs import TIME_SCALES, parse_epochs
-from ..astro.frames import known_frame, turned
 from ..cislunar import CR3BP
 from ..dynamics.base import Dynamics
-from ..dynamics.two_body import TwoBody
 from ..errors import InputError, InputWarning
 from ..units import read_number, unit_size
-from .frames import ROTATING
-from .number_table import MOST_BYTES, Namer, NumberTable, parse_table
-from .state_formats import Plain, as_plain_table
+from .foreign_formats import NOT_STATES, naming_the_format
+from .number_table import MOST_BYTES, NumberTable, parse_table
+from .plain_table import STATE
+from .state_dates import read_dates
+from .state_formats import as_plain_table
+from .state_frames import on_problem_axes, require_center
 from .text import read_file
 from .values import Reader
 
-STATE = ["x", "y", "z", "vx", "vy", "vz"]
 COSTATES = [f"costate_{name}" for name in (*STATE, "mass")]
 _KINDS = {
     **dict.fromkeys(STATE[:3], "length"),
@@ -34,12 +33,6 @@ _HEADING = re.compile(
     r"(costate_)?(?:r_?(?=[xyz]))?(v?_?[xyz]|mass|duration)0?(_?dot)?(?:_(\w+(?:/\w+)?))?", re.I
 )
 _SPEEDS = {"kms": "km/s", "kmps": "km/s", "ms": "m/s", "mps": "m/s", "aud": "au/day"}
-_DATE_HEADING = re.compile(
-    rf"(?:\w+\.)?(?P<scale>{TIME_SCALES})?(?P<count>modjulian|gregorian)|"
-    rf"(?P<own>epoch|date|time|calendar date|m?jd)[ _]?\(?(?P<suffix>{TIME_SCALES})?[ _]?g?\)?"
-)
-_BODY_FIXED = re.compile(r"fixed|itrf|ecef|ecf|efg|tdr|grc|iau_|rotating|rtn|rsw|tnw", re.I)
-_CENTERS = {"luna": "moon", "sol": "sun"}
 
 
 class States(NamedTuple):
@@ -71,12 +64,10 @@ def _state_column(heading: str) -> tuple[str, str] | None:
     return name, unit
 
 
-def _table(text: str, field: str, namer: Namer, needed: list[str], quiet: bool) -> NumberTable:
-    table = parse_table(text, field, namer, needed)
-    if table.ignored and not quiet:
-        listed = ", ".join(table.ignored)[:200]
+def _warn_of_unused(headings: list[str], field: str) -> None:
+    if headings:
+        listed = ", ".join(headings)[:200]
         warnings.warn(f"{field}: these columns are not used: {listed}", InputWarning, stacklevel=2)
-    return table
 
 
 def _factor(name: str, table: NumberTable, reader: Reader, dynamics: Dynamics | None) -> float:
@@ -94,62 +85,11 @@ def _factor(name: str, table: NumberTable, reader: Reader, dynamics: Dynamics | 
         return unit_size(_SPEEDS.get(unit.lower(), unit) if kind == "speed" else unit, kind, field)
     if kind != "number" and any(table.units.values()):
         raise InputError(field, "has no unit, though other columns do; give units for all or none")
+    comment = re.search(r"\bunits? *:.*\b(?:km|au|ft|kilomet).*", table.preamble, re.IGNORECASE)
+    if comment and kind in ("length", "speed"):
+        advice = "put each unit in its heading, as in x [km]"
+        raise InputError(field, f"has no unit, and the file says {comment[0]!r:.60}; {advice}")
     return 1.0 if "units: SI" in table.preamble else own
-
-
-def _epochs(table: NumberTable, plain: Plain) -> np.ndarray | None:
-    """From the first column of dates. A column of bare times counts from the problem's epoch."""
-    for heading, cells in table.others.items():
-        found = _DATE_HEADING.fullmatch(heading.lower())
-        count = found and (found["count"] or found["own"])
-        counted = count in ("modjulian", "jd", "mjd")
-        if not found or not (counted or re.search(r"\d[-/ ]\w", cells[0])):
-            continue
-        dates = [f"{count} {cell}" if counted else cell for cell in cells]
-        scale = found["scale"] or found["suffix"] or plain.time_scale
-        if not re.search(rf"(?:z|\b(?:{TIME_SCALES})g?)$", dates[0], re.I):
-            dates = [f"{date} {scale}" for date in dates]
-        later = [read_number(cell, "states") for cell in table.others.get("seconds_since", ["0"])]
-        return parse_epochs(dates, f"states, {heading}") + later
-    return None
-
-
-def _require_center(stated: str | None, dynamics: Dynamics | None) -> None:
-    name = " ".join((stated or "").lower().split())
-    body = _CENTERS.get(name, name)
-    if isinstance(dynamics, CR3BP) and name not in ("", "barycenter"):
-        advice = "give states in the rotating frame, as CR3BP.to_rotating makes them"
-        raise InputError("states", f"are about {stated!r:.60}; {advice}")
-    own = dynamics.known_body if isinstance(dynamics, TwoBody) else None
-    # From Mars outwards the built-in body is the barycentre of the planet and its moons.
-    alike = (own, f"{own} barycenter" if own != "earth" else own)
-    if body and own and body not in alike:
-        advice = f"and the problem is about {own}; give states about that body"
-        raise InputError("states", f"are about {stated!r:.60}, {advice}")
-
-
-def _on_problem_axes(states: np.ndarray, stated: str | None, dynamics: Dynamics | None) -> States:
-    if stated is None or dynamics is None or (stated == ROTATING and isinstance(dynamics, CR3BP)):
-        return States(states)
-    frame = known_frame(stated)
-    refusal = InputError(
-        "states", f"are in the frame {stated!r:.80}; give them in the problem's, or in the ICRF"
-    )
-    if not isinstance(dynamics, TwoBody) or _BODY_FIXED.search(stated):
-        raise refusal
-    body = dynamics.known_body
-    if not dynamics.axes_are_fixed and not (dynamics.is_oblate and frame and body):
-        return States(states, frame=frame or stated.lower())
-    if frame is None:
-        raise refusal
-    own = dynamics.frame if dynamics.axes_are_fixed else "equator"
-    if "equator" in (frame, own) and frame != own and body is None:
-        raise refusal
-    moved = turned(states, frame, own, body)
-    if not np.array_equal(moved, states):
-        message = f"states: they are turned from {frame} to {own}, the frame of the results"
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return States(moved)
 
 
 def _require_mass_ratio(table: NumberTable, dynamics: Dynamics | None) -> None:
@@ -163,12 +103,19 @@ def _require_mass_ratio(table: NumberTable, dynamics: Dynamics | None) -> None:
 
 def read_states(path: str, reader: Reader, dynamics: Dynamics | None = None) -> States:
     """A column without a unit is SI, or in the units of a bare number in the problem's file."""
-    plain = as_plain_table(read_file(Path(path), "states", MOST_BYTES))
-    table = _table(plain.text, "states", _state_column, STATE, plain.whole)
+    text = read_file(Path(path), "states", MOST_BYTES)
+    with naming_the_format(text, NOT_STATES, "states"):
+        plain = as_plain_table(text)
+        table = parse_table(plain.text, "states", _state_column, STATE)
+    require_center(plain, dynamics)
+    date_heading, epochs = None, None
+    if dynamics is not None and dynamics.needs_epoch:
+        date_heading, epochs = read_dates(table.others, plain) or (None, None)
+    if not plain.whole:
+        _warn_of_unused([heading for heading in table.ignored if heading != date_heading], "states")
     for heading, unit in (plain.units or {}).items():
         if (column := _state_column(heading)) and column[0] in table.units:
             table.units[column[0]] = table.units[column[0]] or unit
-    _require_center(plain.center, dynamics)
     _require_mass_ratio(table, dynamics)
     columns = {
         name: x * _factor(name, table, reader, dynamics) for name, x in table.columns.items()
@@ -178,14 +125,14 @@ def read_states(path: str, reader: Reader, dynamics: Dynamics | None = None) -> 
         raise InputError("states", f"has no column {missing[0]}; give all seven costates, or none")
     # Costates turn as states do.
     vectors = np.stack([columns[name] for name in STATE + COSTATES[:6] * (not missing)], axis=1)
-    moved = _on_problem_axes(vectors, plain.frame, dynamics)
+    moved, frame = on_problem_axes(vectors, plain, dynamics)
     return States(
-        moved.states[:, :6],
-        None if missing else np.column_stack([moved.states[:, 6:], columns[COSTATES[6]]]),
+        moved[:, :6],
+        None if missing else np.column_stack([moved[:, 6:], columns[COSTATES[6]]]),
         columns.get("mass"),
         columns.get("duration"),
-        _epochs(table, plain) if dynamics is not None and dynamics.needs_epoch else None,
-        moved.frame,
+        epochs,
+        frame,
     )
 
 
@@ -196,9 +143,9 @@ def _guess_column(heading: str) -> tuple[str, str] | None:
 
 def read_guesses(path: str) -> np.ndarray:
     """Rows of scaled unknowns, from the columns unknown_0, unknown_1 and so on."""
-    table = _table(
-        read_file(Path(path), "guesses", MOST_BYTES), "guesses", _guess_column, ["unknown_0"], False
-    )
+    text = read_file(Path(path), "guesses", MOST_BYTES)
+    table = parse_table(text, "guesses", _guess_column, ["unknown_0"])
+    _warn_of_unused(table.ignored, "guesses")
     names = [f"unknown_{index}" for index in range(len(table.columns))]
     for name in names:
         if name not in table.columns:

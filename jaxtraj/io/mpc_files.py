@@ -1,19 +1,22 @@
 """The Minor Planet Center's files in fixed columns: MPCORB.DAT, its excerpts and CometEls.txt."""
 
-import datetime
 import re
 from collections.abc import Callable
 
 import numpy as np
 
-from ..astro.calendar import read_moment
+from ..astro.calendar import MJD_ORIGIN, read_moment
 from ..astro.designations import unpacked
-from .cells import Lines, as_cells, blocks
+from .cells import Lines, as_cells, blocks, first_lines
 from .element_headings import SBDB_UNITS, Column
 from .element_rows import Rows, Table
+from .number_table import count_of_numbers
 
 _ASTEROID_LINE = re.compile(r".{19} [I-L]\d\d\w\w [ \d]{3}\.\d{5}  [ \d]{3}\.\d{5}  ")
-_COMET_LINE = re.compile(r"[ \d]{4}[ACDIPX].{7}  [-\d ]{4} \d\d [ \d]\d\.\d{4} [ \d]{2}\.\d{6} ")
+# The orbits of ancient comets have few digits, or no decimals at all.
+_COMET_LINE = re.compile(
+    r"[ \d]{4}[ACDIPX].{7}  [-\d ]{3}\d [ \d]\d [ \d]\d[. ][ \d]{4} [ \d]\d\.\d"
+)
 # The first and last column of each, counted from 1 as in the MPC's descriptions.
 _ASTEROID = {
     "H": (9, 13),
@@ -35,7 +38,6 @@ _COMET = {
     "i": (72, 79),
     "full_name": (103, 158),
 }
-_MJD_ORIGIN = datetime.date(1858, 11, 17)
 _HEADINGS = {"ma": "M", "w": "Peri.", "om": "Node", "i": "Incl.", "tp": "the perihelion date"}
 
 
@@ -61,7 +63,7 @@ def _rows(lines: Lines, layout: dict[str, tuple[int, int]], packed_width: int) -
 
 def _packed_date(cell: bytes) -> object:
     try:
-        return (read_moment(cell.decode().lower()).day - _MJD_ORIGIN).days
+        return (read_moment(cell.decode().lower()).day - MJD_ORIGIN).days
     except ValueError:
         return f"packed {cell.decode(errors='replace')}"  # Which cannot pass for an MJD.
 
@@ -77,14 +79,22 @@ def _comets(lines: Lines) -> Rows:
     return _rows(lines, _COMET, 12)
 
 
-def read_mpc(content: bytes, head: list[str]) -> Table | None:
-    """None if the file, whose first lines are `head`, is of neither kind."""
+def _is_row(line: str) -> bool:
+    """Also a rough or damaged row, which must not pass for part of the header."""
+    words = line.split()
+    if not words or words[0].startswith(("#", "%")):
+        return False
+    return bool(unpacked(words[0]) or re.search(r"\d\.\d{4}", line) or count_of_numbers(words) > 4)
+
+
+def read_mpc(content: bytes) -> Table | None:
+    """None if the file is of neither kind."""
+    head = first_lines(content)
     kinds: list[tuple[re.Pattern[str], dict[str, tuple[int, int]], Callable[[Lines], Rows]]]
     kinds = [(_ASTEROID_LINE, _ASTEROID, _asteroids), (_COMET_LINE, _COMET, _comets)]
     for pattern, layout, read in kinds:
         if any(map(pattern.match, head)):
-            # The header has no such number, and a damaged first row must not pass for header.
-            first = next(i for i, line in enumerate(head) if re.search(r"\d\.\d{4}", line))
+            first = next((i for i, line in enumerate(head) if _is_row(line)), 0)
             units = SBDB_UNITS | {"epoch": "mjd", "tp": "cal"}
             columns = {
                 key: Column(0, _HEADINGS.get(key, key), units.get(key, "")) for key in layout

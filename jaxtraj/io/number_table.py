@@ -3,12 +3,13 @@
 import csv
 import math
 import re
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..units import plain_text, read_number
 
 MOST_BYTES = 200_000_000
@@ -19,6 +20,11 @@ _BRACKETED = re.compile(r"([^\[(]*)[\[(](.*)[\])]")
 _RULE = re.compile(r"\s*(?:(?:-{3,}|={3,}|\*{3,})\s*)+")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SPREADSHEET_ERROR = re.compile(r"#(?:\S{2,20}[!?]|\w/\w|NV|#+)")
+_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
+# A comment, whose quotation marks open nothing, or else a whole cell in quotes.
+_COMMENT_OR_QUOTED_CELL = re.compile(
+    r'^[ \t]*[#%].*|(?<![^\n,;\t| ])"(?:[^"]++|"")*+"(?= *(?:[,;\t|]|$))', re.MULTILINE
+)
 
 # From a heading, with underscores for its spaces, to the column's name and any unit, or None.
 Namer = Callable[[str], tuple[str, str] | None]
@@ -38,6 +44,38 @@ class _Column(NamedTuple):
     place: int
     name: str
     unit: str
+
+
+def count_of_numbers(cells: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def warn_of_skipped_rows(field: str, lines: list[int], why: str, cure: str) -> None:
+    """`lines` are the numbers of lines that look like rows, and were not read as rows."""
+    if not lines:
+        return
+    listed = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
+    if len(lines) == 1:
+        what = f"1 line that looks like a row (line {listed})"
+    else:
+        what = f"{len(lines):,} lines that look like rows (lines {listed})"
+    warnings.warn(f"{field}: skipped {what} {why}; {cure}", InputWarning, stacklevel=2)
+
+
+def warn_of_commented_rows(field: str, lines: list[int]) -> None:
+    cure = 'put a name that starts with # in quotes, as in "#1", or delete the line'
+    warn_of_skipped_rows(field, lines, "because # or % starts a comment", cure)
+
+
+def with_rows_on_one_line(text: str) -> str:
+    """A line end inside quotes becomes a space. Empty lines keep later rows on their own lines."""
+    if '"' not in text:
+        return text
+    marked = _COMMENT_OR_QUOTED_CELL.sub(lambda found: found[0].replace("\n", "\0"), text)
+    if "\0" not in marked:  # `decode` lets no text have this character.
+        return text
+    lines = marked.split("\n")
+    return "\n".join(line.replace("\0", " ") + "\n" * line.count("\0") for line in lines)
 
 
 def _cells(line: str, delimiter: str, *, verbatim: bool = False) -> list[str]:
@@ -60,6 +98,40 @@ def _is_comment(line: str, delimiter: str) -> bool:
     first, _, rest = line.strip().partition(delimiter)
     is_ruler = not first.strip("#") and not re.match(r"\s*[-+.]?\d", rest)
     return first.startswith("#") and (is_ruler or not _SPREADSHEET_ERROR.fullmatch(first.strip()))
+
+
+def _could_be_row(
+    comment: str, delimiter: str, headings: list[str], numeric: list[_Column]
+) -> bool:
+    """Whether the # may be the start of a name, as in "#1,1000". It is never part of a number."""
+    try:
+        cells = _cells(comment, delimiter)
+    except csv.Error:
+        return False
+    places = [column.place for column in numeric]
+    if 0 in places or not max(places, default=len(headings) - 1) < len(cells) <= len(headings):
+        return False
+    starts_like_prose = re.match(r"#+(?: |$)", cells[0])
+    return not starts_like_prose or count_of_numbers([cells[place] for place in places]) > 0
+
+
+def _rows_among_titles(titles: list[str], delimiter: str, least_numbers: int) -> list[int]:
+    """The numbers of the lines above the header that are mostly numbers."""
+    found = []
+    for line, title in enumerate(titles, start=1):
+        cells = [] if _is_comment(title, delimiter) else _cells(title, delimiter)
+        if count_of_numbers(cells) >= max(least_numbers, 2, len(cells) / 2):
+            found.append(line)
+    return found
+
+
+def _is_row_of_units(numeric_cells: list[str], whole: list[str]) -> bool:
+    """A name beside empty cells is a row whose numbers are missing."""
+    if not numeric_cells or not all(
+        re.fullmatch(r"[\[(]?[a-z].*|-?", c, re.I) for c in numeric_cells
+    ):
+        return False
+    return any(cell.strip("-") for cell in numeric_cells) or not any(c.strip("-") for c in whole)
 
 
 def _merged_units(units: dict[str, str], cells: list[str], field: str) -> dict[str, str]:
@@ -121,7 +193,8 @@ def _numbers(rows: dict[int, list[str]], names: list[str], field: str) -> np.nda
 def _parse(
     text: str, field: str, namer: Namer, needed: list[str], worded: Collection[str]
 ) -> NumberTable:
-    lines, example = text.split("\n"), ",".join(needed) or "name,duration [day]"
+    lines = with_rows_on_one_line(text).split("\n")
+    example = ",".join(needed) or "name,duration [day]"
     header = _header(lines, namer, set(needed))
     if header is None:
         raise InputError(field, f"has no header; start with the line {example}")
@@ -138,8 +211,13 @@ def _parse(
     units = {column.name: column.unit for column in numeric}
     rows: dict[int, list[str]] = {}
     wholes: list[list[str]] = []
+    commented_rows = []
     for line, content in enumerate(lines[first + 1 :], start=first + 2):
-        cells = [] if _is_comment(content, delimiter) else _cells(content, delimiter)
+        if _is_comment(content, delimiter):
+            if _could_be_row(content, delimiter, headings, numeric):
+                commented_rows.append(line)
+            continue
+        cells = _cells(content, delimiter)
         if delimiter == _WIDE and cells and len(cells) != len(headings):
             cells = _cells(content, " ")  # A minus sign may leave only one space.
         if not cells or cells == headings or _RULE.fullmatch(content):
@@ -151,12 +229,14 @@ def _parse(
             pairs = enumerate(zip(cells, _cells(content, delimiter, verbatim=True), strict=False))
             cells = [pair[place in as_text] for place, pair in pairs]
         whole, cells = cells, [cells[column.place] for column in numeric]
-        is_units = all(re.fullmatch(r"[\[(]?[a-z].*|-?", cell, re.I) for cell in cells)
-        if not rows and cells and is_units:
+        if not rows and _is_row_of_units(cells, whole):
             units = _merged_units(units, cells, field)
         else:
             rows[line] = cells
             wholes.append(whole)
+    warn_of_commented_rows(field, commented_rows)
+    early_rows = _rows_among_titles(lines[:first], delimiter, len(needed))
+    warn_of_skipped_rows(field, early_rows, "above the header", "give one table, under one header")
     if not rows:
         raise InputError(field, "has no rows under its header; add one for each member")
     places = {column.place for column in columns}

@@ -1,7 +1,5 @@
 """The answers of SBDB's query API, for many bodies, and of its lookup API, for one."""
 
-import gc
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +9,7 @@ from ..errors import InputError
 from .cells import as_cells
 from .element_headings import SBDB_UNITS, find_columns
 from .element_rows import Rows, Table
+from .text import parsed_json
 
 _BLOCK_ROWS = 20_000
 
@@ -19,34 +18,26 @@ def _as_query(answer: dict[str, Any]) -> dict[str, Any]:
     body, orbit = answer["object"], answer["orbit"]
     row = {"full_name": body.get("fullname"), "pdes": body.get("des"), "spkid": body.get("spkid")}
     row |= {"epoch": orbit.get("epoch"), "equinox": orbit.get("equinox")}
-    row |= {each["name"]: each["value"] for each in orbit["elements"]}
+    for element in orbit["elements"]:
+        unit = element.get("units") if element["name"] in SBDB_UNITS else None
+        row[f"{element['name']} ({unit})" if unit else element["name"]] = element["value"]
     physical = {each["name"]: each["value"] for each in answer.get("phys_par") or ()}
     row |= {key: physical[key] for key in ("H", "diameter") if key in physical}
     return {"fields": list(row), "data": [list(row.values())]}
 
 
 def _parsed(content: bytes, field: str) -> tuple[list[str], list[Any]]:
-    collecting = gc.isenabled()
-    gc.disable()  # It would walk the millions of new lists again and again.
+    answer = parsed_json(content, field)
     try:
-        answer = json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise InputError(field, f"is not whole JSON ({error}); download it again") from None
-    finally:
-        if collecting:
-            gc.enable()
-    try:
-        if "spk" in answer:
-            advice = 'decode its "spk" from base64, and save that as a .bsp file'
-            raise InputError(field, f"is an answer from Horizons; {advice}")
         if "list" in answer or "message" in answer:
             said = str(answer.get("message", "several bodies match"))
             raise InputError(field, f"holds no orbit, as SBDB said {said!r:.100}; ask it again")
         answer = _as_query(answer) if "orbit" in answer else answer
         return [str(name) for name in answer["fields"]], list(answer.get("data") or ())
     except (KeyError, TypeError, AttributeError):
-        advice = 'give one with "fields" and "data", or with "object" and "orbit"'
-        raise InputError(field, f"is not an answer from SBDB; {advice}") from None
+        advice = 'SBDB\'s has "fields" and "data", or "object" and "orbit"; or save it as CSV'
+        fault = "is not an answer from SBDB, the MPC or Horizons"
+        raise InputError(field, f"{fault}; {advice}") from None
 
 
 def read_sbdb_json(content: bytes, field: str) -> Table:

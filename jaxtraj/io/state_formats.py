@@ -1,157 +1,54 @@
-"""Files of states as other tools write them, each turned into one plain table.
-
-A rewritten file keeps its rows on their lines, so that an error can name the line.
-"""
+"""Tells which tool wrote a file of states, and turns the file into one plain table."""
 
 import re
+import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
-from ..errors import InputError
+from ..astro.bodies import BODIES
+from ..errors import InputError, InputWarning
+from .ccsds import read_ccsds
+from .horizons import answer_text, is_from_horizons, read_header, read_tables
+from .plain_table import STATE, Plain, only_value, state_units, stated_values, table_text
+from .stk import read_stk_ephemeris, read_stk_report
 
 _FIELD = "states"
-_COMPONENTS = ("x", "y", "z", "vx", "vy", "vz")
-_HORIZONS_UNITS = {"KM-S": ("km", "km/s"), "KM-D": ("km", "km/day"), "AU-D": ("au", "au/day")}
-_OPM_KEYS = ("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
-_STK_UNITS = {"meters": "m", "kilometers": "km", "feet": "ft", "nauticalmiles": "nmi"}
-
-
-class Plain(NamedTuple):
-    """A table with a header, and what its file says of it. None marks what it does not say."""
-
-    text: str
-    units: dict[str, str] | None = None  # By heading, in lower case.
-    center: str | None = None
-    frame: str | None = None
-    time_scale: str = ""  # Of dates that do not give their own.
-    whole: bool = False  # Its other columns belong to the format, and need no warning.
-
-
-def _stated(pattern: str, text: str) -> str | None:
-    """The one value that a file gives for something, however often it gives it."""
-    found = {value.strip() for value in re.findall(pattern, text, re.M | re.I)}
-    if len({value.lower() for value in found}) > 1:
-        raise InputError(_FIELD, f"mixes {' and '.join(sorted(found))[:120]}; split the file")
-    return found.pop() if found else None
-
-
-def _units(length: str, speed: str) -> dict[str, str]:
-    return dict(zip(_COMPONENTS, [length] * 3 + [speed] * 3, strict=True))
-
-
-def _table(rows: dict[int, list[str]], header: str = "epoch,x,y,z,vx,vy,vz") -> str:
-    """`rows` are by the index of their line, which is never the first."""
-    lines = [",".join(rows.get(index, ())) for index in range(1, max(rows, default=0) + 1)]
-    return "\n".join([header, *lines])
-
-
-def _labelled_rows(lines: list[str]) -> dict[int, list[str]]:
-    rows: dict[int, dict[str, str]] = {}
-    for index, line in enumerate(lines):
-        if date := re.match(r"\s*[\d.]+ = ((?:A\.D\.|B\.C\.) \S+ \S+(?: \w+)?)", line):
-            row = rows[index or 1] = {"epoch": date[1]}
-        elif rows:
-            row |= {k.lower(): v for k, v in re.findall(r"(?<![\w])(V?[XYZ]) ?= ?(\S+)", line)}
-    for index, row in rows.items():
-        if missing := [name for name in _COMPONENTS if name not in row]:
-            advice = "ask Horizons for a vector table of positions and velocities"
-            raise InputError(_FIELD, f"line {index + 1} has no {missing[0].upper()}; {advice}")
-    return {index: [row[name] for name in ("epoch", *_COMPONENTS)] for index, row in rows.items()}
+_GMAT_HEADING = re.compile(r"\b([A-Za-z]\w*)\.(?:(\w+)\.)?(V?[XYZ])\b")
+# A GMAT user names a coordinate system freely, but by custom after its centre and then its axes.
+_GMAT_SYSTEMS = (
+    re.compile(
+        r"([a-z]\w+?)_?(M?J2000E[qc]|J2000|ICRF|[MT]O[DE]E[qc]|TEME|Ecliptic|Equator"
+        r"|(?:Body)?Inertial|(?:Body)?Fixed)",
+        re.IGNORECASE,
+    ),
+    re.compile(rf"({'|'.join(BODIES)}|luna)_?(\w+)", re.IGNORECASE),
+)
 
 
 def _horizons(text: str) -> Plain | None:
-    if not re.search(r"\$\$SOE|^Output units *:|\bJD(?:TDB|UT|CT)\b| = A\.D\. ", text, re.M):
+    if not is_from_horizons(text):
         return None
-    stated = _stated(r"^Output units *: *([A-Z]+-[A-Z])", text)
-    if stated is not None and stated.upper() not in _HORIZONS_UNITS:
-        raise InputError(_FIELD, f"is in {stated}; ask Horizons for a vector table in KM-S")
-    if stated is None and not re.search(r"\bX *[\[(_]", text, re.I):
+    answer = answer_text(text, _FIELD)
+    header = read_header(answer, _FIELD)
+    cure = "ask Horizons for a vector table of positions and velocities"
+    if header.kind not in (None, "cartesian states"):
+        raise InputError(_FIELD, f"is a Horizons table of {header.kind:.60}; {cure}")
+    tables = read_tables(answer, [name.upper() for name in STATE], _FIELD, cure)
+    if header.units is None and not re.search(r"\bX *[\[(_]", answer, re.IGNORECASE):
         advice = "keep the line 'Output units' of its header, or add units as in X [km]"
         raise InputError(_FIELD, f"is from Horizons and does not say its units; {advice}")
-    # Older tables give the plane on a line of its own.
-    axes = " ".join(re.findall(r"^(?:Reference frame|Coordinate systm) *: *(.*)", text, re.M))
-    if axes and not re.search("B1950|FK4|date|body", axes, re.I):
-        axes = "ecliptic" if "ecliptic" in axes.lower() else "icrf"
-    lines = text.partition("$$EOE")[0].split("\n")
-    if re.search(r"^\s*X ?=", text, re.M):
-        table = _table(_labelled_rows(lines))
-    else:
-        if "$$SOE" not in text:  # The rows then end at the rule under them, if there is one.
-            last = max(
-                (i for i, line in enumerate(lines) if re.match(r"\s*\d+\.\d+ *,", line)),
-                default=len(lines),
-            )
-            lines = lines[: last + 1]
-        table = "\n".join(line.replace("$$SOE", "") for line in lines)
+    if len({re.sub(r"\s", "", table.headings) for table in tables}) > 1:
+        raise InputError(_FIELD, "has tables with different columns; split the file")
+    for line, value in (("Center body name", header.center), ("Reference frame", header.frame)):
+        if header.units and not value:
+            message = f"{_FIELD}: the line '{line}' is missing, so the problem's is assumed"
+            warnings.warn(f"{message}; keep Horizons' whole header", InputWarning, stacklevel=2)
+    rows = {number: row for table in tables for number, row in table.rows.items()}
     return Plain(
-        table,
-        _units(*_HORIZONS_UNITS[stated.upper()]) if stated else None,
-        _stated(r"^Center body name *: *([^({\n]*)", text),
-        axes or None,
-        "UTC" if re.search(r"\bJDUT\b", text) else "TDB",
-        whole=True,
-    )
-
-
-def _keyword_notation(text: str) -> str:
-    """A CCSDS message in XML, with each element that holds a value as a line of its own."""
-    elements = re.findall(r"<(?:\w+:)?([A-Z_]+)(?:[^<>]*units=.([^\"']*).)?[^<>]*>([^<>]*)</", text)
-    return "\n".join(
-        f"{key} = {value.strip()}" + f" [{unit}]" * bool(unit) for key, unit, value in elements
-    )
-
-
-def _ccsds(text: str) -> Plain | None:
-    if not re.search(r"^\s*CCSDS_O[EP]M_VERS\s*=|<(?:\w+:)?o[ep]m\b", text, re.M | re.I):
-        return None
-    text = _keyword_notation(text) if text.lstrip().startswith("<") else text
-    rows: dict[int, list[str]] = {}
-    units, state = _units("km", "km/s") | {"mass": "kg"}, {}
-    # A covariance or a manoeuvre has numbers and an epoch too.
-    text = re.sub(
-        r"COVARIANCE_START.*?COVARIANCE_STOP", lambda f: "\n" * f[0].count("\n"), text, flags=re.S
-    )
-    for index, line in enumerate(text.split("\n")):
-        if re.match(r"\s*\d{4}-\d", line):
-            if len(line.split()) not in (7, 10):
-                raise InputError(_FIELD, f"line {index + 1} is not a date and a state; mend it")
-            rows[index] = line.split()[:7]
-        elif pair := re.match(r"\s*(\w+)\s*=\s*(\S+)\s*(?:\[(.*)\])?", line):
-            key = pair[1].upper()
-            state[key] = pair[2]
-            if key in _OPM_KEYS and pair[3]:
-                units[_COMPONENTS[_OPM_KEYS.index(key)]] = pair[3]
-            if state.keys() >= {"EPOCH", *_OPM_KEYS}:
-                rows[index] = [state.pop(key) for key in ("EPOCH", *_OPM_KEYS)]
-    header = "epoch,x,y,z,vx,vy,vz"
-    if "MASS" in state and len(rows) == 1:
-        header += ",mass"
-        next(iter(rows.values())).append(state["MASS"])
-    center, frame, scale = (
-        _stated(rf"^\s*{key}\s*=(.*)", text) for key in ("CENTER_NAME", "REF_FRAME", "TIME_SYSTEM")
-    )
-    return Plain(_table(rows, header), units, center, frame, scale or "", whole=True)
-
-
-def _stk_ephemeris(text: str) -> Plain | None:
-    if not re.match(r"\s*stk\.v\.\d", text, re.I):
-        return None
-    start = re.search(r"^\s*EphemerisTimePosVel(?:Acc)?\s*$", text, re.M | re.I)
-    unit = (_stated(r"^\s*DistanceUnit\s+(\S+)", text) or "meters").lower()
-    if start is None or unit not in _STK_UNITS:
-        raise InputError(_FIELD, "save it from STK as EphemerisTimePosVel, in meters or kilometers")
-    origin, rows = _stated(r"^\s*ScenarioEpoch\s+(.*)", text), {}
-    for index, line in enumerate(text.split("\n")):
-        if index >= text.count("\n", 0, start.end()) and re.match(r"\s*[-+.\d]", line):
-            rows[index] = [origin or "", *line.split()[:7]]
-        elif rows and line.strip() and not line.lstrip().startswith("#"):
-            break
-    return Plain(
-        _table(rows, "epoch,seconds_since,x,y,z,vx,vy,vz"),
-        _units(_STK_UNITS[unit], f"{_STK_UNITS[unit]}/s"),
-        _stated(r"^\s*CentralBody\s+(\S+)", text) or "earth",
-        _stated(r"^\s*CoordinateSystem\s+(\S+)", text) or "Fixed",
-        "UTC",
+        table_text(tables[0].headings, rows),
+        header.units and state_units(*header.units),
+        center=header.center,
+        frame=header.frame,
+        time_scale=header.time_scale,
         whole=True,
     )
 
@@ -173,35 +70,53 @@ def _ecsv(text: str) -> Plain | None:
 
 
 def _gmat(text: str) -> Plain | None:
-    """Its headings name the spacecraft and the axes, as in Sat.EarthMJ2000Eq.VX."""
-    heading = re.compile(r"\b([A-Za-z]\w*)\.(?:(\w+)\.)?(V?[XYZ])\b")
-    found = heading.findall(text[:100_000])
-    if not {name.lower() for *_, name in found} >= set(_COMPONENTS):
+    """Its headings name the spacecraft and the coordinate system, as in Sat.EarthMJ2000Eq.VX."""
+    if not {name.lower() for *_, name in _GMAT_HEADING.findall(text[:100_000])} >= set(STATE):
         return None
-    if len({(craft, system) for craft, system, _ in found}) > 1:
+    systems = {(craft, system) for craft, system, _ in _GMAT_HEADING.findall(text)}
+    if len(systems) > 1:
         raise InputError(_FIELD, "has several spacecraft or coordinate systems; report just one")
-    system = found[0][1] or "EarthMJ2000Eq"
-    parts = re.fullmatch(r"(\w+?)(MJ2000E[qc]|ICRF|Fixed|Inertial)", system)
-    center, frame = parts.groups() if parts else (None, "Fixed" if "Rot" in system else None)
-    frame = None if frame == "Inertial" else frame
-    return Plain(heading.sub(r"\3", text), _units("km", "km/s"), center, frame, whole=True)
+    system = systems.pop()[1] or "EarthMJ2000Eq"
+    parts = _GMAT_SYSTEMS[0].fullmatch(system) or _GMAT_SYSTEMS[1].fullmatch(system)
+    if parts is None:
+        fault = (
+            f"the name of the coordinate system {system!r:.60} does not tell its centre and axes"
+        )
+        advice = "report them in one that is named for both, such as EarthMJ2000Eq or SunMJ2000Ec"
+        raise InputError(_FIELD, f"{fault}; {advice}")
+    center, axes = parts.groups()
+    if axes.lower() == "equator":  # GMAT's is the true equator of each date, unlike jaxtraj's.
+        axes = "equator of date"
+    table = _GMAT_HEADING.sub(r"\3", text)
+    return Plain(table, state_units("km", "km/s"), center, axes, system, whole=True)
 
 
-def _stk_report(text: str) -> Plain | None:
-    """Its title names the axes, as in "Satellite-Sat1:  J2000 Position & Velocity"."""
-    found = re.search(r":\s+(\w+) Position (?:&|and) Velocity", text[:100_000])
-    if found is None:
-        return None
-    return Plain(text, frame=None if found[1] == "Inertial" else found[1], whole=True)
+def _commented(text: str) -> Plain:
+    """Any other table. Comments above it may say what it refers to, as in jaxtraj's exports."""
+    comments = "\n".join(re.findall(r"^[ \t\"]*#.*", text[:10_000], re.MULTILINE))
+
+    def stated(key: str) -> str | None:
+        value = only_value(stated_values(f"{key} *:", comments), _FIELD)
+        is_the_problems = re.match("that of the problem|the problem's own|departure", value or "")
+        return None if is_the_problems else value
+
+    return Plain(
+        text,
+        center=stated("cent(?:er|re)"),
+        frame=stated("frame"),
+        time_scale=stated("time scale") or "",
+        time_origin=stated("time 0"),
+        own=(stated("written by") or "").startswith("jaxtraj"),
+    )
 
 
 _FORMATS: tuple[Callable[[str], Plain | None], ...] = (
-    _ccsds,
-    _stk_ephemeris,
+    read_ccsds,
+    read_stk_ephemeris,
     _ecsv,
     _horizons,
     _gmat,
-    _stk_report,
+    read_stk_report,
 )
 
 
@@ -209,8 +124,4 @@ def as_plain_table(text: str) -> Plain:
     for rewrite in _FORMATS:
         if plain := rewrite(text):
             return plain
-    # jaxtraj's own exports say what they refer to.
-    center, frame = (
-        _stated(rf"^# {key}: (?!that of)(.*)", text[:10_000]) for key in ("center", "frame")
-    )
-    return Plain(text, center=center, frame=frame)
+    return _commented(text)

@@ -10,34 +10,55 @@ import numpy as np
 from ..astro.designations import number_of_spk_id, parts, unpacked
 
 _MOST_SUGGESTIONS = 3
+_MOST_NAMESAKES = 12
 
 
 def _hashes(texts: Sequence[str]) -> np.ndarray:
     return np.fromiter(map(hash, texts), np.int64, len(texts))
 
 
+def _without_numeral(name: str) -> str:
+    return name.rstrip(string.digits)
+
+
 def _agree(own: Sequence[str], asked: Sequence[str]) -> bool:
     """Whether no part that both have differs. The MPC's 10P/Tempel is JPL's 10P/Tempel 2."""
     if own[0] and own[0] == asked[0]:
-        own, asked = ([*each[:2], each[2].rstrip(string.digits)] for each in (own, asked))
+        own_stem, asked_stem = _without_numeral(own[2]), _without_numeral(asked[2])
+        if own[2] == asked_stem or asked[2] == own_stem:
+            own, asked = own[:2], asked[:2]
     return all(a == b or not a or not b for a, b in zip(own, asked, strict=True))
 
 
 class BodyNames:
-    """`ids` are a list's own, and take the place of the bodies' numbers."""
+    """`ids` are a list's own, and take the place of the bodies' numbers.
+
+    `designations` has one for each body, if the file gives them apart from the labels.
+    """
 
     def __init__(
-        self, labels: Sequence[str], ids: np.ndarray | None, spk_ids: np.ndarray | None
+        self,
+        labels: Sequence[str],
+        ids: np.ndarray | None,
+        spk_ids: np.ndarray | None,
+        designations: Sequence[str] = (),
     ) -> None:
         self.labels, self.ids, self.spk_ids = tuple(labels), ids, spk_ids
+        self.designations = designations
 
     def taken(self, rows: np.ndarray) -> "BodyNames":
         ids, spk_ids = (None if each is None else each[rows] for each in (self.ids, self.spk_ids))
-        return BodyNames([self.labels[row] for row in rows.tolist()], ids, spk_ids)
+        labels = [self.labels[row] for row in rows.tolist()]
+        designations = [self.designations[row] for row in rows.tolist() if self.designations]
+        return BodyNames(labels, ids, spk_ids, designations)
 
     @functools.cached_property
     def _parts(self) -> tuple[list[str], ...]:
-        return parts(self.labels)
+        numbers, designations, names = parts(self.labels)
+        if self.designations:
+            pairs = zip(designations, parts(self.designations)[1], strict=True)
+            designations = [in_label or apart for in_label, apart in pairs]
+        return numbers, designations, names
 
     @functools.cached_property
     def _hashes(self) -> list[np.ndarray]:
@@ -80,6 +101,12 @@ class BodyNames:
             return []
         number, designation, name = (column[0] for column in parts([text]))
         numbers, designations, names = self._parts
+        if stem := _without_numeral(name):
+            # Comets of one discoverer differ only by a numeral, which the MPC leaves out.
+            rows = [row for row, own in enumerate(names) if _without_numeral(own) == stem]
+            if len(rows) > 1:
+                rows = [row for row, own in enumerate(numbers) if own and own == number] + rows
+                return list(dict.fromkeys(self.labels[row] for row in rows))[:_MOST_NAMESAKES]
         wanted = [(numbers, number), (numbers, number and number + "p")]
         for column, word, start in ((designations, designation, 5), (names, name, 0)):
             if word:

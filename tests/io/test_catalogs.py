@@ -11,6 +11,7 @@ import pytest
 import spiceypy
 
 import jaxtraj as jt
+from horizons_texts import answer
 from jaxtraj.astro.calendar import modified_julian_dates
 from jaxtraj.astro.designations import unpacked
 from jaxtraj.io import cells
@@ -34,7 +35,44 @@ MPC_HEADER = "MINOR PLANET CENTER ORBIT DATABASE (MPCORB)\n\nDes'n     H     G  
 MPC_HEADER += "-" * 160 + "\n"
 SBDB = f'full_name,epoch,e,a,i,om,w,ma\n"   433 Eros (A898 PA)",2461000.5,{E},{A},{ANGLES},{MEAN}\n'
 LOOKUP = {"e": E, "a": A, "q": Q, "i": INC, "om": NODE, "w": PERI, "ma": MEAN, "per": 643.1}
+MPC_RECORD = {"Number": "(433)", "Name": "Eros", "Principal_desig": "A898 PA", "Epoch": 2461000.5}
+MPC_RECORD |= {"M": MEAN, "Peri": PERI, "Node": NODE, "i": INC, "e": E, "a": A, "H": 10.38}
+MPC_ORB = {
+    "COM": {
+        "coefficient_names": ["q", "e", "i", "node", "argperi", "peri_time"],
+        "coefficient_values": [Q, E, INC, NODE, PERI, TP],
+    },
+    "designation_data": {"permid": "433", "name": "Eros"},
+    "epoch_data": {"epoch": 61000.0, "timeform": "MJD", "timesystem": "TDT"},
+    "system_data": {"refsys": "Ecliptic", "refframe": "ICRF"},
+}
+ELEMENT_ROW = f"2461000.5, A.D. 2025-Nov-21 00:00, {E}, {Q}, {ANGLES}, 2460445.75, 0.5, {MEAN},\n"
+ELEMENT_RECORD = (
+    f"2461000.5 = A.D. 2025-Nov-21 00:00:00.0000 TDB\n EC= {E} QR= {Q * AU / 1e3} IN= {INC}\n"
+    f" OM= {NODE} W = {PERI} Tp= 1.0\n N = 0.5 MA= {MEAN} TA= 1.0\n"
+)
+
+
+def horizons(rows=ELEMENT_ROW, **changes):
+    header = {
+        "target": "433 Eros (A898 PA)",
+        "center": "Sun (10)",
+        "units": "AU-D, deg, Julian Day Number (Tp)",
+        "output": "GEOMETRIC osculating elements",
+        "frame": "Ecliptic of J2000.0",
+    }
+    headings = "JDTDB, Calendar Date (TDB), EC, QR, IN, OM, W, Tp, N, MA,\n"
+    return answer(headings, rows, **header | changes)
+
+
 EROS = {
+    "mpc json": json.dumps([MPC_RECORD], indent=1),
+    "mpc_orb": json.dumps(MPC_ORB),
+    "mpc_orb from the api": json.dumps([{"mpc_orb": [MPC_ORB]}, 200]),
+    "horizons": horizons(),
+    "horizons labelled, in km": horizons(ELEMENT_RECORD, units="KM-S, deg"),
+    "horizons json": json.dumps({"result": horizons()}),
+    "stated setting": "# Frame: heliocentric ecliptic J2000\n# Center: Sun\n" + SBDB,
     "sbdb": SBDB,
     "sbdb, every way at once": (
         "id,spkid,full_name,pdes,name,prefix,H,epoch,epoch_mjd,epoch_cal,equinox,"
@@ -146,6 +184,13 @@ def comet_file(kind):
                 ("0001P", "    CJ95O010", "0002I"), COMETS.items(), strict=True
             )
         )
+    if kind == "horizons":
+        row = "2461000.5, A.D. 2025-Nov-21 00:00, {}, 0.574716, {}, 2461473.75, 0.0, 0.0,\n"
+        return "".join(horizons(row.format(e, ANGLES), target=n) for n, e in COMETS.items())
+    if kind == "mpc json":
+        shared = {"Year_of_perihelion": 2027, "Month_of_perihelion": 3, "Day_of_perihelion": 9.25}
+        shared |= {"Perihelion_dist": 0.574716, "Peri": PERI, "Node": NODE, "i": INC}
+        return json.dumps([shared | {"Designation_and_name": n, "e": e} for n, e in COMETS.items()])
     if kind == "jpl":
         header = (
             f"{'Num  Name':46}Epoch      q           e        i         w        Node     Tp  Ref"
@@ -160,7 +205,7 @@ def comet_file(kind):
     return "\n".join(["full_name,epoch,e,a,q,i,om,w,ma,tp", *rows])
 
 
-@pytest.mark.parametrize("kind", ["mpc", "jpl", "sbdb"])
+@pytest.mark.parametrize("kind", ["mpc", "mpc json", "horizons", "jpl", "sbdb"])
 def test_comets_on_any_conic(load, kind):
     catalog = load(gzip.compress(comet_file(kind).encode()))
     assert list(catalog.names) == list(COMETS)
@@ -341,6 +386,14 @@ def test_damaged_mpc_lines(load):
         ('{"message": "specified object was not found"}', "was not found"),
         (gzip.compress(SBDB.encode())[:-9], "truncated"),
         ("", "has no header"),
+        ("# frame: equatorial J2000\n" + SBDB, "frame 'equatorial J2000'"),
+        ("Center = Solar System Barycenter\n" + SBDB, "center 'Solar System Barycenter'"),
+        (SBDB.replace("\n", ",frame\n", 1).rstrip() + ",ICRF", "line 2: frame is 'ICRF'"),
+        (EROS["mpc_orb"].replace("Ecliptic", "Equatorial"), "frame is 'Equatorial'"),
+        (EROS["mpc_orb"].replace("TDT", "UTC"), "dates in MJD UTC"),
+        (horizons(center="Earth (399)"), "about 'Earth'"),
+        (horizons(frame="ICRF"), "frame 'ICRF'"),
+        (horizons(site="Example Observatory"), "Example Observatory"),
     ],
     ids=lambda value: value if len(value) < 40 and isinstance(value, str) else "",
 )
@@ -352,3 +405,96 @@ def test_nothing_is_guessed(load, content, message):
 def test_rounded_elements_are_warned_of(load):
     with pytest.warns(jt.InputWarning, match="full precision"):
         load("pdes,epoch,e,a,i,om,w,ma\n433,2461000.5,0.2229,1.458,10.83,304.27,178.93,310.55")
+
+
+def test_horizons_gives_a_body_for_each_table_and_counts_other_dates(load):
+    later = ELEMENT_ROW.replace("2461000.5", "2461010.5")
+    with pytest.warns(jt.InputWarning, match=r"later rows \(2\) are not used"):
+        catalog = load(horizons(ELEMENT_ROW + 2 * later) + horizons(later, target="1P/Halley"))
+    assert catalog.to_dataframe().epoch_mjd.to_dict() == {
+        "433 Eros (A898 PA)": 61000,
+        "1P/Halley": 61010,
+    }
+
+
+def test_the_mpcs_json_names_bodies_as_its_other_files_do(load):
+    unnumbered = MPC_RECORD | {"Number": None, "Name": None, "Principal_desig": "2020 AB1"}
+    records = [MPC_RECORD | {"e": None}, unnumbered, 7, MPC_RECORD]
+    with pytest.warns(jt.InputWarning, match="2 of 4 rows. record 1: e is empty.* record 3: "):
+        catalog = load(json.dumps(records))
+    assert catalog.names == ("2020 AB1", "(433) Eros")
+    assert catalog.select(["Eros"]).name_of("A898 PA") == "(433) Eros"
+
+
+def test_the_units_of_a_lookup_are_applied(load):
+    lookup = json.loads(EROS["lookup"])
+    for element in lookup["orbit"]["elements"]:
+        if element["name"] == "i":
+            element |= {"value": np.radians(INC), "units": "rad"}
+    assert load(json.dumps(lookup)).to_dataframe().i_deg.item() == pytest.approx(INC)
+
+
+def julian_calendar_mjd(year, month, day):
+    """By counting days from 1 January -4712, whose noon is Julian date 0."""
+    months = [31, 28 + (year % 4 == 0), 31, 30, 31, 30, 31, 31, 30, 31, 30]
+    years = sum(365 + (each % 4 == 0) for each in range(-4712, year))
+    return years + sum(months[: month - 1]) + day - 1.5 - 2400000.5
+
+
+def mpc_comet(packed, date, elements, name):
+    return f"{packed:>12}  {date:15} {elements:49}{'':23}{name:56} EX 1\n"
+
+
+ROUGH = " 0.52      1.00      140        75       110"
+EXACT = " 1.234567  0.991234  120.1234   45.6789   33.3333"
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_rough_comets_at_the_top_and_far_ones_are_kept(load, count):
+    lines = [
+        mpc_comet("CE10K010", "1410 06  9", ROUGH, "C/1410 K1"),
+        mpc_comet("C.99Q010", "-200 08 15.5", ROUGH, "C/-200 Q1"),
+        mpc_comet("CH00A010", "4800 03 10.5000", EXACT, "C/1700 A1"),
+    ]
+    frame = load("".join(lines[:count])).to_dataframe()
+    far = (datetime.date(4800, 3, 10) - datetime.date(1858, 11, 17)).days
+    dates = [julian_calendar_mjd(1410, 6, 9), julian_calendar_mjd(-200, 8, 15.5), far + 0.5]
+    assert frame.tp_mjd.tolist() == dates[:count]
+    assert frame.argp_deg.tolist() == [140, 140, 120.1234][:count]
+    pandas.testing.assert_frame_equal(load(frame.to_csv()).to_dataframe(), frame, rtol=1e-14)
+
+
+def test_a_damaged_first_comet_is_counted(load):
+    content = "    CE10K010  1410 06\n" + mpc_comet("CK28A010", "2028 05 12.3456", EXACT, "A")
+    with pytest.warns(jt.InputWarning, match="1 of 2 rows. line 1: it is cut short"):
+        assert len(load(content)) == 1
+
+
+@pytest.mark.parametrize(
+    ("date", "calendar"),
+    [
+        ("-200-08-15.0", (-200, 8, 15)),
+        ("-0200-08-15", (-200, 8, 15)),
+        ("-2000815.0", (-200, 8, 15)),
+        ("0200-08-15.0", (200, 8, 15)),
+        ("1410-Jun-09", (1410, 6, 9)),
+    ],
+)
+def test_an_early_date_keeps_its_sign_and_is_julian(load, date, calendar):
+    catalog = load(f"full_name,e,q,i,om,w,tp_cal\nC/1 Q1,1.0,0.61234,{ANGLES},{date}")
+    assert catalog.to_dataframe().tp_mjd.item() == julian_calendar_mjd(*calendar)
+
+
+def test_the_numeral_in_a_comets_name_counts(load):
+    def listing(*names):
+        rows = [f"{name},0.5,1.51234,{ANGLES},2461800.25" for name in names]
+        return load("\n".join(["full_name,e,q,i,om,w,tp", *rows]))
+
+    numbered = listing("901P/Example 1", "902P/Example 2")
+    assert numbered.name_of("901P/Example") == numbered.name_of("Example 1") == "901P/Example 1"
+    with pytest.raises(jt.InputError, match="mean '901P/Example 1' or '902P/Example 2'"):
+        numbered["901P/Example 2"]
+    bare = listing(*(f"92{digit}P/Sample" for digit in "1234"))
+    assert bare.name_of("922P/Sample 2") == "922P/Sample"
+    with pytest.raises(jt.InputError, match=r"mean '921P.* or '922P.* or '923P.* or '924P"):
+        bare["Sample 2"]

@@ -1,0 +1,136 @@
+"""The states in a CCSDS Orbit Ephemeris Message (OEM) or Orbit Parameter Message (OPM)."""
+
+import re
+import warnings
+
+from ..astro.calendar import read_moment
+from ..astro.frames import known_frame
+from ..errors import InputError, InputWarning
+from .number_table import count_of_numbers
+from .plain_table import STATE, Plain, only_value, state_units, stated_values, table_text
+
+_FIELD = "states"
+_COLUMNS = dict(zip(("X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"), STATE, strict=True))
+_KEYWORD_LINE = re.compile(r"\s*(\w+)\s*=\s*(\S+)[^\[]*(?:\[(.*)\])?")
+_XML_ELEMENT = re.compile(r"<(?:\w+:)?([A-Z_]+)(?:[^<>]*units=.([^\"']*).)?[^<>]*>([^<>]*)</")
+
+
+def _keyword_notation(text: str) -> str:
+    """A message in XML, with each element that holds a value as a line of its own."""
+    lines = []
+    for key, unit, value in _XML_ELEMENT.findall(re.sub("<!--.*?-->", "", text, flags=re.DOTALL)):
+        line = f"{key} = {' '.join(value.split())}"
+        lines.append(f"{line} [{unit}]" if unit else line)
+    return "\n".join(lines)
+
+
+def _without_covariances(text: str) -> str:
+    """They have numbers and an epoch too. The other lines keep their numbers."""
+    block = re.compile("COVARIANCE_START.*?COVARIANCE_STOP", re.DOTALL)
+    return block.sub(lambda found: "\n" * found[0].count("\n"), text)
+
+
+def _is_useable(epoch: str, keywords: dict[str, str]) -> bool:
+    """A segment may have made-up states beyond its useable span, only for interpolation."""
+    first, last = (keywords.get(f"USEABLE_{end}_TIME", epoch) for end in ("START", "STOP"))
+    if first == last == epoch:
+        return True
+    try:
+        moments = [read_moment(date.lower())[:2] for date in (first, epoch, last)]
+    except ValueError:
+        return True  # A date is refused only where it is needed.
+    return moments == sorted(moments)
+
+
+class _Message:
+    """The states of a message, gathered line by line."""
+
+    def __init__(self) -> None:
+        self.rows: dict[int, list[str]] = {}
+        self.masses: list[str] = []
+        self.units: dict[str, set[str]] = {}
+        self.unuseable_lines: list[int] = []
+        self._keywords: dict[str, str] = {}  # The latest value of each.
+        self._vector: dict[str, str] = {}  # The components since the last whole state.
+
+    def add_state(self, number: int, epoch: str, state: list[str]) -> None:
+        if not _is_useable(epoch, self._keywords):
+            self.unuseable_lines.append(number)
+        # A final Z only ends the date. The segment's TIME_SYSTEM says whether that is UTC.
+        scale = self._keywords.get("TIME_SYSTEM")
+        self.rows[number] = [f"{epoch.rstrip('Zz')} {scale}" if scale else epoch, *state]
+
+    def add_keyword(self, number: int, key: str, value: str, unit: str | None) -> None:
+        if key == "EPOCH" or key in self._vector:
+            self.require_whole_state()
+        if key == "OBJECT_NAME":  # A new segment.
+            self._keywords.pop("USEABLE_START_TIME", None)
+            self._keywords.pop("USEABLE_STOP_TIME", None)
+        self._keywords[key] = value
+        if key == "MASS":
+            self.masses.append(value)
+            self.units.setdefault("mass", set()).add(unit or "kg")
+        if key in _COLUMNS:
+            self._vector[key] = value
+            standard = "km/s" if key.endswith("DOT") else "km"
+            self.units.setdefault(_COLUMNS[key], set()).add(unit or standard)
+        if len(self._vector) == len(_COLUMNS) and "EPOCH" in self._keywords:
+            state = [self._vector.pop(component) for component in _COLUMNS]
+            self.add_state(number, self._keywords.pop("EPOCH"), state)
+
+    def require_whole_state(self) -> None:
+        missing = [key for key in _COLUMNS if key not in self._vector]
+        if self._vector and (missing or "EPOCH" not in self._keywords):
+            fault = f"state {len(self.rows) + 1} has no {missing[0] if missing else 'EPOCH'}"
+            raise InputError(_FIELD, f"{fault}; mend it")
+
+
+def _read_lines(text: str) -> _Message:
+    message = _Message()
+    for number, line in enumerate(_without_covariances(text).split("\n"), start=1):
+        words = line.split()
+        if re.match(r"\s*\d{4}-\d", line) and len(words) in (7, 10):
+            message.add_state(number, words[0], words[1:7])
+        elif re.match(r"\s*(?:#|COMMENT)", line):
+            continue
+        elif pair := _KEYWORD_LINE.match(line):
+            message.add_keyword(number, pair[1].upper(), pair[2], pair[3])
+        elif re.match(r"\s*\d{4}-\d", line) or count_of_numbers(words) >= 3:
+            raise InputError(_FIELD, f"line {number} is not a date and a state; mend it")
+    message.require_whole_state()
+    return message
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"{_FIELD}: {message}", InputWarning, stacklevel=2)
+
+
+def read_ccsds(text: str) -> Plain | None:
+    if not re.search(r"^\s*CCSDS_O[EP]M_VERS\s*=|<(?:\w+:)?o[ep]m\b", text, re.M | re.I):
+        return None
+    if text.lstrip().startswith("<"):
+        text = _keyword_notation(text)
+    message, header = _read_lines(text), ["epoch", *STATE]
+    if len(message.masses) == len(message.rows):
+        header.append("mass")
+        for row, mass in zip(message.rows.values(), message.masses, strict=True):
+            row.append(mass)
+    elif message.masses:
+        _warn("only some states have a MASS, so all take the problem's")
+    if count := len(stated_values(r"MAN_EPOCH_IGNITION\s*=", text)):
+        _warn(f"the message's manoeuvres ({count}) are not flown")
+    if lines := message.unuseable_lines:
+        fault = f"{len(lines):,} lie outside USEABLE_START_TIME to USEABLE_STOP_TIME"
+        _warn(f"{fault}, and may serve only for interpolation; the first is on line {lines[0]}")
+    units = state_units("km", "km/s")
+    for column, given in message.units.items():
+        units[column] = str(only_value(sorted(given), _FIELD))
+    frames = stated_values(r"REF_FRAME\s*=", text)
+    return Plain(
+        table_text(",".join(header), {n: ",".join(row) for n, row in message.rows.items()}),
+        units,
+        center=only_value(stated_values(r"CENTER_NAME\s*=", text), _FIELD),
+        frame=only_value(frames, _FIELD, lambda name: known_frame(name) or name.lower()),
+        whole=True,
+        own=set(stated_values(r"ORIGINATOR\s*=", text)) == {"JAXTRAJ"},
+    )

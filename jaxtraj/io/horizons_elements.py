@@ -1,0 +1,69 @@
+"""A catalogue from Horizons' tables of osculating elements, with one body for each table."""
+
+import warnings
+
+import numpy as np
+
+from ..astro.frames import known_frame
+from ..errors import InputError, InputWarning
+from .cells import as_cells
+from .element_headings import SBDB_UNITS, Column
+from .element_rows import Rows, Table
+from .horizons import Header, read_header, read_tables
+from .number_table import parse_table
+from .plain_table import table_text
+
+_LABELS = {"e": "EC", "q": "QR", "i": "IN", "om": "OM", "w": "W", "ma": "MA"}
+_CURE = "ask Horizons for osculating elements about the Sun (500@10), on the ecliptic of J2000"
+
+
+def _column_named(heading: str) -> tuple[str, str] | None:
+    if heading.startswith("JD"):
+        return "JD", ""
+    return (heading.upper(), "") if heading.upper() in (*_LABELS.values(), "TP") else None
+
+
+def _require_heliocentric_elements(header: Header, field: str) -> None:
+    if not (header.units and header.center and header.frame):
+        advice = "keep its lines 'Center body name', 'Output units' and 'Reference frame'"
+        raise InputError(field, f"is from Horizons, and lacks part of its header; {advice}")
+    if header.center.lower() != "sun":
+        raise InputError(field, f"has elements about {header.center!r:.60}; {_CURE}")
+    if known_frame(header.frame) != "ecliptic":
+        raise InputError(field, f"has elements in the frame {header.frame!r:.60}; {_CURE}")
+    if header.time_scale == "UT":
+        raise InputError(field, "has elements dated in UT; ask Horizons for TDB")
+
+
+def read_horizons_elements(text: str, field: str) -> Table:
+    header, labels = read_header(text, field), dict(_LABELS)
+    if "Julian Day Number (Tp)" in text:  # Or else Tp counts from the epoch, and MA must serve.
+        labels["tp"] = "TP"
+    wanted = list(labels.values())
+    if header.kind == "cartesian states":
+        advice = f"fly it with `jaxtraj propagate --states`, or {_CURE}"
+        raise InputError(field, f"is a Horizons table of vectors; {advice}")
+    tables = read_tables(text, wanted, field, _CURE)
+    _require_heliocentric_elements(header, field)
+    assert header.units
+    labels["epoch"] = "JD"
+    values: dict[str, list[object]] = {key: [] for key in ("full_name", *labels)}
+    lines, later_rows = [], 0
+    for table in tables:
+        rows = table_text(table.headings, table.rows)
+        parsed = parse_table(rows, field, _column_named, ["JD", *wanted])
+        values["full_name"].append(table.target)
+        for key, label in labels.items():
+            values[key].append(parsed.columns[label][0])
+        lines.append(parsed.lines[0])
+        later_rows += len(parsed.lines) - 1
+    if later_rows:
+        fault = (
+            f"each body takes its first date's elements; later rows ({later_rows:,}) are not used"
+        )
+        message = f"{field}: {fault}, so ask Horizons for the one date nearest the flight"
+        warnings.warn(message, InputWarning, stacklevel=4)
+    units = SBDB_UNITS | {"q": header.units[0]}
+    columns = {key: Column(0, labels.get(key, key), units.get(key, "")) for key in values}
+    cells = {key: as_cells(own) for key, own in values.items()}
+    return Table(columns, [Rows(cells, np.array(lines), {})])

@@ -1,0 +1,109 @@
+"""The states in STK's ephemeris files (.e) and in its reports of position and velocity."""
+
+import re
+import warnings
+
+from ..astro.bodies import BODIES
+from ..errors import InputError, InputWarning
+from .plain_table import STATE, Plain, only_value, state_units, stated_values, table_text
+from .state_dates import STK_TIME_FORMATS
+
+_FIELD = "states"
+_UNITS = {"meters": "m", "kilometers": "km", "feet": "ft", "nauticalmiles": "nmi"}
+# The count of numbers after the time, in each kind of table that is read.
+_TABLE_WIDTHS = {"ephemeristimeposvel": 6, "ephemeristimeposvelacc": 9}
+_OTHER_TABLE = re.compile(r"(?:covariance|stateerrortransition)\w*time\w*|stateerrortransition")
+_APPLIED_KEYWORD = re.compile(
+    "centralbody|coordinatesystem|distanceunit|scenarioepoch|timeformat|numberofephemerispoints"
+)
+# These steer STK's interpolation, or describe other tables. CoordinateSystemEpoch dates axes that
+# are never turned here.
+_HARMLESS_KEYWORD = re.compile(
+    r"begin|end|stk\.v\..*|(?:interpolation|covariance|numberof|trending|stateerror)\w*"
+    "|coordinatesystemepoch|messagelevel|blockingfactor|computevelocity|smoothdata|writtenby"
+)
+
+
+def _stated(keyword: str, text: str) -> str | None:
+    lines = "\n".join(re.findall(rf"^[ \t]*{keyword}\b.*", text, re.MULTILINE | re.IGNORECASE))
+    return only_value(stated_values(keyword, lines), _FIELD)
+
+
+def _require_known(keyword: str) -> None:
+    if keyword.lower().startswith("ephemeris"):
+        advice = "save it from STK as EphemerisTimePosVel"
+        raise InputError(_FIELD, f"has a table of the kind {keyword:.60}; {advice}")
+    if not any(kind.fullmatch(keyword.lower()) for kind in (_APPLIED_KEYWORD, _HARMLESS_KEYWORD)):
+        advice = "delete its line if it does not change what the states mean"
+        raise InputError(_FIELD, f"the STK keyword {keyword!r:.60} is not known; {advice}")
+
+
+def _rows(text: str, time_words: int) -> dict[int, str]:
+    """By the number of their line. A time takes `time_words` words."""
+    rows, width = {}, None  # The width is None outside a table of states.
+    for number, line in enumerate(text.split("\n"), start=1):
+        words = line.replace('"', "").split()
+        if not words or words[0].startswith("#"):
+            continue
+        first = words[0].lower()
+        if first in _TABLE_WIDTHS:
+            width = _TABLE_WIDTHS[first]
+        elif first in ("begin", "end") or _OTHER_TABLE.fullmatch(first):
+            width = None
+        elif width is not None:
+            if len(words) != time_words + width:
+                fault = f"line {number} is not a time and {width} numbers"
+                raise InputError(_FIELD, f"{fault}; mend it, or check the file's TimeFormat")
+            rows[number] = ",".join([" ".join(words[:time_words]), *words[time_words:][:6]])
+        elif first[0].isalpha() and number > 1:
+            _require_known(words[0])
+    return rows
+
+
+def _warn_of_another_count(text: str, count: int) -> None:
+    counts = re.findall(r"^\s*NumberOfEphemerisPoints\s+(\d+)", text, re.MULTILINE | re.IGNORECASE)
+    if counts and count != (stated := sum(map(int, counts))):
+        fault = f"NumberOfEphemerisPoints is {stated:,}, and the file has {count:,}"
+        message = f"{_FIELD}: {fault}, which are all flown; check that it is whole"
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def read_stk_ephemeris(text: str) -> Plain | None:
+    """Where a keyword is missing, STK's default holds."""
+    if not re.search(r"^\s*stk\.v\.\d", text[:10_000], re.MULTILINE | re.IGNORECASE):
+        return None
+    if not re.search(r"^\s*Ephemeris\w+", text, re.MULTILINE | re.IGNORECASE):
+        raise InputError(_FIELD, "is an STK file with no states; save an ephemeris, a .e file")
+    unit = _stated("DistanceUnit", text) or "Meters"
+    if unit.lower() not in _UNITS:
+        raise InputError(
+            _FIELD, f"has the DistanceUnit {unit:.40}; save it in Meters or Kilometers"
+        )
+    time_format = _stated("TimeFormat", text) or "EpSec"
+    if time_format.lower() not in STK_TIME_FORMATS:
+        advice = "save it with times in EpSec, UTCG or JDate"
+        raise InputError(_FIELD, f"has the TimeFormat {time_format:.40}; {advice}")
+    rows = _rows(text, STK_TIME_FORMATS[time_format.lower()].words)
+    _warn_of_another_count(text, len(rows))
+    length, origin = _UNITS[unit.lower()], _stated("ScenarioEpoch", text)
+    return Plain(
+        table_text(",".join([f"Time ({time_format})", *STATE]), rows),
+        state_units(length, f"{length}/s"),
+        center=_stated("CentralBody", text) or "Earth",
+        frame=_stated("CoordinateSystem", text) or "Fixed",
+        time_scale="UTC",
+        time_origin=origin,
+        whole=True,
+    )
+
+
+def read_stk_report(text: str) -> Plain | None:
+    """Its title names the axes, as in "Satellite-Sat1:  J2000 Position & Velocity"."""
+    head = text[:100_000]
+    title = re.search(r":\s+(\w[\w ]*?) Position (?:&|and) Velocity", head)
+    if title is None or not re.search(r"\bTime \(|^\W*[A-Z]\w+-\S+:", head, re.MULTILINE):
+        return None
+    center, _, frame = title[1].partition(" ")
+    if center.lower() in BODIES and frame:
+        return Plain(text, center=center, frame=frame, whole=True)
+    return Plain(text, frame=title[1], whole=True)
