@@ -72,6 +72,7 @@ nav:
       - how-to/from-dymos.md
   - Reference:  # The hook adds the API pages.
       - reference/problem-file.md
+      - reference/edits.md
       - reference/catalogs.md
       - reference/state-files.md
       - reference/python.md

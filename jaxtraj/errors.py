@@ -7,11 +7,15 @@ import unicodedata
 from collections.abc import Collection
 from typing import Any
 
+# NumPy shows a cell of a table as np.float64(0.0), where the user wrote 0.0.
+_NUMPY_SCALAR = re.compile(r"np\.(?:float\d+|u?int\d+|str_)\(([^()]*)\)")
+
 
 class InputError(ValueError):
     """Bad input. The message names the field and the cure, on one line."""
 
     def __init__(self, field: str, advice: str) -> None:
+        advice = _NUMPY_SCALAR.sub(r"\1", advice)
         super().__init__(field, advice)
         self.field, self.advice = field, advice
 

@@ -60,7 +60,7 @@ def sweep_json(swept: "SweepResult") -> dict[str, Any]:
         | ({"date": format_epoch(place["epoch"])} if "epoch" in place else {})
         for place, solution, status in _sweep_rows(swept)
     ]
-    ranking = {"ranking": [points[at] for at in swept._ranks()]} if "arrival" in swept.axes else {}
+    ranking = {"ranking": [points[at] for at in swept._ranks()]} if swept._body_axes else {}
     return {"points": points, "shape": swept.status.shape} | ranking | _run_json(swept)
 
 
@@ -130,16 +130,20 @@ def print_front(front: "ParetoFront") -> None:
     _print_tally(front)
 
 
-def _value(problem: "Problem", name: str, value: float) -> str:
-    from ..results.grid_results import AXIS_UNITS
+def _value(problem: "Problem", name: str, value: float | str) -> str:
+    from ..problems.changes import is_date
+    from ..results.grid_results import axis_unit
 
-    if name == "arrival":
-        return printable(str(value))
-    if name == "epoch":
+    if isinstance(value, str):
+        return printable(value)
+    if is_date(problem, name):
         return short_date(value)
     if name == "duration":
         return problem.format_time(value)
-    return f"{value:.6g} {'' if problem.canonical else AXIS_UNITS.get(name, '')}".strip()
+    unit = axis_unit(problem, name)
+    if unit == "rad":
+        return f"{math.degrees(value):.6g} deg"
+    return f"{value:.6g}" if problem.canonical or unit is None else f"{value:.6g} {unit}"
 
 
 def print_sweep(swept: "SweepResult") -> None:
@@ -147,7 +151,7 @@ def print_sweep(swept: "SweepResult") -> None:
 
     problem, rows = swept.problem, _sweep_rows(swept)
     print_heading(swept)
-    if "arrival" in swept.axes:
+    if swept._body_axes:
         rows = [rows[at] for at in swept._ranks()[:_MOST_BODIES]]
         print(
             "The best bodies; --json and --output give them all\n"

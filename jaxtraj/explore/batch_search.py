@@ -180,7 +180,8 @@ def batch_search(
     warn_of_models(table.extremes())
     table = _surveyed(table)
     table = dataclasses.replace(table, examples=with_one_window(table.examples))
-    stand_ins = _stand_ins(table)
+    flown = table.as_flown()
+    stand_ins = _stand_ins(flown).as_flown()
     chunks, spans, side_by_side = [], [], True
     for example, cycles, rows in _classes(stand_ins, place):
         shared = (list(table.examples), options.nested(), request.escalate)
@@ -197,7 +198,7 @@ def batch_search(
             chunks.append(Chunk(f"cases-{own[0]}-{own[-1]}-{own.size}", run, alike))
             spans.append(own)
     content = (
-        digest((list(table.examples), table.kinds, table.leaves)) if request.checkpoint else ""
+        digest((list(flown.examples), flown.kinds, flown.leaves)) if request.checkpoint else ""
     )
     task = {"verb": "batch", "cases": content, "escalate": request.escalate}
     options.keep_chunks_in(request.checkpoint, problem, task)

@@ -14,11 +14,14 @@ from ..errors import InputError, whole_number
 from ..flow.backends import BackendChoice
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem
-from ..units import quantity
+from ..problems.changes import DATE_KEYS, changed, column_kinds
+from ..problems.transfer import Transfer
+from ..units import quantity, require_bare
 from .batch import ProblemBatch
 
 MOST_POINTS = 250_000
-AXIS_KINDS = {**SPACECRAFT_KINDS, "duration": "time"}
+# A parameter of a user's own problem may have one of these names, and then takes its units.
+_USUAL_KINDS = {**SPACECRAFT_KINDS, "duration": "time", "epoch": "date"}
 
 
 def require_few_points(count: int, field: str) -> None:
@@ -26,34 +29,37 @@ def require_few_points(count: int, field: str) -> None:
         raise InputError(field, f"has {count} points; the limit is {MOST_POINTS}, so use fewer")
 
 
-def _values(given: object, name: str) -> np.ndarray:
+def _values(given: object, name: str, kind: str) -> np.ndarray:
     if (
         isinstance(given, Sized)
         and not isinstance(given, str)
         and getattr(given, "shape", None) != ()
     ):
         require_few_points(len(given), name)
-    if name == "epoch":
-        values = parse_epochs(given)
+    if kind == "date":
+        values = parse_epochs(given, name)
     else:
-        kind = AXIS_KINDS.get(name, "number")
-        values = quantity(given, kind, name, shape=None, positive=name in AXIS_KINDS)
+        values = quantity(given, kind, name, shape=None, positive=name == "duration")
     if values.ndim > 1:
         raise InputError(name, "holds a list within a list; give a flat list")
     return np.atleast_1d(values)
 
 
-def read_axis(given: object, name: str) -> np.ndarray:
+def read_axis(given: object, name: str, problem: Problem | None = None) -> np.ndarray:
     """SI values from a list, or from a mapping of start, stop and count."""
+    kinds = column_kinds(problem) if isinstance(problem, Transfer) else _USUAL_KINDS
+    kind = kinds.get(name, "number")
+    if isinstance(problem, Transfer) and problem.canonical and kind not in ("angle", "date"):
+        require_bare(list(given.values()) if isinstance(given, Mapping) else given, name)
     if isinstance(given, Mapping):
         if given.keys() != {"start", "stop", "count"}:
             raise InputError(name, "give a list, or a mapping with exactly start, stop and count")
-        start, stop = _values([given["start"], given["stop"]], name)
+        start, stop = _values([given["start"], given["stop"]], name, kind)
         values = np.linspace(
             start, stop, whole_number(given["count"], f"{name}.count", 1, MOST_POINTS)
         )
     else:
-        values = _values(given, name)
+        values = _values(given, name, kind)
     if not values.size:
         raise InputError(name, "is empty; give at least one value")
     return values
@@ -169,8 +175,14 @@ class GridProblems:
         return self.layout.build(self.leaves([point])[0])
 
 
+def changes_at(problem: Problem, grid: Grid, point: int) -> dict[str, object]:
+    """The arguments of `replace` that give the problem at this point."""
+    changes: dict[str, object] = dict(grid.values(point))
+    if isinstance(problem, Transfer):
+        for name in changes.keys() & DATE_KEYS:
+            changes[name] = Parsed(changes[name])
+    return changes
+
+
 def member(problem: Problem, grid: Grid, point: int) -> Problem:
-    values: dict[str, object] = dict(grid.values(point))
-    if "epoch" in values and hasattr(problem, "epoch"):
-        values["epoch"] = Parsed(values["epoch"])
-    return problem.replace(**values) if values else problem
+    return changed(problem, changes_at(problem, grid, point))

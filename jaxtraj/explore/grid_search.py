@@ -193,20 +193,23 @@ class GridSearch:
         names = list(self.grid.axes)
         along = tuple(axis for axis, name in enumerate(names) if name == "duration")
         least = np.expand_dims(least.reshape(self.fastest.grid.shape), along)
-        beaten = self._solved().reshape(self.grid.shape) & (self._durations() < least * (1 - 1e-9))
+        beaten = self._solved().reshape(self.grid.shape) & (self._durations < least * (1 - 1e-9))
         least = np.where(beaten.any(axis=along, keepdims=True), np.nan, least)
         return np.broadcast_to(least, self.grid.shape)
 
-    def _durations(self) -> np.ndarray | float:
-        if "duration" not in self.grid.axes:
-            fixed = self.problem.fixed_duration()
-            return np.nan if fixed is None else float(fixed)
-        shape = [-1 if name == "duration" else 1 for name in self.grid.axes]
-        return self.grid.axes["duration"].reshape(shape)
+    @functools.cached_property
+    def _durations(self) -> np.ndarray:
+        """At each point; NaN if it is free. A fixed arrival makes it vary with the departure."""
+        axes = self.grid.axes
+        deciding = ["duration"] if "duration" in axes else ["epoch"] if "epoch" in axes else []
+        line = Grid({name: axes[name] for name in deciding})
+        stated = [member(self.problem, line, point).fixed_duration() for point in range(line.size)]
+        shape = [-1 if name in deciding else 1 for name in axes]
+        return np.array([np.nan if one is None else one for one in stated], float).reshape(shape)
 
     def statuses(self) -> np.ndarray:
         """One of `STATUSES` for each point, in one row."""
-        too_short = np.ravel(self._durations() < self.least_durations())
+        too_short = np.ravel(self._durations < self.least_durations())
         dry = [
             any(root.status == Status.EMPTY_TANK for root in roots) for roots in self.known.roots
         ]

@@ -99,7 +99,7 @@ def _words(thing: Any) -> Iterator[str]:
         parts = thing
     elif dataclasses.is_dataclass(kind):
         yield _own_name(kind.__module__, kind.__qualname__)
-        parts = [getattr(thing, field.name) for field in dataclasses.fields(thing)]
+        parts = [getattr(thing, field.name) for field in dataclasses.fields(thing) if field.compare]
     else:
         raise _Foreign
     if parts is not None:

@@ -16,7 +16,7 @@ from ..errors import InputError, InputWarning
 from ..files import as_path
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, renamed
-from ..problems.changes import changed, column_kinds
+from ..problems.changes import are_linear, changed, column_kinds
 from ..results.problem_table import ProblemTable
 from ..units import has_unit, numbers, require_bare, unit_size
 from .number_table import MOST_BYTES, named_columns, parse_table
@@ -167,15 +167,17 @@ def read_cases(given: object, problem: Problem) -> Cases:
 def _proportional(
     problem: Problem, columns: Mapping[str, Any], case: Callable[[int], Problem]
 ) -> tuple[Problem, np.ndarray] | None:
-    """All rows' leaves at once, if each leaf is constant or in proportion to one column.
+    """All rows' leaves at once, for columns that are known to be linear. Otherwise None.
 
-    The rows with each column's least and greatest value are built in full. That checks the
-    proportions, and every bound that a value has.
+    The rows with each column's least and greatest value are built in full. They show which leaf
+    follows which column, and they check every bound that a value has.
     """
+    if not are_linear(problem, columns):
+        return None
     if not columns or any(isinstance(x, list) or x.ndim != 1 for x in columns.values()):
         return None
     values = np.column_stack(list(columns.values()))
-    if getattr(problem, "epoch", None) is not None or not np.isfinite(values).all():
+    if not np.isfinite(values).all():
         return None
     rows = np.unique([values.argmin(axis=0), values.argmax(axis=0), 0 * values[0]]).astype(int)
     try:

@@ -7,6 +7,7 @@ import pydantic
 from ..dynamics.spacecraft import SPACECRAFT_KINDS
 from ..errors import InputError, choice, suggestion
 from ..multiburn import Multiburn, OrbitFamily, Rendezvous, Stage
+from ..multiburn.targets import family_of
 from ..problem import Problem
 from ..problems.boundaries import Boundary
 from ..problems.orbit import Orbit
@@ -46,11 +47,7 @@ def _family(arrival: Boundary, names: list[str]) -> OrbitFamily:
     if not isinstance(arrival, Orbit) or arrival.fixes_longitude:
         raise InputError("free_angles", "need an arrival orbit; give elements with no anomaly")
     freed = max(_ANGLES.index(choice(name, _ANGLES, "free_angles")) for name in names)
-    return OrbitFamily(
-        semilatus_rectum=arrival.semilatus_rectum,
-        eccentricity=arrival.eccentricity,
-        **{name: getattr(arrival, name) for name in _ANGLES[freed + 1 :]},
-    )
+    return family_of(arrival, _ANGLES[freed + 1 :])
 
 
 def with_burns(transfer: Transfer, values: dict[str, Any], reader: Reader) -> Problem:

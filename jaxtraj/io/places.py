@@ -11,8 +11,8 @@ from ..problems import conics
 from ..problems.boundaries import Body, Boundary, Escape, State
 from ..problems.catalog import Catalog
 from ..problems.orbit import Orbit
-from ..problems.partial_orbit import ANGLES
-from ..problems.relative import ExcessSpeed, Flyby
+from ..problems.partial_orbit import ANGLES, EQUINOCTIAL
+from ..problems.relative import Flyby, with_excess_speed
 from ..problems.waypoints import Waypoint
 from .catalog_file import load_bodies
 from .cislunar_section import PERIODIC_KEYS, QUANTITY_KINDS, read_periodic
@@ -23,7 +23,7 @@ _DATES = ("elements_epoch", "periapsis_time")
 _FORMS = {
     "state": ("position", "velocity"),
     "classical": (*conics.KINDS, *ANGLES, *_DATES, "frame"),
-    "equinoctial": ("p", "f", "g", "h", "k", "true_longitude"),
+    "equinoctial": tuple(EQUINOCTIAL),
     "body": ("body", "catalog"),
 }
 PLACE_KINDS: dict[str, str] = {
@@ -104,8 +104,10 @@ class Places:
         orbit = Orbit(**values)
         return orbit.about(self.dynamics) if two_body else orbit
 
-    def boundary(self, given: dict[str, Any], *, screened: bool = False) -> Boundary:
-        """If it is `screened`, a catalogue needs no body."""
+    def boundary(
+        self, given: dict[str, Any], *, screened: bool = False, launched: bool = False
+    ) -> Boundary:
+        """If it is `screened`, a catalogue needs no body. A `launched` one has a launcher."""
         values = self.reader.table(given, PLACE_KINDS)
         flyby = choice(values.pop("type", "rendezvous"), ("rendezvous", "flyby"), "type") == "flyby"
         if values.pop("escape", False):
@@ -117,9 +119,7 @@ class Places:
             return Escape(**values)
         speed, c3 = values.pop("excess_speed", None), values.pop("c3", None)
         place = self._place(_without_need_of_velocity(values) if flyby else values, screened)
-        place = (
-            ExcessSpeed(place, speed=speed, c3=c3) if speed or c3 or {} in (speed, c3) else place
-        )
+        place = with_excess_speed(place, speed, c3, launched)
         return Flyby(place) if flyby else place
 
     def waypoint(self, given: dict[str, Any]) -> Waypoint:

@@ -52,7 +52,7 @@ def parse(text: str, folder: Path | None = None) -> ProblemFile:
     document = validated(_tables(text))
     problem, reader, places = read_problem(document, folder or Path())
     warn_of_input(problem)
-    return ProblemFile(problem, read_sweep(document, places), text, reader)
+    return ProblemFile(problem, read_sweep(document, problem, places), text, reader)
 
 
 def read(source: str | os.PathLike[str]) -> ProblemFile:

@@ -193,6 +193,9 @@ class TransferTable(BurnKeys):
 
 
 class SweepTable(Table):
+    """Other keys depend on the problem, so `read_sweep` checks them. Their axes come last."""
+
+    model_config = pydantic.ConfigDict(extra="allow")
     duration: Any = None
     epoch: Quantity = None
     thrust: Quantity = None

@@ -7,7 +7,7 @@ from typing import Any
 from ..dynamics.base import Dynamics
 from ..dynamics.forces import J2, Drag, Force, ThirdBody
 from ..dynamics.hardware import Launcher, Sail, SolarElectric
-from ..dynamics.spacecraft import SPACECRAFT_KINDS, Spacecraft
+from ..dynamics.spacecraft import SPACECRAFT_ARGUMENTS, SPACECRAFT_KINDS, Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, InputWarning, choice
 from ..problem import Problem
@@ -31,6 +31,8 @@ _KINDS = {
 }
 _HOMES = {
     "epoch": "departure",
+    **dict.fromkeys(SPACECRAFT_ARGUMENTS, "spacecraft"),
+    **dict.fromkeys(("eclipses", "ephemeris", "frame", "mu"), "dynamics"),
     **dict.fromkeys(("dynamics", "departure", "arrival", "spacecraft", "waypoint", "assists"), ""),
 }
 _PARTS = {"solar_electric": SolarElectric, "sail": Sail, "launcher": Launcher}
@@ -82,8 +84,6 @@ def _spacecraft(table: SpacecraftTable, reader: Reader, canonical: bool) -> Spac
 def _arrival_epoch(values: dict[str, Any], document: Document) -> object:
     if "epoch" not in values:
         return None
-    if document.sweep.epoch is not None and not isinstance(values["epoch"], dict):
-        raise InputError("epoch", "cannot stay fixed in a sweep of departures; give a duration")
     if "mean_anomaly" in values and "elements_epoch" not in values:
         cure = "for the date of the elements write elements_epoch"
         if document.transfer.duration is not None:
@@ -103,7 +103,11 @@ def read_problem(document: Document, folder: Path) -> tuple[Problem, Reader, Pla
     with within("departure"):
         values = document.departure.given()
         epoch = read_dates(values.pop("epoch"), "epoch") if "epoch" in values else None
-        departure = places.boundary(values)
+        departure = places.boundary(
+            values,
+            screened="departure" in document.sweep.given(),
+            launched=spacecraft.launcher is not None,
+        )
     waypoints = []
     for number, table in enumerate(document.waypoint, start=1):
         with within(f"waypoint[{number}]"):

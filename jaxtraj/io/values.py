@@ -43,7 +43,7 @@ def within(table: str, moved: Mapping[str, str] | None = None) -> Iterator[None]
     try:
         yield
     except InputError as error:
-        if error.field.startswith("arrival_epoch"):
+        if error.field.startswith("arrival_epoch") and table != "sweep":
             raise InputError(error.field.replace("_", ".", 1), error.advice) from None
         home = (moved or {}).get(re.split(r"[.\[]", error.field)[0], table)
         raise InputError(f"{home}.{error.field}" if home else error.field, error.advice) from None

@@ -1,6 +1,5 @@
 """A transfer with a given number of burns, in the user's units."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -10,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from ..astro.elements import momentum_and_eccentricity
-from ..astro.epochs import Parsed
 from ..astro.vectors import norm, unit
 from ..control_form import own_form
 from ..dynamics.base import Scales
@@ -22,6 +20,7 @@ from ..problems.boundaries import Constrained
 from ..problems.orbit import Orbit
 from ..problems.relative import Relative
 from ..problems.transfer import Transfer
+from ..problems.transfer_edits import arguments_of, dated_like
 from ..problems.transfer_setting import Setting, leg_fields, setting_of
 from ..solvers.family import reduced
 from ..solvers.shooting import shooter_type
@@ -143,11 +142,13 @@ class Multiburn(Transfer):
         """`transfer` with `burns` and any other arguments of this class."""
         if not isinstance(transfer, Transfer):
             raise InputError("transfer", f"got {type(transfer).__name__}; give a Transfer")
-        return cls(**(_arguments(transfer, type(transfer)) | pattern))
+        patterned = cls(**arguments_of(transfer, type(transfer)) | pattern)
+        redated = pattern.keys() & {"epoch", "duration", "arrival_epoch"}
+        return patterned if redated else dated_like(patterned, transfer)
 
     def unpatterned(self) -> Transfer:
         """The same transfer with any number of burns, and no stages."""
-        return Transfer(**_arguments(self, Transfer))
+        return dated_like(Transfer(**arguments_of(self, Transfer)), self)
 
     def formulations(self) -> tuple[Self, ...]:
         if self.coordinates != "auto" or self.revolutions is not None:
@@ -171,11 +172,6 @@ def require_multiburn(problem: Any, *, staged: bool = True) -> None:
         raise InputError("problem", f"got {type(problem).__name__}; give a Multiburn")
     if problem.stages and not staged:
         raise InputError("stages", "are not supported by this method; use search")
-
-
-def _arguments(transfer: Transfer, kind: type[Transfer]) -> dict[str, Any]:
-    given = {f.name: getattr(transfer, f.name) for f in dataclasses.fields(kind) if f.init}
-    return given | {name: Parsed(given[name]) for name in ("epoch", "arrival_epoch")}
 
 
 def _scaled_stages(problem: Multiburn, scales: Scales) -> Stages:

@@ -1,5 +1,6 @@
 """Arrivals that rockets aim for: a coasting vehicle, and an orbit with some angles left free."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,10 +12,14 @@ from jax import Array
 from ..astro.elements import classical_to_cartesian, momentum_and_eccentricity
 from ..astro.kepler import propagate_kepler
 from ..astro.vectors import norm, unit
+from ..copies import with_fields
 from ..dynamics.extremal import ExtremalFlow
+from ..dynamics.two_body import TwoBody
 from ..errors import InputError
 from ..problems.boundaries import Boundary, Constrained, State
+from ..problems.end_edits import edited_place
 from ..problems.orbit import Orbit
+from ..problems.wording import Wording
 from ..tracers import Floats, is_traced
 from ..units import Quantity, quantity
 
@@ -49,6 +54,10 @@ class Rendezvous(Boundary):
     def kepler_epoch(self, departure_epoch: Floats) -> Floats:
         return departure_epoch + self.time
 
+    def edited(self, changes: Mapping[str, object], dynamics: TwoBody, field: str) -> Self:
+        place = edited_place(self.place, changes, dynamics, field)
+        return type(self)(place, time=self.time)  # type: ignore[arg-type]
+
     def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
         """`epoch` counts from departure."""
         state = self.place.point(free, epoch, dynamics)
@@ -80,6 +89,7 @@ class OrbitFamily(Constrained):
     raan: Array | None
     circular: bool = eqx.field(static=True)
     equatorial: bool = eqx.field(static=True)
+    _wording: Wording = eqx.field(static=True, default=Wording(), repr=False)
 
     def __init__(
         self,
@@ -100,12 +110,25 @@ class OrbitFamily(Constrained):
             raan=0.0 if raan is None else raan,
         )
         self.semilatus_rectum, self.eccentricity = orbit.semilatus_rectum, orbit.eccentricity
+        self._wording = orbit._wording
         self.inclination = None if inclination is None else orbit.inclination
         self.raan = None if raan is None else orbit.raan
         # A circle has no periapsis and the equator no node, so there one condition becomes two.
         self.circular = not is_traced(orbit.eccentricity) and bool(orbit.eccentricity == 0)
         known = inclination is not None and not is_traced(orbit.inclination)
         self.equatorial = known and bool(abs(np.sin(orbit.inclination)) < 1e-12)
+
+    def edited(self, changes: Mapping[str, object], dynamics: TwoBody, field: str) -> Boundary:
+        """An angle that is given is no longer free."""
+        stated = {"inclination": self.inclination, "raan": self.raan}
+        fixed = {name: angle for name, angle in stated.items() if angle is not None}
+        member = Orbit(semilatus_rectum=self.semilatus_rectum, eccentricity=self.eccentricity)
+        member = with_fields(member, **fixed, _wording=self._wording)
+        orbit = edited_place(member, changes, dynamics, field)
+        if not isinstance(orbit, Orbit) or orbit.fixes_longitude or "argument_of_periapsis" in changes:
+            advice = "changes a family of orbits, which has only a size, a shape and a plane"
+            raise InputError(next(iter(changes)), f"{advice}; give a whole arrival instead")
+        return family_of(orbit, [name for name in stated if name in fixed or name in changes])
 
     def _member(self, mu: Array | float) -> Array:
         angles = [0.0 if angle is None else angle for angle in (self.inclination, self.raan)]
@@ -132,3 +155,13 @@ class OrbitFamily(Constrained):
         elif self.inclination is not None:
             values.append(jnp.arctan2(norm(pole[:2]), pole[2]) - self.inclination)
         return jnp.stack(values)
+
+
+def family_of(orbit: Orbit, fixed: Sequence[str]) -> OrbitFamily:
+    """The orbits with the size and shape of this one, and its angles that `fixed` names."""
+    family = OrbitFamily(
+        semilatus_rectum=orbit.semilatus_rectum,
+        eccentricity=orbit.eccentricity,
+        **{name: getattr(orbit, name) for name in fixed},
+    )
+    return with_fields(family, _wording=orbit._wording)

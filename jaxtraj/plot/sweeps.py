@@ -1,5 +1,6 @@
 """A sweep as a porkchop plot."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from matplotlib.axis import Axis
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from ..astro.epochs import format_epoch
-from ..results.grid_results import AXIS_UNITS, SweepResult
+from ..problems.changes import is_date
+from ..results.grid_results import SweepResult, axis_unit
 from . import style
 
 _BANDS, _MOST_BODIES = 14, 25
 _NAMES = {
     "epoch": "Departure date (TDB)",
+    "arrival_epoch": "Arrival date (TDB)",
     "duration": "Time of flight",
     "thrust": "Thrust",
     "isp": "Specific impulse",
@@ -27,11 +30,14 @@ _NAMES = {
 def _coordinates(axis: Axis, swept: SweepResult, name: str) -> np.ndarray:
     """Labels the axis, and returns the ascending values in its units."""
     values, problem = np.sort(swept.axes[name]), swept.problem
-    scale = style.Scale(1.0, "" if problem.canonical else AXIS_UNITS.get(name, ""))
+    unit = axis_unit(problem, name)
+    scale = style.Scale(1.0, "" if problem.canonical or unit is None else unit)
+    if unit == "rad":
+        scale = style.Scale(np.pi / 180, "deg")
     if name == "duration":
         scale = style.time_scale(problem, values[-1])
     axis.set_label_text(scale.label(_NAMES.get(name, style.as_text(name))), parse_math=False)
-    if name != "epoch":
+    if not is_date(problem, name):
         return values / scale.size
     locator = dates.AutoDateLocator(minticks=3, maxticks=9)
     axis.set_major_locator(locator)
@@ -91,13 +97,13 @@ def _ranking(ax: Axes, swept: SweepResult) -> Axes:
     field, scale, name = style.merit(swept.problem, swept.solutions.flat)
     solved = [at for at in swept._ranks() if swept.solutions.flat[at] is not None]
     shown = np.unravel_index(np.array(solved[:_MOST_BODIES], int), swept.status.shape)
-    rows, bodies = np.arange(len(shown[0])), swept.axes["arrival"]
+    rows, ends = np.arange(len(shown[0])), [swept.axes[end] for end in swept._body_axes]
     ax.plot(getattr(swept, field)[shown] / scale.size, rows, "o", color=style.BLUE, ms=4)
-    names = [style.as_text(body[:32]) for body in bodies[shown[0]]]
+    chosen = zip(*(bodies[index] for bodies, index in zip(ends, shown, strict=False)), strict=True)
+    names = [style.as_text(" to ".join(body[:32] for body in pair)) for pair in chosen]
     ax.set_yticks(rows, names, fontsize="x-small", parse_math=False)
-    ax.set(
-        ylim=(len(rows), -1), xlabel=f"{scale.label(name)}; {len(solved)} of {len(bodies)} reached"
-    )
+    reached = f"{len(solved)} of {math.prod(map(len, ends))} reached"
+    ax.set(ylim=(len(rows), -1), xlabel=f"{scale.label(name)}; {reached}")
     ax.grid(color=style.PALE, lw=0.5)
     if np.isfinite(epochs := swept.departure_epoch[shown]).all() and rows.size:
         right = ax.secondary_yaxis("right")
@@ -118,7 +124,7 @@ def porkchop(sweep: SweepResult, *, ax: Axes | None = None) -> Axes:
     """
     swept = style.require(sweep, SweepResult, "sweep")
     ax, problem = style.axes(ax), swept.problem
-    if "arrival" in swept.axes:
+    if swept._body_axes:
         return _ranking(ax, swept)
     varied = [name for name, values in swept.axes.items() if len(values) > 1]
     varied.sort(key=lambda name: {"epoch": 0, "duration": 1}.get(name, 2))

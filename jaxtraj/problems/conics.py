@@ -1,5 +1,6 @@
 """The size and shape of an orbit, and the point on it, from the ways in which people state them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError, require
-from ..tracers import is_traced
+from ..tracers import Floats, is_traced
 from ..units import Quantity, quantity
 
-_SIZES = ("semimajor_axis", "semilatus_rectum", "period")
-_APSES = ("periapsis_radius", "periapsis_altitude", "apoapsis_radius", "apoapsis_altitude")
+SIZES = ("semimajor_axis", "semilatus_rectum", "period")
+APSES = ("periapsis_radius", "periapsis_altitude", "apoapsis_radius", "apoapsis_altitude")
 KINDS = {
-    **dict.fromkeys((*_SIZES, *_APSES, "altitude"), "length"),
+    **dict.fromkeys((*SIZES, *APSES, "altitude"), "length"),
     "period": "time",
     "eccentricity": "number",
     "true_anomaly": "angle",
@@ -32,7 +33,7 @@ def read(**given: Quantity | None) -> dict[str, Array]:
         for key, value in given.items()
         if value is not None
     }
-    for group in (_SIZES, _APSES[:2], _APSES[2:], ("true_anomaly", "mean_anomaly")):
+    for group in (SIZES, APSES[:2], APSES[2:], ("true_anomaly", "mean_anomaly")):
         if len(both := [key for key in group if key in stated]) > 1:
             raise InputError(both[0], f"give only one of it and {both[1]}")
     shape = [key for key in stated if not key.endswith("anomaly")]
@@ -44,12 +45,12 @@ def read(**given: Quantity | None) -> dict[str, Array]:
         raise InputError("altitude", "is that of a circle; give it alone, or periapsis_altitude")
     if len(shape) > 2:
         raise InputError(shape[2], f"is already set by {shape[0]} and {shape[1]}; omit it")
-    if len(shape) == 1 and shape[0] in _APSES:
+    if len(shape) == 1 and shape[0] in APSES:
         raise InputError(shape[0], "is not enough; add the other apse, or the eccentricity")
     return stated
 
 
-def needs_body(stated: dict[str, Array]) -> bool:
+def needs_body(stated: Iterable[str]) -> bool:
     return any(key.endswith(("altitude", "period")) for key in stated)
 
 
@@ -66,6 +67,32 @@ def _true_anomaly(mean: np.ndarray, eccentricity: np.ndarray) -> float:
     along = xp.where(closed, xp.cos(x / 2), xp.cosh(x / 2)) * xp.sqrt(xp.abs(1 - eccentricity))
     across = xp.where(closed, xp.sin(x / 2), xp.sinh(x / 2)) * xp.sqrt(1 + eccentricity)
     return 2 * xp.arctan2(across, along)
+
+
+def mean_anomaly(true_anomaly: float, eccentricity: float) -> float:
+    """Kepler's equation: M = E - e sin E on an ellipse, and M = e sinh H - H on a hyperbola."""
+    across = np.sqrt(abs(1 - eccentricity)) * np.sin(true_anomaly / 2)
+    along = np.sqrt(1 + eccentricity) * np.cos(true_anomaly / 2)
+    if eccentricity < 1:
+        eccentric = 2 * np.arctan2(across, along)
+        return float(eccentric - eccentricity * np.sin(eccentric))
+    hyperbolic = 2 * np.arctanh(across / along)
+    return float(eccentricity * np.sinh(hyperbolic) - hyperbolic)
+
+
+def measure(key: str, size: Floats, eccentricity: Floats, mu: Any, surface: float) -> Floats:
+    """The value of one of the `KINDS` of size or shape, on a conic of semilatus rectum `size`."""
+    if key in ("semilatus_rectum", "eccentricity"):
+        return size if key == "semilatus_rectum" else eccentricity
+    if key.startswith("periapsis"):
+        radius = size / (1 + eccentricity)
+    elif key.startswith("apoapsis"):
+        radius = size / (1 - eccentricity)
+    else:
+        radius = size / (1 - eccentricity**2)  # The semimajor axis.
+    if key == "period":
+        return 2 * np.pi * (radius**3 / mu) ** 0.5
+    return radius - surface if key.endswith("altitude") else radius
 
 
 def from_centre(stated: dict[str, Array], mu: Any, surface: Any) -> dict[str, Any]:

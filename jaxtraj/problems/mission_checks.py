@@ -12,6 +12,7 @@ from .boundaries import Boundary
 from .bounds import Bounds, ends_of
 from .relative import ExcessSpeed
 from .waypoints import MOST_WAYPOINTS, Assists, Waypoint
+from .wording import Wording
 
 
 def launched(departure: Boundary, launcher: Launcher | None) -> Boundary:
@@ -20,17 +21,38 @@ def launched(departure: Boundary, launcher: Launcher | None) -> Boundary:
         return departure
     least, most = launcher.c3[0] ** 0.5, launcher.c3[-1] ** 0.5
     if not isinstance(departure, ExcessSpeed):
-        return ExcessSpeed(departure, speed=Bounds(min=least, max=most))
+        whole_curve = ExcessSpeed(departure, speed=Bounds(min=least, max=most))
+        return with_fields(whole_curve, _wording=Wording(("min", "max")))
     speed = departure.speed
     if isinstance(speed, Bounds):
         # Under a transformation the layout is already settled.
         lacks = speed.min is None and not is_traced(least)
         low, high = least if lacks else speed.min, most if speed.max is None else speed.max
-        departure = ExcessSpeed(departure.boundary, speed=Bounds(min=low, max=high))
+        supplied = [
+            side
+            for side, bound in (("min", speed.min), ("max", speed.max))
+            if bound is None or side in departure._wording.keys
+        ]
+        bounded = ExcessSpeed(departure.boundary, speed=Bounds(min=low, max=high))
+        departure = with_fields(bounded, _wording=Wording(tuple(supplied)))
     low, high = ends_of(departure.speed, 0.0)
     inside = (low >= least * (1 - 1e-12)) & (high <= most * (1 + 1e-12))
     require(inside, "departure.excess_speed", "goes beyond the launcher's curve; extend that")
     return departure
+
+
+def without_launcher(departure: Boundary, *, keeps_one: bool) -> Boundary:
+    """The departure as it was stated, before `launched`. `keeps_one` if a new launcher follows."""
+    if not isinstance(departure, ExcessSpeed):
+        return departure
+    speed, supplied = departure.speed, departure._wording.keys
+    if not isinstance(speed, Bounds):
+        return departure.boundary if speed == 0 and not keeps_one else departure
+    least = None if "min" in supplied else speed.min
+    most = None if "max" in supplied else speed.max
+    if least is None and most is None:
+        return departure.boundary
+    return ExcessSpeed(departure.boundary, speed=Bounds(min=least, max=most))
 
 
 def _placed(waypoint: object, dynamics: Dynamics, field: str) -> Waypoint:

@@ -1,6 +1,8 @@
 """An end that is stated by orbital elements."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,23 +21,47 @@ from ..tracers import Floats, is_traced
 from ..units import Quantity, quantity
 from . import conics
 from .boundaries import Boundary
-from .partial_orbit import ANGLES, Conic, PartialOrbit, is_free
+from .partial_orbit import ANGLES, EQUINOCTIAL, Conic, PartialOrbit, is_free
+from .wording import Wording
 
 # The node of an orbit that states none. It is this very object, so that a warning can tell.
 OMITTED: Any = np.zeros(())
 OMITTED.flags.writeable = False
 
 
-def _turned_angles(angles: list[Array], turn: np.ndarray) -> list[Array]:
-    """The inclination, node and argument of periapsis on other axes."""
+def turn_to_axes_of(dynamics: TwoBody, frame: str | None) -> np.ndarray | None:
+    """The rotation from `frame` to the axes of the dynamics, or None if they are the same.
+
+    Dynamics with no centre or frame are on the ecliptic, if an orbit is.
+    """
+    unnamed = not (dynamics.body or dynamics.axes_are_fixed)
+    if frame is None or (unnamed and frame == "ecliptic"):
+        return None
+    require(not unnamed, "dynamics.frame", "is needed for elements that state theirs; give it")
+    if dynamics.is_oblate and not dynamics.axes_are_fixed and dynamics.body != "earth":
+        raise InputError("dynamics.frame", "is needed with J2 and elements in a frame; give it")
+    if dynamics.frame == frame:
+        return None
+    return axes_of(dynamics.frame, dynamics.known_body) @ axes_of(frame, dynamics.known_body).T
+
+
+def turned_angles(
+    angles: Sequence[Floats], turn: np.ndarray, node: float | None = None
+) -> list[Floats]:
+    """The inclination, node and argument of periapsis on other axes.
+
+    An orbit that lies in the new reference plane has no node of its own, and takes `node`.
+    """
     xp: Any = jnp if is_traced(angles) else np
     (ci, cn, cw), (si, sn, sw) = xp.cos(xp.array(angles)), xp.sin(xp.array(angles))
     pole = turn @ xp.array([si * sn, -si * cn, ci])
     apse = turn @ xp.array([cn * cw - sn * sw * ci, sn * cw + cn * sw * ci, sw * si])
     raan = xp.arctan2(pole[0], -pole[1])
-    node = xp.array([xp.cos(raan), xp.sin(raan), 0.0])
+    if node is not None:
+        raan = xp.where(xp.hypot(pole[0], pole[1]) < 1e-14, node, raan)
+    line = xp.array([xp.cos(raan), xp.sin(raan), 0.0])
     tilt = xp.arctan2(xp.hypot(pole[0], pole[1]), pole[2])
-    periapsis = xp.arctan2(apse @ xp.cross(pole, node), apse @ node)
+    periapsis = xp.arctan2(apse @ xp.cross(pole, line), apse @ line)
     return [xp.asarray(angle) for angle in (tilt, raan, periapsis)]
 
 
@@ -80,6 +106,7 @@ class Orbit(Conic):
     _free: tuple[str, ...] = eqx.field(static=True, default=())
     _frame: str | None = eqx.field(static=True, default=None)
     _centre: str | None = eqx.field(static=True, default=None)
+    _wording: Wording = eqx.field(static=True, default=Wording(), repr=False)
 
     def __init__(
         self,
@@ -127,6 +154,7 @@ class Orbit(Conic):
         body = None if body is None else choice(body, BODIES, "body")
         self._frame = None if frame is None else read_frame(frame)
         self._centre = None if frame is None and self.elements_epoch is None else body
+        self._wording = Wording(tuple(stated), self._free, self._frame, body)
         waits = bool(self._free) or (body is None and conics.needs_body(stated))
         self._stated = stated if waits else None
         conic: Any = (np.array(np.nan), np.array(np.nan), None)
@@ -147,39 +175,34 @@ class Orbit(Conic):
             raise InputError(field, "needs the mean_anomaly at that date; add it")
         return parse_epoch(epoch if passage is None else passage, field)
 
-    def _on_axes_of(self, dynamics: TwoBody) -> dict[str, Array]:
-        """The angles. Dynamics with no centre or frame are on the ecliptic, if an orbit is."""
+    def _on_axes_of(self, dynamics: TwoBody) -> Self:
         unchecked = is_traced(dynamics.mu) and dynamics.body is None
         if self._centre not in (None, dynamics.known_body) and not unchecked:
             advice = f'has elements about the {self._centre}; use body = "{self._centre}"'
             raise InputError("dynamics", f"must have the centre of an orbit that {advice}")
-        unnamed = not (dynamics.body or dynamics.axes_are_fixed)
-        if self._frame is None or (unnamed and self._frame == "ecliptic"):
-            return {}
-        require(not unnamed, "dynamics.frame", "is needed for elements that state theirs; give it")
-        if dynamics.is_oblate and not dynamics.axes_are_fixed and dynamics.body != "earth":
-            raise InputError("dynamics.frame", "is needed with J2 and elements in a frame; give it")
-        own = dynamics.frame
-        if own == self._frame:
-            return {}
+        turn = turn_to_axes_of(dynamics, self._frame)
+        orbit = with_fields(self, _frame=None, _centre=None)
+        if turn is None:
+            return orbit
         if self._free:
-            raise InputError("frame", f"cannot turn free elements; state them in the {own} frame")
-        turn = axes_of(own, dynamics.known_body) @ axes_of(self._frame, dynamics.known_body).T
-        angles = _turned_angles([getattr(self, key) for key in ANGLES], turn)
-        return dict(zip(ANGLES, angles, strict=True))
+            cure = f"state them in the {dynamics.frame} frame"
+            raise InputError("frame", f"cannot turn free elements; {cure}")
+        given = [self.inclination, self.raan, self.argument_of_periapsis]
+        turned = dict(zip(ANGLES, turned_angles(given, turn), strict=True))
+        noted = () if is_traced(given) else tuple(map(float, given))
+        wording = dataclasses.replace(self._wording, angles=noted)
+        return with_fields(orbit, **turned, _wording=wording)
 
     def about(self, dynamics: Any) -> Boundary:
-        orbit = self
-        if self._frame or self._centre:
-            orbit = with_fields(self, **self._on_axes_of(dynamics), _frame=None, _centre=None)
+        orbit = self._on_axes_of(dynamics) if self._frame or self._centre else self
         if self._stated is None:
             return orbit
         surface = dynamics.radius if is_traced(dynamics.radius) else surface_of(dynamics)
         if self._free:
             angles = {key: getattr(orbit, key) for key in ANGLES}
-            return PartialOrbit.of_classical(
-                self._stated | angles, self._free, dynamics.mu, surface
-            )
+            given = self._stated | angles
+            partial = PartialOrbit.of_classical(given, self._free, dynamics.mu, surface)
+            return with_fields(partial, _wording=self._wording)
         size, shape, anomaly = conics.resolved(self._stated, dynamics.mu, surface)
         return with_fields(
             orbit, semilatus_rectum=size, eccentricity=shape, true_anomaly=anomaly, _stated=None
@@ -214,7 +237,7 @@ class Orbit(Conic):
         periapsis, raan = xp.arctan2(g, f), xp.arctan2(k, h)
         if true_longitude is not None:
             true_longitude = quantity(true_longitude, "angle", "true_longitude")
-        return cls(
+        orbit = cls(
             semilatus_rectum=quantity(p, "length", "p", positive=True),
             eccentricity=xp.hypot(f, g),
             inclination=2 * xp.arctan(xp.hypot(h, k)),
@@ -222,6 +245,7 @@ class Orbit(Conic):
             argument_of_periapsis=periapsis - raan,
             true_anomaly=None if true_longitude is None else true_longitude - periapsis,
         )
+        return with_fields(orbit, _wording=Wording(tuple(EQUINOCTIAL)))
 
     @property
     def fixes_longitude(self) -> bool:

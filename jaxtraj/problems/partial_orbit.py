@@ -18,8 +18,10 @@ from ..units import quantity
 from . import conics
 from .boundaries import Boundary, Conditions
 from .relative import place_of
+from .wording import Wording
 
 ANGLES = ("inclination", "raan", "argument_of_periapsis")
+EQUINOCTIAL = {"p": "length", **dict.fromkeys("fghk", "number"), "true_longitude": "angle"}
 _SIZES = ("semilatus_rectum", "p")
 _RANGES = {"eccentricity": (0.0, 1e6), "inclination": (0.0, np.pi)}
 
@@ -87,6 +89,7 @@ class PartialOrbit(Conic):
     free: tuple[str, ...] = eqx.field(static=True)
     bounded: tuple[str, ...] = eqx.field(static=True)
     guessed: bool = eqx.field(static=True, default=False)
+    _wording: Wording = eqx.field(static=True, default=Wording(), repr=False)
 
     @classmethod
     def of_classical(

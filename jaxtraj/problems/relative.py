@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +16,7 @@ from ..tracers import Floats, is_traced, piece
 from ..units import Quantity
 from .boundaries import Boundary, Conditions, Constrained, read_excess_speed
 from .bounds import Bounds, ends_of, is_range, read_bounded
+from .wording import Wording
 
 
 class Relative(Boundary):
@@ -109,12 +111,14 @@ class ExcessSpeed(Relative):
     """
 
     speed: Array | Bounds
+    _wording: Wording = eqx.field(static=True, default=Wording(), repr=False)
 
     def __init__(
         self, boundary: Boundary, *, speed: Quantity | None = None, c3: Quantity | None = None
     ) -> None:
         _require_place(boundary, "excess_speed")
         self.boundary, self.speed = boundary, _read_speeds(speed, c3)
+        self._wording = Wording()
 
     @property
     def free_count(self) -> int:
@@ -177,6 +181,22 @@ class ExcessSpeed(Relative):
     def point(self, free: Array, epoch: Array, dynamics: Any) -> Array:
         kick = jnp.concatenate([jnp.zeros(3), self.excess(free)])
         return self.boundary.point(piece(free, 0, -3), epoch, dynamics) + kick
+
+
+def with_excess_speed(place: Boundary, speed: Quantity, c3: Quantity, launched: bool) -> Boundary:
+    """The end that the keys `excess_speed` and `c3` state. Either may be None, or zero.
+
+    An excess speed of zero is the place itself. But a launcher is free to choose the speed of a
+    bare place, so a `launched` end keeps its zero.
+    """
+    if speed is None and c3 is None:
+        return place
+    if is_range(speed) or is_range(c3) or is_traced(speed, c3):
+        return ExcessSpeed(place, speed=speed, c3=c3)
+    stated = read_excess_speed(speed, c3, non_negative=True)
+    if stated == 0 and not launched:
+        return place
+    return with_fields(ExcessSpeed(place, speed=1.0), speed=stated)
 
 
 class Flyby(Relative):

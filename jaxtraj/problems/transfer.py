@@ -1,7 +1,5 @@
 """A transfer between two boundaries, in the user's units."""
 
-import dataclasses
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -13,21 +11,14 @@ from jax import Array
 
 from ..arcs.conditions import ArcConditions
 from ..arcs.pattern import barrier_weight, has_legs, with_pattern
-from ..astro.epochs import Parsed
 from ..boundary_value import MOST_CYCLES, BoundaryValueProblem
 from ..copies import with_fields
 from ..dynamics.base import Dynamics
 from ..dynamics.engine_choice import check_engine
 from ..dynamics.engines import OBJECTIVES
-from ..dynamics.spacecraft import (
-    SPACECRAFT_ARGUMENTS,
-    SPACECRAFT_KINDS,
-    Spacecraft,
-    needs_sun,
-    require_steady,
-)
+from ..dynamics.spacecraft import Spacecraft, needs_sun, require_steady
 from ..dynamics.two_body import TwoBody
-from ..errors import InputError, choice, require, suggestion, whole_number
+from ..errors import InputError, choice, require, whole_number
 from ..flow.backends import NATIVE, row_functions
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, renamed
@@ -47,10 +38,12 @@ from .model_warnings import model_warnings_for
 from .orbit import Orbit
 from .shadowed_conditions import ShadowedConditions
 from .transfer_conditions import TransferConditions, with_barrier
+from .transfer_edits import dated_like, edited
 from .transfer_form import TransferForm
 from .transfer_setting import leg_fields, setting_of
 from .visits import check_attractors
 from .waypoints import Assists, Encounter, Waypoint
+from .wording import StatedArrival
 
 COORDINATES = ("auto", "cartesian", "equinoctial")
 MOST_REVOLUTIONS = MOST_CYCLES - 1  # Whole turns; a part of one more may follow.
@@ -104,6 +97,9 @@ class Transfer(Problem):
     min_periapsis: Array | None
     averaged: bool = eqx.field(static=True)
     arc_pattern: str = eqx.field(static=True, default="", init=False)  # An automatic choice.
+    _stated_arrival: StatedArrival | None = eqx.field(
+        static=True, default=None, init=False, repr=False
+    )
 
     def __init__(
         self,
@@ -174,6 +170,7 @@ class Transfer(Problem):
         self.epoch = read_date(epoch, "epoch")
         self.duration = read_bounded(duration, read_time, "duration")
         self.arrival_epoch = read_date(arrival, "arrival_epoch")
+        self._stated_arrival = None
         if self.arrival_epoch is None:
             return
         if is_fixed(self.duration) and is_fixed(self.arrival_epoch):
@@ -187,6 +184,11 @@ class Transfer(Problem):
             require(left > 0, "arrival_epoch", "is not after the departure; give a later date")
             inside = (least <= left) & (left <= most)
             require(inside, "arrival_epoch", "gives a duration outside its bounds; omit those")
+            known = Bounds() if self.duration is None or is_traced(self.duration) else self.duration
+            self._stated_arrival = StatedArrival(
+                None if known.min is None else float(known.min),
+                None if known.max is None else float(known.max),
+            )
             self.duration, self.arrival_epoch = (
                 np.asarray(left) if np.isscalar(left) else left,
                 None,
@@ -250,10 +252,11 @@ class Transfer(Problem):
         return "interior-point" if barrier_weight(self) else None
 
     def _unnamed(self) -> Self:
+        plain = dated_like(renamed(self, ""), None)
         if not any(one.name for one in self.waypoints):
-            return renamed(self, "")
+            return plain
         waypoints = tuple(with_fields(one, name="") for one in self.waypoints)
-        return with_fields(self, name="", waypoints=waypoints)
+        return with_fields(plain, waypoints=waypoints)
 
     def joined(self, other: Self) -> Self:
         dynamics = self.dynamics.joined(other.dynamics)
@@ -315,30 +318,18 @@ class Transfer(Problem):
             )
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with changes to the transfer's own arguments or to the spacecraft's."""
-        known = [*(f.name for f in dataclasses.fields(self) if f.init), *SPACECRAFT_ARGUMENTS]
-        for name in changes.keys() - set(known):
-            raise InputError(name, f"is not a parameter; {suggestion(name, known)}")
-        vehicle = {name: changes.pop(name) for name in SPACECRAFT_ARGUMENTS if name in changes}
-        for name in vehicle if self.canonical and "dynamics" not in changes else ():
-            require_bare(vehicle[name] if name in SPACECRAFT_KINDS else None, name)
-        if changes.get("arrival_epoch") is not None and is_fixed(self.duration):
-            changes.setdefault("duration", None)
-        if is_fixed(self.arrival_epoch) and changes.get("duration") is not None:
-            changes.setdefault("arrival_epoch", None)
-        changes = {
-            name: Parsed(getattr(self, name)) for name in ("epoch", "arrival_epoch")
-        } | changes
-        if vehicle:
-            changes["spacecraft"] = changes.get("spacecraft", self.spacecraft).replace(**vehicle)
-        for name, other in itertools.permutations(("min_radius", "min_altitude")):
-            if changes.get(name) is not None:
-                changes.setdefault(other, None)
-        changed = dataclasses.replace(self, **changes)
+        """A copy with changes, as the same edit of the problem file would give it.
+
+        It takes the transfer's own arguments, the spacecraft's, and the keys of either end, such
+        as `arrival_inclination` or `departure_c3`. What was stated stays: a date of arrival does
+        not move with the departure, nor a mean anomaly with the eccentricity.
+        """
+        changed = edited(self, changes)
+        if not self.arc_pattern:
+            return changed
         # A pattern of arcs outlives only a change of numbers.
-        if self.arc_pattern and Layout.of(changed) == Layout.of(with_pattern(self, "")):
-            return with_pattern(changed, self.arc_pattern)
-        return changed
+        alike = Layout.of(dated_like(changed, self)) == Layout.of(with_pattern(self, ""))
+        return with_pattern(changed, self.arc_pattern) if alike else changed
 
     def formulations(self) -> tuple[Self, ...]:
         if self.assists is not None:

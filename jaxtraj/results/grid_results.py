@@ -1,8 +1,9 @@
 """What `pareto` and `sweep` found."""
 
 import json
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from ..astro.epochs import format_epoch
 from ..errors import NoSolutionError
 from ..problem import Problem, renamed
+from ..problems.changes import column_kinds, is_date
 from ..solvers.solution import Solution
 from ..stopwatch import Seconds
 from .netcdf import Saveable, tally
@@ -30,27 +32,33 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 SAME_COST = 2e-7  # Relative.
-AXIS_UNITS = {
-    "duration": "s",
-    "thrust": "N",
-    "isp": "s",
-    "exhaust_velocity": "m/s",
+_SI_UNITS = {
+    "time": "s",
+    "force": "N",
+    "specific impulse": "s",
+    "speed": "m/s",
     "mass": "kg",
-    **dict.fromkeys(("power", "array_power", "bus_power", "max_power", "min_power"), "W"),
-    "dry_mass": "kg",
-    "characteristic_acceleration": "m/s^2",
-    **dict.fromkeys(("min_radius", "min_altitude", "min_periapsis"), "m"),
+    "power": "W",
+    "acceleration": "m/s^2",
+    "length": "m",
+    "angle": "rad",
+    "specific energy": "m^2/s^2",
 }
-
-
+# The attributes of a file that hold the names of the bodies, which may be any text.
+_BODY_NOTES = {"departure": "origins", "arrival": "bodies"}
 _EPOCH = {"units": "seconds since 2000-01-01 12:00:00", "time_scale": "TDB"}
 _POINT_UNITS = {"final_mass": "kg", "cost": None, "revolutions": None, "duration": "s"}
 _RESERVED = ("solution", "status", "row", "minimum_duration", "final_mass", "cost", "revolutions")
 
 
-def titled(problem: Problem, body: str) -> str:
-    """The name of the transfer to one of several bodies."""
-    return f"{problem.name}: {body}".removeprefix(": ")
+def axis_unit(problem: Problem, name: str) -> str | None:
+    """The SI unit of a sweep's axis, if it has one."""
+    return _SI_UNITS.get(column_kinds(problem).get(name, ""))
+
+
+def titled(problem: Problem, bodies: Sequence[str]) -> str:
+    """The name of the transfer to one of several bodies, from one, or between two."""
+    return ": ".join(filter(None, [problem.name, " to ".join(bodies)]))
 
 
 def _column(solutions: Iterable[Solution | None], name: str) -> np.ndarray:
@@ -259,19 +267,28 @@ class SweepResult(Saveable):
         return _cheapest(self.solutions.flat)
 
     def _stated_problems(self) -> Iterable[Problem]:
-        """Among bodies, the problem's own arrival is not used, and each may have its own file."""
-        if "arrival" not in self.axes:
+        """Among bodies, the problem's own end is not used, and each may have its own file."""
+        if not self._body_axes:
             return [self.problem]
-        each = self.solutions.reshape(len(self.solutions), -1)
+        each = self._by_bodies(self.solutions)
         solved = (next((one for one in row if one is not None), None) for row in each)
         return [one.problem for one in solved if one is not None] or [self.problem]
+
+    @property
+    def _body_axes(self) -> list[str]:
+        """The ends that run over bodies. They are the first axes."""
+        return [name for name in _BODY_NOTES if name in self.axes]
+
+    def _by_bodies(self, values: np.ndarray) -> np.ndarray:
+        """With a row for each choice of bodies."""
+        return values.reshape(math.prod(values.shape[: len(self._body_axes)]), -1)
 
     def _ranks(self) -> np.ndarray:
         """The points, best first. Among bodies, only the best point of each."""
         cost = np.where(np.isnan(self.cost), np.inf, self.cost)
-        if "arrival" not in self.axes:
+        if not self._body_axes:
             return np.argsort(cost.ravel(), kind="stable")
-        each = cost.reshape(len(cost), -1)
+        each = self._by_bodies(cost)
         points = each.argmin(axis=1) + each.shape[1] * np.arange(len(each))
         return points[np.argsort(cost.flat[points], kind="stable")]
 
@@ -293,13 +310,16 @@ class SweepResult(Saveable):
         table = [one for one in self.solutions.flat if one is not None]
         dataset = _points(self, dims, self.solutions.flat, table)
         for dim, (name, values) in zip(dims, self.axes.items(), strict=True):
-            attrs = _EPOCH if name == "epoch" else unit(AXIS_UNITS.get(name), self.problem)
-            labels = np.array(list(map(label_of, values)), object) if name == "arrival" else values
-            dataset[dim] = (dim, labels, attrs)
+            if name in self._body_axes:
+                dataset[dim] = (dim, np.array(list(map(label_of, values)), object), {})
+            elif is_date(self.problem, name):
+                dataset[dim] = (dim, values, _EPOCH)
+            else:
+                dataset[dim] = (dim, values, unit(axis_unit(self.problem, name), self.problem))
         dataset["minimum_duration"] = (dims, self.minimum_duration, unit("s", self.problem))
         notes: dict[str, object] = {"axes": json.dumps(list(self.axes))}
-        if "arrival" in self.axes:
-            notes["bodies"] = json.dumps(list(self.axes["arrival"]))
+        for end in self._body_axes:
+            notes[_BODY_NOTES[end]] = json.dumps(list(self.axes[end]))
         return Contents(dataset, notes, table_of(table))
 
     @classmethod
@@ -307,14 +327,14 @@ class SweepResult(Saveable):
         solutions = solutions_in(table)
         names = zip(json.loads(dataset.attrs["axes"]), dataset["row"].dims, strict=True)
         axes = {name: dataset[dim].values for name, dim in names}
-        if "bodies" in dataset.attrs:
-            axes["arrival"] = np.array(json.loads(dataset.attrs["bodies"]), object)
-            points = np.nonzero(dataset["row"].values >= 0)
-            for body, row in zip(points[0], dataset["row"].values[points], strict=True):
-                title = titled(common["problem"], axes["arrival"][body])
-                solutions[row] = replace(
-                    solutions[row], problem=renamed(solutions[row].problem, title)
-                )
+        ends = [end for end, note in _BODY_NOTES.items() if note in dataset.attrs]
+        for end in ends:
+            axes[end] = np.array(json.loads(dataset.attrs[_BODY_NOTES[end]]), object)
+        rows = dataset["row"].values
+        for point in np.argwhere(rows >= 0) if ends else ():
+            bodies = [axes[end][index] for end, index in zip(ends, point, strict=False)]
+            row, title = rows[tuple(point)], titled(common["problem"], bodies)
+            solutions[row] = replace(solutions[row], problem=renamed(solutions[row].problem, title))
         return cls(
             axes=axes,
             status=dataset["status"].values.astype(str),

@@ -24,6 +24,7 @@ from ..flow.parameters import Layout, flatten
 from ..problems.custom.survey import Sizes
 from ..problems.partial_orbit import PartialOrbit
 from ..problems.spk_body import SpkBody
+from ..problems.wording import StatedArrival, Wording
 
 # Each tag, which is a name under `jaxtraj`, with the module that format 1 recorded in its place.
 _TAGS = {
@@ -62,7 +63,9 @@ _TAGS = {
     "multiburn.Stage": "multiburn.problem",
 }
 # These came later, and so have no old path. The private ones are given with their classes.
-_PRIVATE: dict[str, Any] = {"Sizes": Sizes, "PartialOrbit": PartialOrbit, "SpkBody": SpkBody}
+_PRIVATE: dict[str, Any] = {
+    kind.__name__: kind for kind in (Sizes, PartialOrbit, SpkBody, StatedArrival, Wording)
+}
 _TAGS |= dict.fromkeys(
     (
         "Assists",
@@ -74,6 +77,8 @@ _TAGS |= dict.fromkeys(
         "SolarElectric",
         "Waypoint",
         "SpkBody",
+        "StatedArrival",
+        "Wording",
     ),
     "",
 )
@@ -258,6 +263,9 @@ def identity(entry: object, *, by_content: bool = True) -> Any:
     if not isinstance(entry, dict):
         return entry
     entry = {key: identity(item, by_content=by_content) for key, item in entry.items()}
+    if isinstance(entry.get("kind"), str):
+        for name in ("wording", "stated_arrival"):  # These bear on edits, and on no flight.
+            entry["fields"].pop(name, None)
     if entry.get("kind") in ("TwoBody", "SpkBody"):
         mark, fields = entry.pop("spk", None), entry["fields"]
         path = fields["ephemeris"]

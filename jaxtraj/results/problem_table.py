@@ -1,7 +1,7 @@
 """Many problems as rows of numbers, since an object for each would be slow and large."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, renamed
+from ..problems.transfer import Transfer
+from ..problems.transfer_edits import dated_like, stated_form
 
 
 def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
@@ -24,21 +26,32 @@ def padded(rows: Sequence[np.ndarray]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ProblemTable:
-    examples: Sequence[Problem]  # One of each layout, with no name.
+    examples: Sequence[Problem]  # One of each layout and wording, with no name.
     kinds: np.ndarray  # For each row, an index into `examples`.
     leaves: np.ndarray
     names: Sequence[str]
 
     @classmethod
     def of(cls, problems: Iterable[Problem]) -> Self:
-        known: dict[Layout, tuple[int, Problem]] = {}
+        known: dict[Hashable, tuple[int, Problem]] = {}
         kinds, leaves, names = [], [], []
         for problem in problems:
             plain = renamed(problem, "")
-            kinds.append(known.setdefault(Layout.of(plain), (len(known), plain))[0])
+            form = stated_form(plain) if isinstance(plain, Transfer) else ()
+            kinds.append(known.setdefault((Layout.of(plain), form), (len(known), plain))[0])
             leaves.append(flatten(plain))
             names.append(problem.name)
         return cls([one for _, one in known.values()], np.array(kinds), padded(leaves), names)
+
+    def as_flown(self) -> Self:
+        """The same flights, with one kind for problems that differ only in how they were stated."""
+        known: dict[Layout, tuple[int, Problem]] = {}
+        merged = []
+        for example in self.examples:
+            plain = dated_like(example, None) if isinstance(example, Transfer) else example
+            merged.append(known.setdefault(Layout.of(plain), (len(known), plain))[0])
+        examples = [one for _, one in known.values()]
+        return replace(self, examples=examples, kinds=np.array(merged)[self.kinds])
 
     @cached_property
     def layouts(self) -> list[Layout]:

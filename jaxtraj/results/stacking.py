@@ -12,6 +12,7 @@ from ..problem import Problem
 from ..problems.mission_conditions import MissionConditions
 from ..problems.transfer import Transfer
 from ..problems.transfer_conditions import TransferConditions
+from ..problems.transfer_edits import dated_like
 from ..solvers import presets
 from ..solvers.family import Family
 from ..solvers.solution import Solution, certify
@@ -24,7 +25,8 @@ from .solution_table import RAGGED, SCALARS, Columns, columns_of, joined_columns
 def _in_coordinates_of(common: Problem, other: Problem) -> Problem:
     if not isinstance(common, Transfer):
         return other
-    return with_fields(other, coordinates=common.coordinates)
+    assert isinstance(other, Transfer)
+    return dated_like(with_fields(other, coordinates=common.coordinates), common)
 
 
 def _common(table: ProblemTable, solved: np.ndarray) -> Problem:

@@ -11,6 +11,8 @@ from ..explore.batch import ProblemBatch
 from ..flow.backends import BackendChoice
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, require_problem, warn_of_models
+from ..problems.transfer import Transfer
+from ..problems.transfer_edits import dated_like
 from ..solvers import presets
 from ..solvers.continuation import ARCLENGTH, StepControl, Track, arclength, natural
 from ..solvers.sharpening import sharpen
@@ -41,6 +43,8 @@ def _ends(start: Problem, target: Problem) -> tuple[Problem, np.ndarray]:
     """The first problem made ready for the whole way, and the leaves of the last."""
     if type(target) is type(start):
         target = target.formulated_like(start).replace(name=start.name)
+        if isinstance(start, Transfer) and isinstance(target, Transfer):
+            start = dated_like(start, target)
         start, target = start.joined(target), target.joined(start)
     if Layout.of(start) != Layout.of(target):
         advice = "differs from the solution's in more than numbers; make it with problem.replace"

@@ -114,7 +114,7 @@ def pareto(
     keep = whole_number(branches, "branches", 1, _MOST_BRANCHES)
     if getattr(problem, "minimize", None) == "time":
         raise InputError("minimize", 'a front trades time against another cost; use "fuel"')
-    durations = None if duration is None else np.unique(read_axis(duration, "duration"))
+    durations = None if duration is None else np.unique(read_axis(duration, "duration", problem))
     if durations is not None:
         problem = problem.replace(duration=durations[-1])
     options.keep_chunks_in(

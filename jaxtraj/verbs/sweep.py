@@ -13,6 +13,8 @@ from ..explore.options import Options, Progress
 from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
 from ..problem import Problem, warn_of_models
+from ..problems.end_edits import ENDS
+from ..problems.transfer import Transfer
 from ..results.grid_results import SweepResult
 from ..stopwatch import Stopwatch
 from ..strategies import strategy_for
@@ -24,8 +26,8 @@ __all__ = ["SweepResult", "sweep"]
 _KEPT = 3  # A runner-up at one point may be the best at the next.
 
 
-def _read_axes(given: dict[str, Any]) -> dict[str, np.ndarray]:
-    axes = {name: read_axis(values, name) for name, values in given.items() if values is not None}
+def _read_axes(given: dict[str, Any], problem: Problem) -> dict[str, np.ndarray]:
+    axes = {name: read_axis(values, name, problem) for name, values in given.items()}
     for name, values in axes.items():
         if np.unique(values).size < values.size:
             raise InputError(name, "holds a value twice; give each once")
@@ -41,9 +43,19 @@ def _require_parameters(problem: Problem, grid: Grid) -> None:
         raise InputError("sweep", f"this problem cannot vary that ({error})") from None
     warn_of_models([first, *others])
     for name, values in grid.axes.items():
-        other = problem.replace(**(grid.values(0) | {name: values[-1]}))
+        far_end = [len(values) - 1 if axis == name else 0 for axis in grid.axes]
+        other = member(problem, grid, grid.point(far_end))
         if values.size > 1 and np.array_equal(flatten(first), flatten(other)):
             raise InputError(name, "is not a physical parameter of this problem; omit it")
+
+
+def _may_change_layout(problem: Problem, axes: dict[str, np.ndarray]) -> bool:
+    """Roots pass between the points of a grid only if all have the same unknowns.
+
+    That need not hold along a key of an end, as where an excess speed is zero.
+    """
+    of_ends = any(name.startswith(ENDS) or name == "revolutions" for name in axes)
+    return isinstance(problem, Transfer) and of_ends
 
 
 def sweep(
@@ -63,16 +75,17 @@ def sweep(
     Args:
         problem: The one that each point changes.
         guesses: A count, shared among a few points, whose solutions spread to the rest.
-            Among bodies, a count for each point.
+            Where an end changes, a count for each point.
         seed: As in `search`.
         smoothing: As in `search`.
         backend: As in `search`.
         checkpoint: As in `search`.
         client: As in `search`.
         progress: As in `search`.
-        **axes: `epoch`, `duration`, `thrust`, `isp`, `mass`, `power` or another number that
+        **axes: `epoch`, `duration`, `thrust`, `arrival_inclination` or another number that
             `problem.replace` takes, with a list of values or a mapping of start, stop and count.
-            `arrival` takes a `Catalog`, a list of planets or a dict of named boundaries.
+            `departure` and `arrival` take a `Catalog`, a list of planets or a dict of named
+            boundaries.
     """
     stopwatch = Stopwatch()
     options = Options.checked(
@@ -86,9 +99,10 @@ def sweep(
         progress=progress,
     )
     require_sequence(problem, "sweep")
-    bodies = axes.pop("arrival", None)
-    axes = _read_axes(axes)
-    if bodies is not None:
+    axes = {name: values for name, values in axes.items() if values is not None}
+    bodies = {end: axes.pop(end) for end in ENDS if end in axes}
+    axes = _read_axes(axes, problem)
+    if bodies or _may_change_layout(problem, axes):
         return screen(problem, bodies, axes, options, checkpoint)
     if not axes:
         raise InputError("sweep", 'has nothing to vary; give values, as in thrust=["1 N", "2 N"]')

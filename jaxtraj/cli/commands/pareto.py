@@ -23,20 +23,28 @@ def pareto(
     as_json: options.Json = False,
 ) -> None:
     """Final mass against time of flight, over the durations in [sweep]."""
+    from ...explore.grid import Grid, member
     from ...io.problem_file import read
+    from ...problems.relative import moved_to
     from ...results.grid_results import ParetoFront
     from ...verbs.pareto import pareto as run
+    from ...verbs.screening import named_bodies
 
     problem, axes, *_ = read(file)
     others = {name: values for name, values in axes.items() if name != "duration"}
-    fixed = {name: values[0] for name, values in others.items() if len(values) == 1}
+    fixed = {name: values for name, values in others.items() if len(values) == 1}
+    for end in fixed.keys() & {"departure", "arrival"}:
+        given = fixed.pop(end)
+        ((_, body),) = named_bodies(given, end, 1)
+        problem = problem.replace(**{end: moved_to(getattr(problem, end), body)})
+        del others[end]
     delivery = Delivery(ParetoFront, file, output=output, plot=plot, figure=figure, as_json=as_json)
     with connected(scheduler) as client, working() as progress:
         for name in sorted(others.keys() - fixed.keys()):
             message = f"a front varies only the duration, so {name} keeps its nominal value"
             warnings.warn(f"sweep.{name}: {message}", InputWarning, stacklevel=1)
         front = run(
-            problem.replace(**fixed) if fixed else problem,
+            member(problem, Grid(fixed), 0),
             duration=axes.get("duration"),
             guesses=guesses,
             seed=seed,

@@ -1,0 +1,167 @@
+"""Changes the ends of a transfer by the keys of the problem file, such as `arrival_inclination`."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Protocol, TypeVar, runtime_checkable
+
+import jax
+
+from ..copies import with_fields
+from ..dynamics.base import Dynamics
+from ..dynamics.two_body import TwoBody
+from ..errors import InputError, InputWarning
+from ..tracers import is_traced
+from . import conics
+from .boundaries import Body, Boundary, Escape, State
+from .orbit import Orbit
+from .orbit_edits import as_stated, edited_orbit, is_equinoctial
+from .partial_orbit import ANGLES, EQUINOCTIAL, PartialOrbit
+from .relative import Flyby, moved_to, place_of, with_excess_speed
+from .wording import Wording
+
+Places = TypeVar("Places")
+
+ENDS = ("departure", "arrival")
+STATE = ("x", "y", "z", "vx", "vy", "vz")
+_EXCESS = {"excess_speed": "speed", "c3": "specific energy"}
+_KINDS = {
+    **dict.fromkeys(STATE[:3], "length"),
+    **dict.fromkeys(STATE[3:], "speed"),
+    **dict.fromkeys(ANGLES, "angle"),
+    **conics.KINDS,
+    **_EXCESS,
+    **dict.fromkeys(("elements_epoch", "periapsis_time"), "date"),
+}
+
+
+@runtime_checkable
+class SelfEditing(Protocol):
+    """A place that is defined outside this package, and takes the same keys."""
+
+    def edited(self, changes: Mapping[str, object], dynamics: TwoBody, field: str) -> Boundary: ...
+
+
+def _is_orbit(node: object) -> bool:
+    return isinstance(node, Orbit | PartialOrbit)
+
+
+def orbits_in(places: object) -> list[Orbit | PartialOrbit]:
+    return [node for node in jax.tree.leaves(places, is_leaf=_is_orbit) if _is_orbit(node)]
+
+
+def end_kinds(end: Boundary) -> dict[str, str]:
+    """The keys that may change this end, each with its kind of quantity."""
+    return _KINDS | EQUINOCTIAL if any(map(is_equinoctial, orbits_in(end))) else _KINDS
+
+
+def _edited_state(place: Boundary, changes: Mapping[str, object]) -> State:
+    values = dict(changes)
+    if isinstance(place, State):
+        values = dict(zip(STATE, [*place.position, *place.velocity], strict=True)) | values
+    for key in STATE:
+        if key not in values:
+            raise InputError(key, "is missing, and the problem has no state here; give all six")
+    components = [values[key] for key in STATE]
+    return State(position=components[:3], velocity=components[3:])
+
+
+def edited_place(
+    place: Boundary, changes: Mapping[str, object], dynamics: Dynamics, field: str
+) -> Boundary:
+    """Keys that describe another kind of place than this one must describe it whole."""
+    elements = [key for key in changes if key not in STATE]
+    if elements and len(elements) < len(changes):
+        raise InputError(elements[0], "is an element, beside a state; give one or the other")
+    if isinstance(dynamics, TwoBody):
+        if isinstance(place, SelfEditing):
+            return place.edited(changes, dynamics, field)
+        if elements and isinstance(place, Orbit | PartialOrbit):
+            return edited_orbit(place, changes, dynamics, field)
+    if elements:
+        return Orbit(**changes)  # type: ignore[arg-type]
+    return _edited_state(place, changes)
+
+
+def _moved(end: Boundary, place: object) -> Boundary:
+    """A name or a state changes only the place, as in the file. A boundary replaces the end."""
+    if isinstance(place, Boundary):
+        return place
+    if isinstance(place, str):
+        return moved_to(end, Body(place))
+    components = list(place) if isinstance(place, Iterable) else []
+    if len(components) != len(STATE):
+        raise InputError("", f"got {place!r:.60}; give a body's name, six numbers or a boundary")
+    return moved_to(end, State(position=components[:3], velocity=components[3:]))
+
+
+def _edited_end(
+    end: Boundary, changes: dict[str, object], dynamics: Dynamics, field: str, launched: bool
+) -> Boundary:
+    excess = {key: changes.pop(key) for key in _EXCESS if key in changes}
+    if isinstance(end, Escape) and changes.keys() <= {"semilatus_rectum"}:
+        energy = excess or {"excess_speed": end.excess_speed}
+        return Escape(**energy, **{"semilatus_rectum": end.semilatus_rectum} | changes)
+    place = place_of(end)
+    if changes:
+        if isinstance(dynamics, TwoBody):
+            place = place.about(dynamics)
+        place = edited_place(place, changes, dynamics, field)
+    if not excess:
+        return moved_to(end, place)
+    speed, c3 = excess.get("excess_speed"), excess.get("c3")
+    place = with_excess_speed(place, speed, c3, launched=launched)
+    return Flyby(place) if isinstance(end, Flyby) else place
+
+
+def edited_end(
+    end: Boundary, field: str, changes: Mapping[str, object], dynamics: Dynamics, launched: bool
+) -> Boundary:
+    """The end named `field`, after those of `changes` that are its own.
+
+    `launched` says that a launcher's curve sets the mass from the excess speed of this end.
+    """
+    prefix = f"{field}_"
+    own = {key.removeprefix(prefix): x for key, x in changes.items() if key.startswith(prefix)}
+    try:
+        if field in changes:
+            end = _moved(end, changes[field])
+        return _edited_end(end, own, dynamics, field, launched) if own else end
+    except InputError as error:
+        raise InputError(f"{prefix}{error.field}".rstrip("_"), error.advice) from None
+
+
+def _depends_on_dynamics(wording: Wording) -> bool:
+    by_the_centre = wording.body is None and conics.needs_body(wording.keys)
+    return by_the_centre or wording.frame is not None
+
+
+def under_other_dynamics(places: Places, old: Dynamics, new: Dynamics, field: str) -> Places:
+    """Orbits that were stated by an altitude, a period or a frame keep those under `new`."""
+    if not (isinstance(old, TwoBody) and isinstance(new, TwoBody)):
+        return places
+
+    def restated(node: object) -> object:
+        if not isinstance(node, Orbit | PartialOrbit) or not _depends_on_dynamics(node._wording):
+            return node
+        if is_traced(node, old.mu, old.radius):
+            return node
+        try:
+            return as_stated(node, old).about(new)
+        except InputError as error:
+            cause = f"the new dynamics cannot place the orbit as it was stated ({error})"
+            warnings.warn(f"{field}: {cause}. It keeps its numbers", InputWarning, stacklevel=1)
+            return node
+
+    return jax.tree.map(restated, places, is_leaf=_is_orbit)
+
+
+def to_guess_again(end: Boundary, dynamics: Dynamics) -> Boundary:
+    """Free elements take typical values from the other end, and must follow when that changes."""
+    place = place_of(end)
+    if not isinstance(place, PartialOrbit) or is_traced(place):
+        return end
+    assert isinstance(dynamics, TwoBody)
+    stated = as_stated(place, dynamics).about(dynamics)
+    assert isinstance(stated, PartialOrbit)
+    typical = {key: stated.elements[key] for key in place.free}
+    return moved_to(end, with_fields(place, elements=place.elements | typical, guessed=False))

@@ -1,0 +1,143 @@
+"""The one meaning of an edit to a transfer.
+
+`Transfer.replace`, a column of cases and an axis of a sweep all come here. The result is the
+problem that the same edit of the problem file would give: what the user stated is kept, and all
+that was derived from it is derived again.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from ..astro.epochs import Parsed
+from ..copies import with_fields
+from ..dynamics.base import Dynamics
+from ..dynamics.spacecraft import SPACECRAFT_ARGUMENTS, SPACECRAFT_KINDS, Spacecraft
+from ..errors import InputError, suggestion
+from ..tracers import is_traced
+from ..units import require_bare
+from .boundaries import Boundary
+from .bounds import Bounds, is_fixed
+from .end_edits import ENDS, edited_end, end_kinds, orbits_in, to_guess_again, under_other_dynamics
+from .mission_checks import without_launcher
+from .partial_orbit import is_free
+from .relative import ExcessSpeed
+
+if TYPE_CHECKING:
+    from .transfer import Transfer
+
+Edited = TypeVar("Edited", bound="Transfer")
+Arguments = dict[str, Any]
+_DATES = ("epoch", "duration", "arrival_epoch")
+
+
+def kinds_of_ends(departure: Boundary, arrival: Boundary) -> dict[str, str]:
+    """Keys such as `arrival_inclination`, each with its kind of quantity."""
+    ends = zip(ENDS, (departure, arrival), strict=True)
+    return {f"{field}_{key}": kind for field, end in ends for key, kind in end_kinds(end).items()}
+
+
+def arguments_of(transfer: "Transfer", kind: type["Transfer"]) -> Arguments:
+    """Those of `kind` that give the same numbers. `dated_like` completes the copy."""
+    names = [field.name for field in dataclasses.fields(kind) if field.init]
+    arguments = {name: getattr(transfer, name) for name in names}
+    return arguments | {name: Parsed(arguments[name]) for name in ("epoch", "arrival_epoch")}
+
+
+def dated_like(transfer: Edited, other: "Transfer | None") -> Edited:
+    """The same flight, whose end is stated as that of `other` is: by its date or its duration."""
+    stated = None if other is None else other._stated_arrival
+    if transfer._stated_arrival == stated:
+        return transfer
+    return with_fields(transfer, _stated_arrival=stated)
+
+
+def stated_form(transfer: "Transfer") -> tuple[object, ...]:
+    """Equal for two transfers of one pytree structure on which every edit has the same meaning."""
+    places = (transfer.departure, transfer.arrival, transfer.waypoints, transfer.assists)
+    forms = [orbit._wording.form for orbit in orbits_in(places)]
+    if isinstance(transfer.departure, ExcessSpeed):
+        forms.append(transfer.departure._wording.form)
+    return tuple(forms)
+
+
+def _edited_dates(transfer: "Transfer", changes: Arguments) -> Arguments:
+    """A new duration displaces a fixed date of arrival, and the reverse. A new epoch keeps both."""
+    dates = {"epoch": Parsed(transfer.epoch), "duration": transfer.duration}
+    dates["arrival_epoch"] = Parsed(transfer.arrival_epoch)
+    stays_dated = changes.get("epoch", transfer.epoch) is not None
+    if transfer._stated_arrival is not None and "duration" not in changes and stays_dated:
+        least, most = transfer._stated_arrival.shortest, transfer._stated_arrival.longest
+        dates["duration"] = None if least is None and most is None else Bounds(min=least, max=most)
+        dates["arrival_epoch"] = Parsed(transfer.epoch + transfer.duration)
+    if changes.get("arrival_epoch") is not None and is_fixed(dates["duration"]):
+        dates["duration"] = None
+    if changes.get("duration") is not None and is_fixed(transfer.arrival_epoch):
+        dates["arrival_epoch"] = None
+    return dates | {name: changes[name] for name in _DATES if name in changes}
+
+
+def _edited_ends(transfer: "Transfer", changes: Arguments, arguments: Arguments) -> Arguments:
+    """`arguments` have the new spacecraft and dynamics, and the old ends."""
+    dynamics, launcher = arguments["dynamics"], arguments["spacecraft"].launcher
+    ends = {field: arguments[field] for field in ENDS}
+    old_launcher = transfer.spacecraft.launcher
+    if launcher is not old_launcher and not is_traced(ends["departure"], launcher and launcher.c3):
+        ends["departure"] = without_launcher(ends["departure"], keeps_one=launcher is not None)
+    for field in ENDS:
+        launched = field == "departure" and launcher is not None
+        ends[field] = edited_end(ends[field], field, changes, dynamics, launched)
+    for field, other in zip(ENDS, reversed(ENDS), strict=True):
+        other_moved = ends[other] is not getattr(transfer, other)
+        if other_moved and field not in changes and not is_traced(ends[other], dynamics):
+            ends[field] = to_guess_again(ends[field], dynamics)
+    return ends
+
+
+def _require_known(transfer: "Transfer", changes: Arguments, arguments: Arguments) -> None:
+    if changes.keys() <= {*arguments, *SPACECRAFT_ARGUMENTS} and not transfer.canonical:
+        return
+    kinds = SPACECRAFT_KINDS | kinds_of_ends(transfer.departure, transfer.arrival)
+    known = list(dict.fromkeys([*arguments, *SPACECRAFT_ARGUMENTS, *kinds]))
+    for name, value in changes.items():
+        if name not in known:
+            raise InputError(name, f"is not a parameter; {suggestion(name, known)}")
+        has_dimension = kinds.get(name) not in (None, "angle", "date") and not is_free(value)
+        if has_dimension and transfer.canonical and "dynamics" not in changes:
+            require_bare(value, name)
+
+
+def edited(transfer: Edited, given: Mapping[str, object]) -> Edited:
+    changes: Arguments = dict(given)
+    arguments = arguments_of(transfer, type(transfer))
+    _require_known(transfer, changes, arguments)
+    for name, kind in (("dynamics", Dynamics), ("spacecraft", Spacecraft)):
+        if not isinstance(changes.get(name, arguments[name]), kind):
+            return type(transfer)(**arguments | {name: changes[name]})  # Which refuses it.
+
+    dates_change = bool(changes.keys() & set(_DATES))
+    if dates_change:
+        arguments |= _edited_dates(transfer, changes)
+    changes = {name: value for name, value in changes.items() if name not in _DATES}
+
+    vehicle = {name: changes.pop(name) for name in SPACECRAFT_ARGUMENTS if name in changes}
+    arguments["spacecraft"] = changes.pop("spacecraft", transfer.spacecraft)
+    if vehicle:
+        arguments["spacecraft"] = arguments["spacecraft"].replace(**vehicle)
+
+    if "dynamics" in changes:
+        arguments["dynamics"] = new = changes.pop("dynamics")
+        for name in (*ENDS, "waypoints", "assists"):
+            if not isinstance(changes.get(name), Boundary):
+                arguments[name] = under_other_dynamics(
+                    arguments[name], transfer.dynamics, new, name
+                )
+
+    of_ends = {name: changes.pop(name) for name in list(changes) if name.startswith(ENDS)}
+    arguments |= _edited_ends(transfer, of_ends, arguments)
+
+    for name, other in (("min_radius", "min_altitude"), ("min_altitude", "min_radius")):
+        if changes.get(name) is not None:
+            arguments[other] = None
+    copy = type(transfer)(**arguments | changes)
+    return copy if dates_change else dated_like(copy, transfer)
