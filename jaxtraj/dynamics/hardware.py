@@ -142,8 +142,12 @@ class Launcher(eqx.Module):
     scalar_fields: ClassVar[bool] = False
     c3: Array
     mass: Array
+    # A result file that lacks this field was solved on a curve that ends with the slopes of its
+    # chords. It keeps that curve, since its solutions would miss their targets on another.
+    _ends_on_chords: bool = eqx.field(static=True, default=True, repr=False)
 
     def __init__(self, *, c3: Quantity, mass: Quantity) -> None:
+        self._ends_on_chords = False
         self.c3 = quantity(c3, "specific energy", "c3", shape=None, non_negative=True)
         if self.c3.ndim != 1 or not 2 <= self.c3.size <= _MOST_POINTS:
             raise InputError("c3", f"give a list of 2 to {_MOST_POINTS} values")
@@ -159,6 +163,8 @@ class Launcher(eqx.Module):
         left, right = 2 * widths[1:] + widths[:-1], widths[1:] + 2 * widths[:-1]
         inner = (left + right) / (left / chords[:-1] + right / chords[1:])
         first, last = _end_slope(widths, chords), _end_slope(widths[::-1], chords[::-1])
+        if self._ends_on_chords:
+            first, last = chords[0], chords[-1]
         slopes = jnp.hstack([first, inner, last])
         x = (c3 - self.c3[:-1]) / widths
         bend = (1 - x) * (slopes[:-1] - chords) - x * (slopes[1:] - chords)

@@ -249,7 +249,7 @@ def test_names_keep_their_symbols_and_a_total_is_doubted(tmp_path):
         ("mass [kg],duration\n900,300\n", "duration: has no unit"),
         ("mass [km]\n900\n", "not a unit of mass"),
         ("name,arrival\na,vulcan\n", "line 2, arrival_body"),
-        ("departure_x,departure_y,departure_z\n1e11,0,0\n0,0,0\n", "line 3: cannot be scaled"),
+        ("departure_x,departure_y,departure_z\n1e11,0,0\n0,0,0\n", "line 3, .*: is the centre"),
     ],
 )
 def test_a_bad_row_is_named_by_its_line(text, message, tmp_path):
