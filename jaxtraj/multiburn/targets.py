@@ -125,7 +125,11 @@ class OrbitFamily(Constrained):
         member = Orbit(semilatus_rectum=self.semilatus_rectum, eccentricity=self.eccentricity)
         member = with_fields(member, **fixed, _wording=self._wording)
         orbit = edited_place(member, changes, dynamics, field)
-        if not isinstance(orbit, Orbit) or orbit.fixes_longitude or "argument_of_periapsis" in changes:
+        if (
+            not isinstance(orbit, Orbit)
+            or orbit.fixes_longitude
+            or "argument_of_periapsis" in changes
+        ):
             advice = "changes a family of orbits, which has only a size, a shape and a plane"
             raise InputError(next(iter(changes)), f"{advice}; give a whole arrival instead")
         return family_of(orbit, [name for name in stated if name in fixed or name in changes])
