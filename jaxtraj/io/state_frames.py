@@ -88,9 +88,8 @@ def on_problem_axes(
         _require_usable_as_given(plain, dynamics)
         if not plain.own:
             taken = f"the frame {_quoted(stated, plain)} is taken as inertial"
-            warnings.warn(
-                f"{_FIELD}: {taken}, and the results are in it", InputWarning, stacklevel=3
-            )
+            message = f"{_FIELD}: {taken}, and the results are in it"
+            warnings.warn(message, InputWarning, stacklevel=3)
         return vectors, stated.lower()
     if not dynamics.axes_are_fixed and not (dynamics.is_oblate and body):
         return vectors, frame
