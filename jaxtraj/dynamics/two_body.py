@@ -153,7 +153,9 @@ class TwoBody(Dynamics):
         bodies = (*bodies, *(name for force in self.forces for name in force.bodies))
         bodies += self.sun_bodies * (self.eclipses is not None)
         if not bodies:
-            return self
+            # The window of a problem that had planets must not end the flights of one without.
+            dated = self._window is not None
+            return with_fields(self, _window=None, _frame_stated=True) if dated else self
         if self.body is None:
             raise InputError("dynamics.body", f'{bodies[0]} needs a centre; add body = "sun"')
         span = covered_span(self.ephemeris, (self.body, *bodies), first, "epoch")

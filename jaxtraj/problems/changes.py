@@ -13,8 +13,9 @@ from .boundaries import Boundary
 from .custom.base import OwnProblem
 from .end_edits import ENDS, STATE, orbits_in
 from .keep_out import KEEP_OUT_FIELDS, stated_keep_out
-from .partial_orbit import PartialOrbit
-from .relative import Flyby, Relative
+from .orbit import Orbit
+from .partial_orbit import ANGLES, PartialOrbit
+from .relative import Flyby, Relative, place_of
 from .transfer import Transfer
 from .transfer_edits import kinds_of_ends
 
@@ -59,7 +60,12 @@ def are_linear(problem: Problem, keys: Collection[str]) -> bool:
     # A dated problem derives the span of its ephemerides, and free elements their typical values.
     ends = orbits_in((problem.departure, problem.arrival))
     derives = problem.epoch is not None or any(isinstance(end, PartialOrbit) for end in ends)
-    return set(keys) <= _LINEAR and not derives and not stated_keep_out(problem)
+    linear = set(_LINEAR)
+    for field, end in zip(ENDS, (problem.departure, problem.arrival), strict=True):
+        place = place_of(end)
+        if isinstance(place, Orbit) and place._wording.frame is None:  # So nothing turns them.
+            linear |= {f"{field}_{angle}" for angle in ANGLES}
+    return set(keys) <= linear and not derives and not stated_keep_out(problem)
 
 
 def _warn_of_lost_kind(transfer: Transfer, changes: Mapping[str, object]) -> None:

@@ -87,7 +87,11 @@ def _moved(end: Boundary, place: object) -> Boundary:
     if isinstance(place, Boundary):
         return place
     if isinstance(place, str):
-        return moved_to(end, Body(place))
+        try:
+            return moved_to(end, Body(place))
+        except InputError as error:
+            other = "For bodies of a catalogue use sweep, or give load_bodies(path)[name]"
+            raise InputError(error.field, f"{error.advice}. {other}") from None
     components = list(place) if isinstance(place, Iterable) else []
     if len(components) != len(STATE):
         raise InputError("", f"got {place!r:.60}; give a body's name, six numbers or a boundary")

@@ -362,6 +362,12 @@ def test_a_date_of_arrival_stays_until_a_duration_displaces_it():
     assert [shortening(problem.epoch, one) for one in (problem, timed)] == [-1, 0]
 
 
+def test_the_span_of_the_ephemerides_goes_with_the_planets():
+    orbits = {"departure": jt.Orbit(semimajor_axis=AU), "arrival": jt.Orbit(semimajor_axis=2 * AU)}
+    problem = load(FILES["dated arrival"]).replace(**orbits, epoch="2060-01-01", duration=None)
+    assert problem.dynamics.last_epoch is None and problem.dynamics.axes_are_fixed
+
+
 def test_the_rows_of_a_table_keep_their_own_wording():
     by_mean = load(FILES["mean anomalies"])
     by_true = by_mean.replace(arrival_true_anomaly=by_mean.arrival.true_anomaly)
