@@ -1,7 +1,8 @@
-"""Writes a file whole or not at all."""
+"""Writes a file whole or not at all, and tells when one has changed."""
 
 import contextlib
 import errno
+import hashlib
 import os
 import secrets
 import tempfile
@@ -12,6 +13,7 @@ from typing import Any
 from .errors import InputError
 
 DRAFT_SUFFIX = ".jaxtraj-draft"
+FileStamp = tuple[int, ...]
 
 
 def as_path(value: Any, field: str) -> Path:
@@ -76,3 +78,21 @@ def rescue(content: bytes, suffix: str) -> Path | None:
                 draft.write_bytes(content)
             return path
     return None
+
+
+def file_stamp(path: str) -> FileStamp | None:
+    """Numbers that change when the file is written or replaced. None if it is not there."""
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def content_digest(path: str) -> str | None:
+    """The SHA-256 of the whole file. None if it cannot be read."""
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None

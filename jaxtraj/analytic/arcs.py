@@ -15,6 +15,7 @@ from ..astro.kepler import propagate_kepler
 from ..astro.vectors import norm
 from ..dynamics.spacecraft import Spacecraft, require_steady
 from ..errors import common_shape
+from ..outside import ReadsOutside, UserCode
 from ..tracers import Floats
 from ..units import Quantity, mu_or_one, numbers, quantity
 from .batching import namespace, over, require_function, spread
@@ -221,7 +222,7 @@ def polynomial(t: Array, coefficients: Array) -> Array:
     return value
 
 
-class KeplerianArc(Arc):
+class KeplerianArc(Arc, ReadsOutside):
     """The thrust `(Q v + 2 Q' r) / h`, for a throttle `Q = dh/dt` that varies with time.
 
     Args:
@@ -259,6 +260,11 @@ class KeplerianArc(Arc):
             mu=(gravitational_parameter(mu_or_one(mu, state, duration)), 0),
             tilt=(numbers(tilt, "number", "tilt", 3), 1),
         )
+
+    def user_code(self) -> UserCode | None:
+        if self.program is polynomial:
+            return None
+        return UserCode((self.program,), self.program, (1.0, np.ones(self.throttle.shape[-1])))
 
     def _throttle(self, t: Array) -> Array:
         return jnp.asarray(self.program(t, self.throttle), dtype=float)

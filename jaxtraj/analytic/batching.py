@@ -11,6 +11,8 @@ import numpy as np
 
 from ..errors import InputError, require_float64
 from ..flow.backends import Backend, resolve
+from ..flow.caches import code_cache
+from ..flow.freshness import refresh_layout
 from ..flow.parameters import Layout
 from ..tracers import is_traced
 
@@ -55,7 +57,7 @@ def _traceable(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(jax.vmap(function))
 
 
-@functools.lru_cache(maxsize=128)
+@code_cache
 def _compiled(function: Callable[..., Any], layout: Layout, backend: Backend) -> Callable[..., Any]:
     def flat(*leaves: object) -> Any:
         return function(*jax.tree.unflatten(layout.structure, leaves))
@@ -72,9 +74,10 @@ def over(function: Callable[..., Any], shape: tuple[int, ...], *trees: Any) -> A
     """The floats that `function` gives for each member. Every leaf starts with the axes `shape`."""
     require_float64()
     rows = as_rows(trees, shape)
+    leaves, layout = row_layout(rows)
+    refresh_layout(layout)
     if is_traced(trees):
         return from_rows(_traceable(function)(*rows), shape)
-    leaves, layout = row_layout(rows)
     compiled = _compiled(function, layout, resolve("auto"))
     with jax.ensure_compile_time_eval():  # Concrete members stay so inside a user's jit.
         return from_rows(compiled(*leaves), shape)

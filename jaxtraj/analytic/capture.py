@@ -17,7 +17,9 @@ from jaxtraj_kernels import System
 
 from ..errors import InputError, choice, require_float64
 from ..flow.backends import flight_status
+from ..flow.freshness import refresh
 from ..flow.jax_flight import fly
+from ..outside import UserCode
 from ..solvers.newton import Evaluation, Iterate, NewtonSettings, first_iterate, iterate_traced
 from ..tracers import is_traced
 from ..units import Quantity, numbers, quantity
@@ -157,6 +159,7 @@ class Capture(eqx.Module):
         if arrival is not None:
             arrival = quantity(arrival, "time", "arrival", positive=True)
         law = SurfaceLaw(self, shape, arrival, choice(feedback, FEEDBACKS, "feedback"))
+        refresh(code_in(_facts.__wrapped__, law))
         facts = _facts(law)
         if is_traced(facts):
             return law
@@ -185,6 +188,7 @@ class Capture(eqx.Module):
             raise InputError("times", f"give a list of 1 to {MOST_TIMES} times")
         if not is_traced(times) and np.any(np.diff(times, prepend=0.0) < 0):
             raise InputError("times", "must rise from 0; sort them")
+        refresh(code_in(_one_instant, self, law))
         flight = _fly(self, law, times)
         return flight if is_traced(flight) else jax.tree.map(lambda x: np.asarray(x)[()], flight)
 
@@ -254,6 +258,17 @@ class SurfaceLaw(eqx.Module):
         wanted = self._wanted_rate(t, problem.surface(state))
         guess = jnp.asarray(problem.control_guess)
         return _implicit(lambda u: problem.surface_rate(t, state, u) - wanted, guess, _newton)
+
+
+def code_in(call: Callable[..., object], *arguments: object) -> UserCode:
+    """The functions among the leaves of `arguments`, all of which `call` uses."""
+    functions = tuple(filter(callable, jax.tree.leaves(arguments)))
+    return UserCode((call, *functions), call, arguments)
+
+
+def _one_instant(problem: Capture, law: Law) -> object:
+    rates = augmented_rates(problem, law, jnp.zeros(()), jnp.append(problem.start, jnp.zeros(2)))
+    return rates, problem.terminal_cost(problem.start)
 
 
 @eqx.filter_jit

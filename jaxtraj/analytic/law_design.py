@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError, whole_number
+from ..flow.freshness import refresh
 from ..flow.parameters import Layout, flatten
 from ..status import Status
 from ..tracers import Floats
@@ -22,6 +23,7 @@ from .capture import (
     Law,
     SurfaceLaw,
     augmented_rates,
+    code_in,
     summarised,
 )
 
@@ -228,6 +230,7 @@ def optimize_law(
     for _ in range(_MULTIPLIER_ROUNDS):
         weights: Any = (np.asarray(x, dtype=float) for x in (held, multiplier, penalty))
         merit = _Merit(problem, family, objective, layout, times, *weights)
+        refresh(code_in(_Merit.__call__, merit, vector))
         vector, excess, taken, converged = _descend(merit, optimizer, vector, steps)
         total += taken
         if hold_cost is None or not abs(excess) > 1e-6 * size:

@@ -1,6 +1,5 @@
 """The integrals along an arc that have no closed form. The state in them is the exact one."""
 
-import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxtraj_kernels import System, stepping
 
 from ..astro.vectors import norm
 from ..flow.backends import BackendChoice, Flights, resolve
+from ..flow.caches import code_cache
 from ..flow.jax_flight import fly
 from ..flow.parameters import Layout
 from ..flow.reverse import with_reverse_mode
@@ -59,7 +59,7 @@ def _system(layout: Layout) -> System:
     return System(field)
 
 
-@functools.lru_cache(maxsize=16)
+@code_cache
 def _flights(layout: Layout, backend: BackendChoice) -> Flights:
     return Flights(_system(layout), 5, layout.size, backend, "none")
 

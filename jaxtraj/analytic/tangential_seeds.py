@@ -4,8 +4,6 @@ Along such an arc the costates lambda_v = -a and lambda_r = da/dt meet every nec
 but for terms in the square of the throttle.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +16,7 @@ from ..astro.vectors import norm
 from ..dynamics.extremal import Phase
 from ..explore.transfer_guesses import reaching_target
 from ..flow.backends import BackendChoice, Flights
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout, flatten
 from ..problems.boundaries import Escape, draw_free_numbers
 from ..problems.transfer_conditions import TransferConditions
@@ -79,7 +78,7 @@ def _seed(problem: TransferConditions, uniform: Array) -> tuple[Array, Array]:
     return unknowns, problem.start(unknowns)[:14]
 
 
-@functools.lru_cache(maxsize=16)
+@code_cache
 def _flights_in_time(layout: Layout, backend: BackendChoice) -> Flights:
     def field(t: Array, y: Array, parameters: Array, on: Array) -> Array:
         rates, _ = layout.build(parameters).rates(Phase(t, y[:7], y[7:]), on)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..errors import InputError, choice
+from ..files import FileStamp, file_stamp
 from ..units import ASTRONOMICAL_UNIT, DAY, Quantity
 from . import spk
 from .bodies import BODIES
@@ -104,15 +105,20 @@ def _small_body_fit(source: "SmallBodyEphemeris") -> _Fit:
     return _Fit(np.concatenate(tables), np.array([len(table) for table in tables]), errors)
 
 
+def _stamp(source: _Source) -> FileStamp | None:
+    """A part of each cache's key, so that a file which is replaced is fitted anew."""
+    return None if source.path is None else file_stamp(source.path)
+
+
 @functools.lru_cache(maxsize=32)
-def _fit(source: _Source) -> _Fit:
+def _fit(source: _Source, stamp: FileStamp | None) -> _Fit:
     return _planet_fit(source) if isinstance(source, Ephemeris) else _small_body_fit(source)
 
 
 @functools.lru_cache(maxsize=128)
-def _powers(ephemeris: _Source, order: int) -> np.ndarray:
+def _powers(ephemeris: _Source, stamp: FileStamp | None, order: int) -> np.ndarray:
     """The coefficients of a derivative in time, as a power series. They fall fast enough for it."""
-    (table, counts, _), polynomial = _fit(ephemeris), np.polynomial
+    (table, counts, _), polynomial = _fit(ephemeris, stamp), np.polynomial
     rate = 2 * len(counts) / (ephemeris.end - ephemeris.start)
     table = polynomial.chebyshev.chebder(table, order, rate, axis=1)
     table = table * np.repeat(counts, counts)[:, None, None].astype(float) ** order
@@ -127,7 +133,8 @@ def _row(table: np.ndarray, index: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _derivative(ephemeris: _Source, order: int, epoch: Array) -> Array:
-    table, counts = _powers(ephemeris, order), _fit(ephemeris).counts
+    stamp = _stamp(ephemeris)
+    table, counts = _powers(ephemeris, stamp, order), _fit(ephemeris, stamp).counts
     place = (epoch - ephemeris.start) * (len(counts) / (ephemeris.end - ephemeris.start))
     piece = jnp.clip(jnp.floor(place), 0, len(counts) - 1)
     share = place - piece
@@ -152,7 +159,9 @@ def _next_derivative(ephemeris: _Source, order: int, epochs: Any, changes: Any) 
 
 def derivatives_at(ephemeris: _Source, epoch: float) -> np.ndarray:
     """The position, velocity and acceleration, (3, 3), without JAX."""
-    tables, counts = [_powers(ephemeris, order) for order in range(3)], _fit(ephemeris).counts
+    stamp = _stamp(ephemeris)
+    tables = [_powers(ephemeris, stamp, order) for order in range(3)]
+    counts = _fit(ephemeris, stamp).counts
     place = (epoch - ephemeris.start) * (len(counts) / (ephemeris.end - ephemeris.start))
     if not -1e-9 <= place <= len(counts) + 1e-9:
         return np.full((3, 3), np.nan)
@@ -247,7 +256,6 @@ class SmallBodyEphemeris:
     """Where a body of an SPK file is, from the Sun and in SI. Outside the window it is NaN."""
 
     path: str
-    stamp: str | None  # The file's fingerprint, so that a new download is fitted anew.
     target: int
     start: float
     end: float
@@ -259,7 +267,7 @@ class SmallBodyEphemeris:
 
     def worst_error(self) -> tuple[float, float]:
         """Of the fit, in metres, and the epoch near which it is."""
-        errors = _fit(self).errors
+        errors = _fit(self, _stamp(self)).errors
         assert errors is not None
         share = (errors.argmax() + 0.5) / errors.size
         return float(errors.max()), float(self.start + share * (self.end - self.start))

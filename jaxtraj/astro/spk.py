@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, InputWarning
+from ..files import FileStamp, file_stamp
 from ..units import ASTRONOMICAL_UNIT, DAY
 from .bodies import BODIES
 from .epochs import J2000_JULIAN_DATE, format_epoch
@@ -83,7 +84,7 @@ def _coverage(segments: list[Any], target: int, origin: int = 0, depth: int = 0)
 
 
 @functools.lru_cache(maxsize=64)
-def _spans(path: str, stamp: str | None, bodies: tuple[str, ...]) -> list[Span]:
+def _spans(path: str, stamp: FileStamp | None, bodies: tuple[str, ...]) -> list[Span]:
     spans = [(-np.inf, np.inf)]
     with _segments(path) as segments:
         for body in bodies:
@@ -98,7 +99,7 @@ def _spans(path: str, stamp: str | None, bodies: tuple[str, ...]) -> list[Span]:
 
 def covered_spans(path: str, bodies: tuple[str, ...]) -> list[Span]:
     """The stretches of time, in order, in which the file has all these bodies."""
-    return _spans(path, fingerprint(path), bodies)
+    return _spans(path, file_stamp(path), bodies)
 
 
 def _through_spice(path: str, segment: Any, seconds: np.ndarray) -> np.ndarray:

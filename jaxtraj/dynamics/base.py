@@ -3,11 +3,11 @@
 import abc
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..outside import ReadsOutside, UserCode, is_ours
 from ..units import DAY
 
 # Ephemerides are fitted over whole blocks, so that nearby dates share compiled code.
@@ -45,7 +45,7 @@ class Survey(NamedTuple):
     burden: Array  # The work of a guess, against that of as many turns of an ellipse.
 
 
-class Dynamics(eqx.Module):
+class Dynamics(ReadsOutside):
     """Motion without thrust. Positions, velocities and masses here are scaled."""
 
     @abc.abstractmethod
@@ -99,3 +99,14 @@ class Dynamics(eqx.Module):
     def joined(self, other: Self) -> Self:
         """The same model, ready for its own epochs, those of `other` and all between."""
         return self
+
+    def user_code(self) -> UserCode | None:
+        if is_ours(type(self).__module__):
+            return None
+        return UserCode((type(self),), _whole_model, (self, 1.0, np.ones(6), 1.0))
+
+
+def _whole_model(model: Dynamics, epoch: Array, state: Array, mass: Array) -> tuple[object, ...]:
+    scales = model.scales(state, mass)
+    clearance = model.clearance(state[:3], scales, jnp.ones(()))
+    return scales, model.acceleration(epoch, state, mass, scales), clearance

@@ -19,6 +19,7 @@ from ..astro.spk import covered_spans
 from ..astro.vectors import norm, unit
 from ..copies import with_fields
 from ..errors import InputError, InputWarning, choice
+from ..outside import UserCode, is_ours
 from ..tracers import is_traced
 from ..units import Quantity, quantity
 from .base import WINDOW_BLOCK, Dynamics, Scales, Survey
@@ -203,6 +204,17 @@ class TwoBody(Dynamics):
             path=self.ephemeris,
         )
 
+    def ephemeris_file(self) -> str | None:
+        return self.ephemeris
+
+    def user_code(self) -> UserCode | None:
+        if type(self) is not TwoBody:
+            return super().user_code()
+        classes = tuple(map(type, _users_forces(self)))
+        if not classes:
+            return None
+        return UserCode(classes, _users_accelerations, (self, 1.0, np.ones(6), 1.0))
+
     def scales(self, state: Array, mass: Array) -> Scales:
         length = norm(state[:3])
         return Scales(length, jnp.sqrt(length**3 / self.mu), mass)
@@ -238,6 +250,14 @@ class TwoBody(Dynamics):
         typical = (speed + new_speed) * (speed**2 + new_speed**2) / 4
         delta_v = jnp.sqrt(squared + 1e-12)
         return Survey(delta_v, jnp.min(rates), typical, jnp.max(rates), jnp.ones(()))
+
+
+def _users_forces(dynamics: TwoBody) -> list[Force]:
+    return [force for force in dynamics.forces if not is_ours(type(force).__module__)]
+
+
+def _users_accelerations(dynamics: TwoBody, epoch: Array, state: Array, mass: Array) -> list[Array]:
+    return [force.acceleration(epoch, state, mass, dynamics) for force in _users_forces(dynamics)]
 
 
 def _circular_equivalent(state: Array) -> tuple[Array, Array, Array]:

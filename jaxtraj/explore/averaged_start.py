@@ -1,6 +1,5 @@
 """Solves a transfer of many revolutions through its orbit average."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout, flatten
 from ..problems.averaged_conditions import MEAN_CYCLES, averaged
 from ..problems.transfer_conditions import TransferConditions
@@ -25,7 +25,7 @@ _WIDE_GRAZES = (0.25, 0.08, 0.5)
 _RIVALS, _RIVAL_MARGIN = 2, 0.02  # The averaged roots to carry, and how much more they may cost.
 
 
-@functools.lru_cache(maxsize=16)
+@code_cache
 def _mean_shooter(shooter: Shooter) -> Shooter:
     layout = Layout.of(jax.eval_shape(averaged, shooter.example))
     return shooter_for(layout.build(np.ones(layout.size)), shooter.backend)

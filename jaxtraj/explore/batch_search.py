@@ -13,6 +13,7 @@ import numpy as np
 from ..arcs.pattern import pattern_of, with_pattern
 from ..boundary_value import MOST_CYCLES
 from ..errors import InputError, SearchWarning
+from ..flow.freshness import refresh
 from ..flow.parameters import Layout
 from ..problem import Problem, warn_of_models
 from ..problems.custom import OptimalControl
@@ -177,6 +178,7 @@ def batch_search(
 ) -> BatchResult:
     """`problem` stands for the batch in files, and `place` names a row in an error."""
     stopwatch, end = Stopwatch(), time.time() + (request.time_budget or math.inf)
+    refresh(list(table.examples))
     warn_of_models(table.extremes())
     table = _surveyed(table)
     table = dataclasses.replace(table, examples=with_one_window(table.examples))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, number_between, whole_number
 from ..flow.backends import Backend, requested, resolve
+from ..flow.freshness import refresh
 from ..problem import Problem, require_problem, warn_of_input
 from ..tracers import is_transformed
 from .checkpoint import Checkpoint
@@ -53,6 +54,7 @@ class Options:
         require_problem(problem)
         if is_transformed(problem):
             raise InputError("problem", "is traced; inside JAX transformations use solve")
+        refresh(problem)
         warn_of_input(problem)
         require_client(client)
         # Workers may have a GPU that this host lacks.

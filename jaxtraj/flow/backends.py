@@ -28,11 +28,12 @@ from ..status import Status
 from ..tracers import Floats
 from . import cards, cuda_flight
 from .batch import Tangents, XlaIntegrator, flight_bytes, fly_with_tangents, warn_of_diffrax
+from .caches import compiled_once, compiling
 from .compiling import hasty_options
 from .cuda_batch import CudaIntegrator, launch_bytes
 from .jax_flight import Flight, default_solver, fly
 from .parameters import Layout
-from .remembered import compiled_once, compiling, remembered
+from .remembered import remembered
 from .tiles import current_device, device_memory, in_tiles, largest_tile, tile_size
 
 Shapes = Sequence[tuple[int, ...]]

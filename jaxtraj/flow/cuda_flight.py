@@ -20,6 +20,7 @@ from jaxtraj_kernels.cuda import Launched, Rows
 
 from . import batch
 from .batch import Tangents, warn_of_diffrax
+from .caches import code_cache
 from .cuda_batch import launch
 from .jax_flight import Flight
 from .parameters import Layout, flat_system, flatten
@@ -31,12 +32,12 @@ _INITIAL, _START, _TIMES, _SETTINGS, _LEAVES = range(5)
 _TANGENT_STEPS = 100  # Times the flight's own limit, since their error too must be controlled.
 
 
-@functools.lru_cache(maxsize=128)
+@code_cache
 def kernel_for(system: System, size: int, parameter_count: int, tangents: Tangents) -> CudaKernel:
     return CudaKernel(system, size, parameter_count, tangents=tangents)
 
 
-@functools.lru_cache(maxsize=64)
+@code_cache
 def _with_varied(system: System, size: int, varied: tuple[int, ...]) -> System:
     whole = with_varied(system, size, varied)
     return dataclasses.replace(whole, stops=lambda t, y, p: system.stops(t, y[:size], p))

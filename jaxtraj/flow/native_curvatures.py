@@ -4,7 +4,6 @@ A jet is an array whose second axis holds a value, its changes along two directi
 second change along both. Jets are flown from switch to switch, and taken across each by hand.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from jax import Array
 from jaxtraj_kernels import System
 
 from .backends import NATIVE, Flights
+from .caches import code_cache
 from .varied import unit_of, with_varied
 
 # Each short arc magnifies the error of a second derivative far more than that of a first.
@@ -144,4 +144,4 @@ class JetFlights:
         return states[..., 1 : 1 + self._size], delays
 
 
-jet_flights: Any = functools.lru_cache(maxsize=64)(JetFlights)
+jet_flights: Any = code_cache(JetFlights)

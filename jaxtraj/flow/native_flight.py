@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtraj_kernels import System
 
 from .backends import NATIVE, Backend, Flights
+from .caches import code_cache
 from .callbacks import on_host
 from .jax_flight import Flight
 from .native_curvatures import JetFlights, jet_flights
@@ -28,7 +29,7 @@ from .varied import varied_by
 _OWN = 3  # The initial state, start and times come before the leaves of the parameters.
 
 
-@functools.lru_cache(maxsize=64)
+@code_cache
 def plain_flights(system: System, layout: Layout, size: int) -> Flights:
     return Flights(flat_system(system, layout), size, layout.size, NATIVE, "none")
 
@@ -102,7 +103,7 @@ def _packed(arguments: Any) -> list[Any]:
     return [*dense[:_OWN], flatten(dense[_OWN:])]
 
 
-_native_flight = functools.lru_cache(maxsize=64)(_NativeFlight)
+_native_flight = code_cache(_NativeFlight)
 
 
 def fly_natively(

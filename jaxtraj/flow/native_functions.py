@@ -15,8 +15,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxtraj_kernels import Map
 
+from .caches import compiled_once
 from .callbacks import on_host
-from .remembered import compiled_once, remembered
+from .remembered import remembered
 from .reverse import moving_places, substituted
 
 

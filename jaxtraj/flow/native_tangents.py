@@ -1,7 +1,5 @@
 """Derivatives of native flights along changes of the start, the times and the parameters."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from jax import Array
 from jaxtraj_kernels import System
 
 from .backends import NATIVE, Flights
+from .caches import code_cache
 from .varied import TANGENT_TOLERANCE, natural_rate, unit_of, with_varied
 
 _BEFORE_SWITCH = 1e-10  # As a fraction of the flight.
@@ -87,4 +86,4 @@ class TangentFlights:
         return d_states[..., : self._size], np.where(np.isnan(switch_times[:, None]), 0, d_switches)
 
 
-tangent_flights = functools.lru_cache(maxsize=64)(TangentFlights)
+tangent_flights = code_cache(TangentFlights)

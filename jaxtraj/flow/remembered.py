@@ -2,6 +2,7 @@
 
 The key names the source of both packages, the libraries and all that the code closes over. Users'
 functions and classes, and anything that reads a file, cannot be named so, and are always traced.
+An entry also records the constants of jaxtraj's modules, and serves only a process with the same.
 """
 
 import contextlib
@@ -10,10 +11,10 @@ import enum
 import functools
 import hashlib
 import io
+import json
 import os
 import pickle
 import sys
-import threading
 import types
 from collections.abc import Callable, Iterator
 from importlib import metadata
@@ -28,18 +29,16 @@ from jaxtraj_kernels import cache
 from jaxtraj_kernels.machine import describe_host
 
 from ..import_time import IMPORTED
+from ..outside import is_ours
+from .namespaces import change_count, namespace_digests
 from .parameters import Layout
+from .trace_digest import trace_key
 
 Made = TypeVar("Made")
 
-_PACKAGES = {
-    "jaxtraj": Path(__file__).parents[1],
-    "jaxtraj_kernels": Path(jaxtraj_kernels.__path__[0]),
-}
+_FOLDERS = (Path(__file__).parents[1], Path(jaxtraj_kernels.__path__[0]))
 _LIBRARIES = ("jax", "numpy", "scipy", "equinox", "diffrax", "pyerfa")
 _JITTED = type(jax.jit(abs))
-# Threads that reach the same kernel together would otherwise each compile it.
-compiling = threading.RLock()
 
 
 class _Foreign(Exception):
@@ -51,7 +50,7 @@ def _installation() -> str | None:
     """None if the source on disk may no longer be that which is running."""
     hashed = hashlib.sha256()
     try:
-        paths = [path for folder in _PACKAGES.values() for path in sorted(folder.rglob("*.py"))]
+        paths = [path for folder in _FOLDERS for path in sorted(folder.rglob("*.py"))]
         for path in paths:
             hashed.update(path.read_bytes())
         if not paths or max(map(os.path.getmtime, paths)) > IMPORTED:
@@ -63,7 +62,7 @@ def _installation() -> str | None:
 
 
 def _own_name(module: str, name: str) -> str:
-    if module.partition(".")[0] not in _PACKAGES:
+    if not is_ours(module):
         raise _Foreign
     return f"{module}.{name}"
 
@@ -116,10 +115,14 @@ def _name_of(thing: object) -> str | None:
         return None
 
 
+def has_a_key(thing: object) -> bool:
+    """Whether it is made of jaxtraj's own classes and functions alone, and names no file."""
+    return _name_of(thing) is not None
+
+
 @functools.lru_cache(maxsize=256)
 def is_built_in(layout: Layout) -> bool:
-    """Whether it is made of jaxtraj's own classes and functions alone."""
-    return _name_of(layout) is not None
+    return has_a_key(layout)
 
 
 class _Pickler(pickle.Pickler):
@@ -130,28 +133,30 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
+def _stored(key: str) -> bytes | None:
+    """The pickle under this key, unless its writer had other constants than this process has."""
+    entry = cache.read(key)
+    if entry is None:
+        return None
+    header, _, pickled = entry.partition(b"\n")
+    theirs, ours = json.loads(header), namespace_digests(look_in_tables=False)
+    alike = all(theirs[module] == ours[module] for module in theirs.keys() & ours.keys())
+    return pickled if alike else None
+
+
 def remembered(make: Callable[[], Made]) -> Made:
     """What `make()` gives, or gave in an earlier run."""
     name, installation = _name_of(make), _installation()
     if name is None or installation is None:
         return make()
     key = f"{installation}\n{name}"
-    if (stored := cache.read(key)) is not None:
+    if (stored := _stored(key)) is not None:
         return pickle.loads(stored)
-    made, record = make(), io.BytesIO()
+    digests, record = namespace_digests(look_in_tables=True), io.BytesIO()
+    # JAX must not reuse what it traced while a constant had another value.
+    with trace_key(change_count() or None):
+        made = make()
     with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
         _Pickler(record).dump(made)
-        cache.write(key, record.getvalue())
+        cache.write(key, json.dumps(digests).encode() + b"\n" + record.getvalue())
     return made
-
-
-def compiled_once(make: Callable[..., Made]) -> Callable[..., Made]:
-    """A cache for functions that compile, which threads may share."""
-    cached = functools.lru_cache(maxsize=128)(make)
-
-    @functools.wraps(make)
-    def once(*arguments: Any) -> Made:
-        with compiling:
-            return cached(*arguments)
-
-    return once

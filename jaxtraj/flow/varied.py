@@ -14,6 +14,7 @@ from jaxtraj_kernels.graph import Graph
 from jaxtraj_kernels.tracing import trace
 
 from ..tracers import Floats
+from .caches import code_cache
 from .parameters import Layout, extended, flat_system
 
 TANGENT_TOLERANCE = 1e-10  # It controls the tangents too, so it is about their relative error.
@@ -36,7 +37,7 @@ def _everything(system: System, t: Array, y: Array, parameters: Array) -> Array:
     return jnp.concatenate(parts)
 
 
-@functools.lru_cache(maxsize=64)
+@code_cache
 def parameters_in_use(system: System, size: int, count: int) -> np.ndarray:
     """Flags for the parameters that the field, the switches or their jumps read."""
     graph = Graph()

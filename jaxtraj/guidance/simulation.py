@@ -1,6 +1,5 @@
 """Dispersed flights in closed loop, as one batch."""
 
-import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from ..astro.vectors import unit
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, choice, number_between, whole_number
 from ..flow.backends import BackendChoice, Flights, flight_status
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout
 from ..multiburn.arcs import ROLE, SPAN, Arcs, Role
 from ..problem import Problem
@@ -114,7 +114,7 @@ def _field(arcs: Arcs, y: Array) -> Array:
     return jnp.concatenate([arcs.field(z), z[SPAN] * rates, jnp.zeros(1)])
 
 
-@functools.lru_cache(maxsize=16)
+@code_cache
 def _flights(layout: Layout, backend: BackendChoice) -> Flights:
     system = System(
         lambda s, y, p, on: _field(layout.build(p), y),

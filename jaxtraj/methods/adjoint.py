@@ -1,7 +1,5 @@
 """The shooting Jacobian from adjoint equations, flown backward from each row of the residual."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +9,7 @@ from jaxtraj_kernels import Ensemble, System
 
 from ..boundary_value import BoundaryValueProblem
 from ..flow.backends import BackendChoice, Flights, flight_status
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout
 from ..solvers.newton import Evaluation, NewtonSettings
 from ..solvers.shooting import Shooter
@@ -49,7 +48,7 @@ def _jump(
     return problem.field(s, z, after) - rate, by_z / (by_s + by_z @ rate)
 
 
-@functools.lru_cache(maxsize=16)
+@code_cache
 def _backward(layout: Layout, size: int, switches: int, backend: BackendChoice) -> Flights:
     """In reversed time. The state of the switches follows the parameters."""
 

@@ -3,7 +3,6 @@
 The control is linear between even nodes, in its own units, with directions made unit vectors.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jaxtraj_kernels import System
 from ..astro.vectors import unit
 from ..boundary_value import BoundaryValueProblem
 from ..flow.backends import BackendChoice, Flights, flight_status
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout
 from ..solvers.shooting import Shooter
 from .batches import failures
@@ -73,7 +73,7 @@ def _curvature(
     return bend @ bend + jnp.outer(slope, slope)
 
 
-@functools.lru_cache(maxsize=16)
+@code_cache
 def _flights(layout: Layout, states: int, controls: int, backend: BackendChoice) -> Flights:
     """Over one interval. The state is followed by the cost and by the control at each end."""
 

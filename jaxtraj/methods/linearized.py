@@ -1,6 +1,5 @@
 """Flights of the equations linearised about a stored history."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxtraj_kernels import System
 
 from ..boundary_value import BoundaryValueProblem
 from ..flow.backends import BackendChoice, Flights, flight_status
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout
 from ..solvers.newton import NewtonSettings
 from ..solvers.shooting import Shooter
@@ -61,7 +61,7 @@ def linear_rate(problem: BoundaryValueProblem, s: Array, about: Array, z: Array)
     return _tangent_line(lambda z: problem.field(s, z, on.astype(float)), about, z)
 
 
-@functools.lru_cache(maxsize=16)
+@code_cache
 def _flights(layout: Layout, size: int, backend: BackendChoice) -> Flights:
     """Over one interval, whose place and cubic follow the problem's parameters."""
 

@@ -12,6 +12,7 @@ from ..arcs.pattern import has_legs
 from ..errors import InputError, whole_number
 from ..explore.batch import ProblemBatch
 from ..flow.backends import BackendChoice
+from ..flow.freshness import refresh
 from ..flow.parameters import flatten
 from ..problem import Problem, require_problem, warn_of_models
 from ..solvers import presets
@@ -85,6 +86,7 @@ def openings(
 ) -> Iterator[tuple[Setting, Iterator[History]]]:
     """Each formulation worth trying, with its first histories, the most promising first."""
     require_problem(problem)
+    refresh(problem)
     warn_of_models([problem])
     seed = whole_number(seed, "seed", 0, 2**63 - 1)
     if is_traced(problem):

@@ -4,7 +4,6 @@ Each defect is weighted by its quadrature weight, and signed so that its multipl
 at its point. The multipliers of the joins between segments are the costates at the mesh.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from jax import Array
 
 from ..errors import InputError
 from ..flow.backends import Backend
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout
 from ..solvers.shooting import Shooter
 from ..status import Status
@@ -41,7 +41,7 @@ class ControlLimits(NamedTuple):
     barrier: float = 0.0  # The weight of a cost that keeps the flight off its path constraints.
 
 
-@functools.lru_cache(maxsize=32)
+@code_cache
 def _elements(
     layout: Layout, sizes: tuple[int, int, int], limited: bool, cone: bool, backend: Backend
 ) -> tuple[Element, Element]:

@@ -19,6 +19,7 @@ from ..flow.backends import (
     resolve,
     row_functions,
 )
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout
 from ..problems.leg import NODE
 from ..solvers import presets
@@ -216,7 +217,7 @@ class Chain:
         return np.hstack([plans, nodes.reshape(len(plans), nodes.shape[1] * NODE)])
 
 
-_chain = functools.lru_cache(maxsize=32)(Chain)
+_chain = code_cache(Chain)
 
 
 def chain_for(arcs: Arcs, backend: BackendChoice = "auto") -> Chain:

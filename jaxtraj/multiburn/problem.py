@@ -16,6 +16,7 @@ from ..dynamics.spacecraft import Spacecraft
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, whole_number
 from ..explore.guesses import guesser_for
+from ..flow.freshness import refresh
 from ..problems.boundaries import Constrained
 from ..problems.orbit import Orbit
 from ..problems.relative import Relative
@@ -172,6 +173,7 @@ def require_multiburn(problem: Any, *, staged: bool = True) -> None:
         raise InputError("problem", f"got {type(problem).__name__}; give a Multiburn")
     if problem.stages and not staged:
         raise InputError("stages", "are not supported by this method; use search")
+    refresh(problem)
 
 
 def _scaled_stages(problem: Multiburn, scales: Scales) -> Stages:

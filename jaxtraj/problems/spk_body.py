@@ -12,6 +12,7 @@ from ..astro.ephemeris import SMALL_BODY_TOLERANCE, SmallBodyEphemeris, derivati
 from ..astro.epochs import format_epoch
 from ..dynamics.two_body import TwoBody
 from ..errors import InputError, InputWarning
+from ..outside import ReadsOutside
 from ..tracers import Floats, is_traced
 from ..units import DAY
 from .boundaries import Boundary, Passing
@@ -33,7 +34,7 @@ def usable_spans(path: str, spk_id: int) -> list[spk.Span]:
     return sorted((span for span in spans if span[0] < span[1]), key=lambda span: span[0] - span[1])
 
 
-class SpkBody(Boundary):
+class SpkBody(Boundary, ReadsOutside):
     """A small body, wherever its file has it at the time. Its own gravity is ignored."""
 
     ephemeris: str = eqx.field(static=True)
@@ -66,10 +67,12 @@ class SpkBody(Boundary):
     def needs_two_body(self) -> bool:
         return True
 
+    def ephemeris_file(self) -> str:
+        return self.ephemeris
+
     def _fitted(self, dynamics: Any) -> SmallBodyEphemeris:
         frame = dynamics.frame if dynamics.axes_are_fixed else "ecliptic"
-        stamp = spk.fingerprint(self.ephemeris)
-        return SmallBodyEphemeris(self.ephemeris, stamp, self.spk_id, *self.covered, frame)
+        return SmallBodyEphemeris(self.ephemeris, self.spk_id, *self.covered, frame)
 
     def about(self, dynamics: Any) -> Self:
         two_body = isinstance(dynamics, TwoBody)

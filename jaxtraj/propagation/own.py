@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import InputError
+from ..flow.freshness import refresh
 from ..problems.custom import OptimalControl, TwoPointProblem
 from ..problems.custom.pontryagin import ControlledFlow, Point
 from ..solvers.verification import PATH_SLACK
@@ -100,6 +101,7 @@ def own_setup(
     for name, value in orbital.items():
         if value is not None:
             raise InputError(name, "does not apply to your own problem; use its parameters")
+    refresh(problem)
     if isinstance(problem, TwoPointProblem):
         if costates is not None:
             raise InputError("costates", "do not apply to a TwoPointProblem; omit them")

@@ -12,6 +12,7 @@ from jaxtraj_kernels import Ensemble
 
 from ..errors import InputError
 from ..flow.backends import Backend, Flights, flight_status
+from ..flow.caches import code_cache
 from ..flow.parameters import Layout, flatten
 from ..flow.reverse import with_reverse_mode
 from ..status import Status
@@ -108,4 +109,4 @@ class Runner:
         return jax.vmap(with_reverse_mode(member))(initial, times, *leaves)
 
 
-runner_for = functools.lru_cache(maxsize=32)(Runner)
+runner_for = code_cache(Runner)

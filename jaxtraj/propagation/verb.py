@@ -10,6 +10,8 @@ from ..dynamics.engines import OBJECTIVES
 from ..dynamics.spacecraft import Spacecraft
 from ..errors import InputError, choice, number_between, require_float64, whole_number
 from ..flow.backends import BackendChoice, resolve
+from ..flow.freshness import refresh, refresh_layout
+from ..outside import UserCode
 from ..problem import warn_of
 from ..problems.custom import OptimalControl, TwoPointProblem
 from ..tracers import Floats, is_traced, is_transformed
@@ -126,6 +128,10 @@ def propagate(
     batch = batch_shape(setup, arrays)
     rows = {name: as_rows(array, batch, xp) for name, array in arrays.items()}
     layout, leaves = member_rows(setup, batch, xp)
+    if isinstance(dynamics, Dynamics):
+        refresh_layout(layout)
+    if stop is not None:
+        refresh(UserCode((stop,), stop, (1.0, np.ones(width))))
     member = layout.build(np.ones(layout.size))  # The user's code never sees a batch axis.
     member.require_complete()
     if stm or traced or costates is not None:  # A plain coast is right across a kink.

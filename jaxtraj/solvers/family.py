@@ -1,6 +1,5 @@
 """All problems of one layout, each named by one vector: its numbers, then its smoothing."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +11,15 @@ from jax import Array
 
 from ..boundary_value import BoundaryValueProblem, Hints
 from ..flow.backends import NATIVE, Backend, BackendChoice, resolve
+from ..flow.caches import code_cache, compiled_once
 from ..flow.parameters import Layout, flatten
-from ..flow.remembered import compiled_once, remembered
+from ..flow.remembered import remembered
 from ..problem import Problem
 from .multiple_shooting import in_segments
 from .shooting import Shooter, shooter_for
 
-_REDUCED: dict[Layout, Layout] = {}  # Noted in tracing, which spares a second trace.
+# The layout of each reduction is noted while it is traced, which spares a second trace.
+_noted: dict[Layout, Layout] = {}
 
 
 @compiled_once
@@ -27,13 +28,13 @@ def _compiled(layout: Layout) -> tuple[Callable[..., Any], Layout]:
 
     def reduce(vector: Array) -> tuple[Array, Hints]:
         problem = layout.build(vector).reduce()
-        _REDUCED[layout] = Layout.of(problem)
+        _noted[layout] = Layout.of(problem)
         return flatten(problem), jax.tree.map(jax.numpy.asarray, problem.hints())
 
     def traced() -> Layout:
-        if layout not in _REDUCED:
+        if layout not in _noted:
             jax.eval_shape(reduce, np.ones(layout.size))
-        return _REDUCED[layout]
+        return _noted.pop(layout)
 
     return NATIVE.rowwise(reduce, [(layout.size,)]), remembered(traced)
 
@@ -51,7 +52,7 @@ class Reducer:
         return self._apply(np.hstack([vectors, np.tile(self._static, (len(vectors), 1))]))
 
 
-_reducer = functools.lru_cache(maxsize=64)(Reducer)
+_reducer = code_cache(Reducer)
 
 
 def reducer_for(formulation: Problem) -> Reducer:
@@ -97,6 +98,6 @@ class Family:
         return shooter.with_smoothing(parameters, smoothing), hints
 
 
-@functools.lru_cache(maxsize=64)
+@code_cache
 def _family_shooter(family: Family, backend: Backend) -> Shooter:
     return shooter_for(family.example(), backend)

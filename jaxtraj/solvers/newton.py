@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 from ..flow.backends import NATIVE
+from ..flow.caches import compiled_once
 from ..flow.parameters import Layout
-from ..flow.remembered import compiled_once
 from ..status import Status
 from ..tracers import Floats, namespace
 from .linear import MOST_UNROLLED, LinearSolve, dense, dense_rows

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError, number_between
 from ..flow.backends import BackendChoice
+from ..flow.freshness import refresh
 from ..flow.parameters import flatten
 from ..problem import Problem, require_problem, warn_of_models
 from ..units import numbers
@@ -40,6 +41,7 @@ def shoot(
         backend: As in `search`.
     """
     require_problem(problem)
+    refresh(problem)
     warn_of_models([problem])
     reduction, hints = reduced(problem.formulations()[0])
     unknowns, count = numbers(unknowns, "number", "unknowns"), reduction.unknown_count

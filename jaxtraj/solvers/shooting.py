@@ -25,8 +25,9 @@ from ..flow.backends import (
     resolve,
     row_functions,
 )
+from ..flow.caches import compiled_once
 from ..flow.parameters import Layout, flat_system, flatten
-from ..flow.remembered import compiled_once, remembered
+from ..flow.remembered import remembered
 from ..tracers import value_and_jacobian
 from .links import Part, Passage
 from .newton import Evaluation, NewtonSettings, Roots, find_roots

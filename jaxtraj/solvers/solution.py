@@ -10,6 +10,7 @@ from ..boundary_value import BoundaryValueProblem, Trajectory
 from ..copies import from_fields
 from ..errors import InputError, whole_number
 from ..flow.backends import BackendChoice
+from ..flow.freshness import refresh
 from ..flow.remembered import is_built_in
 from ..problem import Problem
 from ..status import Status
@@ -111,6 +112,7 @@ class Solution(eqx.Module):
         if is_transformed(self, times):
             if times is None:
                 times = np.linspace(0, 1, samples or _LEAST_SAMPLES) * self.duration
+            refresh(self.problem)
             return sample_traced(self, times, backend)
         duration = float(self.duration)
         if not (np.isfinite(duration) and np.all(np.isfinite(self.end))):
@@ -131,11 +133,13 @@ class Solution(eqx.Module):
         """The second-order test, which tells a local minimum from a saddle."""
         if np.ndim(self.duration) or is_transformed(self):
             raise InputError("solution", "is a batch or is traced; test one solution, outside JAX")
+        refresh(self.problem)
         return check_optimality(self, backend=backend)
 
 
 def solved_problem(solution: Solution) -> BoundaryValueProblem:
     """The boundary-value problem of which `solution.unknowns` is a root."""
+    refresh(solution.problem)
     smoothing = np.asarray(solution.smoothing, dtype=float)
     return in_segments(reduced(solution.problem)[0].with_smoothing(smoothing), solution.segments)
 

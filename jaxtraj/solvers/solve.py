@@ -11,6 +11,7 @@ from ..arcs.pattern import pattern_of, with_pattern
 from ..boundary_value import Summary
 from ..errors import InputError, number_between, whole_number
 from ..flow.backends import BackendChoice, resolve
+from ..flow.freshness import refresh
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, require_problem, warn_of_models
 from ..tracers import Floats, is_traced, is_transformed
@@ -135,6 +136,7 @@ def solve(
         backend: As in `search`.
     """
     require_problem(problem)
+    refresh(problem)
     warn_of_models([problem])
     guess, backend = getattr(guess, "best", guess), resolve(backend)
     if solver is not None:

@@ -20,7 +20,7 @@ from jaxtraj_kernels import Ensemble, System
 
 from ..boundary_value import BoundaryValueProblem
 from ..flow.backends import Flights, flight_status
-from ..flow.remembered import compiled_once
+from ..flow.caches import compiled_once
 from . import presets, schedules
 from .links import Part, Passage, shoot
 from .newton import Evaluation, find_roots

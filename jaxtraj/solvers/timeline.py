@@ -1,7 +1,6 @@
 """Flights of an extremal with time, not `s`, as the independent variable."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxtraj_kernels import System
 from ..boundary_value import BoundaryValueProblem, Trajectory
 from ..flow.backends import Backend, BackendChoice, Flights, resolve, row_functions
 from ..flow.batch import Tangents
+from ..flow.caches import code_cache
 from ..flow.jax_flight import Flight
 from ..flow.native_flight import flier_for
 from ..flow.parameters import Layout, flatten
@@ -98,7 +98,7 @@ def sample_at(problem: BoundaryValueProblem, y: Array) -> Trajectory:
     return problem.sample(s, z, (problem.switches(s, z) < 0).astype(float))
 
 
-@functools.lru_cache(maxsize=32)
+@code_cache
 def timed_flights(layout: Layout, size: int, backend: Backend, tangents: Tangents) -> Flights:
     """Of a solved problem, which has no more need of its limits."""
     system = System(TIMED_SYSTEM.field, TIMED_SYSTEM.switches, jump=TIMED_SYSTEM.jump)

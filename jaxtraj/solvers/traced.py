@@ -13,6 +13,7 @@ from jaxtraj_kernels import host_width
 
 from ..boundary_value import Summary
 from ..flow.backends import Backend
+from ..flow.caches import code_cache
 from ..flow.callbacks import on_host
 from ..flow.native_flight import flier_for
 from ..flow.parameters import flatten
@@ -101,7 +102,7 @@ def _optimum(
     return Extremal(unknowns, *results), Checks(status, residual, second.verification)
 
 
-@functools.lru_cache(maxsize=64)
+@code_cache
 def differentiable_solve(family: Family, backend: Backend, room: int) -> Any:
     """A function of the guess, the vector of the problem that it solves, and the leaves.
 

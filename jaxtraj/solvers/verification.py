@@ -20,10 +20,10 @@ from jaxtraj_kernels.threads import together
 
 from ..boundary_value import BoundaryValueProblem
 from ..flow.backends import Backend, flight_status
+from ..flow.caches import compiled_once
 from ..flow.compiling import hasty_options
 from ..flow.jax_flight import fly
 from ..flow.parameters import Layout
-from ..flow.remembered import compiled_once
 from ..flow.tiles import in_tiles
 from ..status import Status
 from ..tracers import Floats

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError, choice, whole_number
 from ..explore.batch import ProblemBatch
 from ..flow.backends import BackendChoice
+from ..flow.freshness import refresh
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, require_problem, warn_of_models
 from ..problems.transfer import Transfer
@@ -79,6 +80,7 @@ def follow(
     step, control = _METHODS[choice(method, _METHODS, "method")]
     max_steps = whole_number(max_steps, "max_steps", 1, 100_000)
     solution = jax.device_get(solution)
+    refresh(target)
     start, last = _ends(solution.problem, target)
     first, x = flatten(start)[None], solution.unknowns[None]
     batch = ProblemBatch.of(start, backend, float(solution.smoothing), np.vstack([first, last]))

@@ -11,6 +11,7 @@ from jax import Array
 
 from ...copies import with_fields
 from ...errors import InputError, require_float64, suggestion
+from ...outside import ReadsOutside
 from ...problem import Problem
 from ...units import Quantity, quantity
 
@@ -62,7 +63,7 @@ def state_vector(value: Quantity, field: str, size: int | None = None, **bounds:
     return array
 
 
-class OwnProblem(Problem):
+class OwnProblem(Problem, ReadsOutside):
     """Exactly one of `duration` and `duration_guess` is None."""
 
     parameters: dict[str, Array]

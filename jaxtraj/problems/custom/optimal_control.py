@@ -15,7 +15,9 @@ from ...boundary_value import BoundaryValueProblem
 from ...copies import with_fields
 from ...dynamics.inspection import kinks_in
 from ...errors import InputError
+from ...flow.freshness import refresh
 from ...flow.parameters import Layout
+from ...outside import UserCode
 from ...tracers import is_traced
 from ...units import Quantity
 from ..controls import Control, Minimizer
@@ -24,6 +26,19 @@ from .conditions import ControlConditions
 from .form import CustomForm
 from .pontryagin import ControlledFlow
 from .survey import Sizes, survey, survey_path
+
+# What each of the user's functions takes before the parameters.
+_ARGUMENTS = {
+    "dynamics": "txu",
+    "running_cost": "txu",
+    "final_cost": "tx",
+    "constraints": "tx",
+    "path_constraints": "txu",
+    "initial_constraints": "x",
+    "limits": "tx",
+    "corners": "tx",
+    "mass": "tx",
+}
 
 
 class OptimalControl(OwnProblem):
@@ -123,20 +138,33 @@ class OptimalControl(OwnProblem):
     def _check_functions(self) -> None:
         size = self.initial_state.size
         values = {"t": 1.0, "x": np.ones(size), "u": np.ones(self._control_size())}
-        for field, names, count in (
-            ("dynamics", "txu", size),
-            ("running_cost", "txu", 1),
-            ("final_cost", "tx", 1),
-            ("constraints", "tx", None),
-            ("path_constraints", "txu", None),
-            ("initial_constraints", "x", None),
-            ("limits", "tx", None),
-            ("corners", "tx", None),
-            ("mass", "tx", 1),
-        ):
+        counts = {"dynamics": size, "running_cost": 1, "final_cost": 1, "mass": 1}
+        for field, names in _ARGUMENTS.items():
             if field == "dynamics" or getattr(self, field) is not None:
                 arguments = (*(values[name] for name in names), self.parameters)
-                checked_size(field, getattr(self, field), ", ".join(names + "p"), arguments, count)
+                signature, count = ", ".join(names + "p"), counts.get(field)
+                checked_size(field, getattr(self, field), signature, arguments, count)
+
+    def user_code(self) -> UserCode:
+        functions = {field: getattr(self, field) for field in _ARGUMENTS}
+        law = self.control if isinstance(self.control, Minimizer) else None
+        control = np.ones(self.control.scalars + self.control.directions)
+
+        def call(t: Array, x: Array, u: Array, costate: Array, p: dict[str, Array]) -> object:
+            results: list[object] = []
+            if law is not None:
+                on = [] if law.switches is None else [vector(law.switches(t, x, costate, p))]
+                u = vector(law.function(t, x, costate, p, *on))
+                results += [u, on]
+            values = {"t": t, "x": x, "u": u}
+            for field, function in functions.items():
+                if function is not None:
+                    results.append(function(*(values[name] for name in _ARGUMENTS[field]), p))
+            return results
+
+        parts = (*functions.values(), *(() if law is None else (law.function, law.switches)))
+        state = self.initial_state
+        return UserCode(parts, call, (1.0, state, control, state, self.parameters))
 
     def model_warnings(self) -> Iterator[str]:
         """A kink in the control alone is harmless, since the Hamiltonian is least in it."""
@@ -209,6 +237,7 @@ class OptimalControl(OwnProblem):
     def replace(self, **changes: object) -> Self:
         if self.sizes is None and is_traced(changes) and not is_traced(self):
             # The last chance to survey the problem, whose numbers are about to become tracers.
+            refresh(self)
             with jax.ensure_compile_time_eval():
                 formulation = self.formulations()[0]
             return formulation.replace(**changes)

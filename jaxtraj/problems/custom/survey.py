@@ -1,6 +1,5 @@
 """Learns by trial the sizes of a problem, and how its Hamiltonian depends on the control."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,6 +14,7 @@ from jaxtraj_kernels.stepping import SINGULAR, STEP_LIMIT
 
 from ...errors import FallbackWarning, InputError
 from ...flow.backends import NATIVE, Flights, row_functions
+from ...flow.caches import code_cache
 from ...flow.parameters import Layout, flatten
 from ..controls import Minimizer
 from .dependence import classify
@@ -75,7 +75,7 @@ def _apply(function: Callable[..., Any], problem: "OptimalControl", *rows: np.nd
     return row_functions(Layout.of(problem), NATIVE)(function, flatten(problem), *rows)
 
 
-@functools.lru_cache(maxsize=32)
+@code_cache
 def _steady_flights(layout: Layout, size: int, control_size: int) -> Flights:
     """The state and the cost under a constant control, which follows the parameters."""
 

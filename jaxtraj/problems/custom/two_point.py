@@ -12,6 +12,7 @@ from ...astro.vectors import norm
 from ...boundary_value import BoundaryValueProblem, Hints, Summary, Trajectory
 from ...copies import with_fields
 from ...dynamics.inspection import kinks_in
+from ...outside import UserCode
 from ...status import Status
 from .base import Function, OwnProblem, checked_size, scalar, state_vector, vector
 
@@ -69,6 +70,15 @@ class TwoPointProblem(OwnProblem):
 
     def rates(self, t: Array, y: Array) -> Array:
         return vector(self.dynamics(t, y, self.parameters))
+
+    def user_code(self) -> UserCode:
+        functions = dynamics, conditions, cost = self.dynamics, self.conditions, self.cost
+
+        def call(t: Array, y: Array, end: Array, p: dict[str, Array]) -> list[object]:
+            price = None if cost is None else cost(t, y, end, p)
+            return [dynamics(t, y, p), conditions(t, y, end, p), price]
+
+        return UserCode(functions, call, (1.0, self.guess, self.guess, self.parameters))
 
     def model_warnings(self) -> Iterator[str]:
         point = np.ones(()), np.ones(self.guess.size)

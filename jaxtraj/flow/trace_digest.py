@@ -1,0 +1,96 @@
+"""A digest of what a function computes: of its jaxpr, with the values of all its constants."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_JAX_FOLDER = str(Path(jax.__file__).parent / "_src")
+# JAX's caches of traces are keyed by this value too, so under a new value they are all empty.
+trace_key = jax.make_user_context(None)
+
+
+def _constant(value: Any) -> Iterator[bytes]:
+    if isinstance(value, jax.core.Tracer):
+        yield f"tracer {id(value)}".encode()
+        return
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    yield f"{array.dtype}{array.shape}".encode()
+    yield array.tobytes()
+
+
+def _parameter(value: object) -> Iterator[bytes]:
+    if isinstance(value, ClosedJaxpr):
+        for constant in value.consts:
+            yield from _constant(constant)
+        yield from _program(value.jaxpr)
+    elif isinstance(value, Jaxpr):
+        yield from _program(value)
+    elif isinstance(value, tuple | list):
+        yield f"{len(value)} items".encode()
+        for item in value:
+            yield from _parameter(item)
+    elif isinstance(value, np.ndarray):
+        yield from _constant(value)
+    else:
+        yield ADDRESS.sub("", repr(value)).encode()
+
+
+def _program(jaxpr: Jaxpr) -> Iterator[bytes]:
+    """Printing a jaxpr is slow, and leaves out the values of its arrays."""
+    numbers: dict[object, int] = {}
+
+    def variables(atoms: Any) -> Iterator[bytes]:
+        for atom in atoms:
+            if isinstance(atom, Literal):
+                yield from _constant(atom.val)
+            else:
+                yield b"variable %d" % numbers.setdefault(atom, len(numbers))
+
+    yield from variables([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name.encode()
+        yield from variables([*equation.invars, *equation.outvars])
+        for name, value in sorted(equation.params.items()):
+            # These are the rules of custom derivatives, whose text names the file that has them.
+            if name not in ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd"):
+                yield from _parameter(value)
+    yield from variables(jaxpr.outvars)
+
+
+def _may_be_an_old_trace(equation: JaxprEqn) -> bool:
+    """JAX traces a jitted function, a branch or the body of a loop once, and then reuses that.
+
+    Most of `jax.numpy` is jitted too, but those functions read nothing that can change.
+    """
+    if equation.primitive.name == "jit":
+        inner = equation.params["jaxpr"].jaxpr
+        if _JAX_FOLDER not in inner.debug_info.func_src_info:
+            return True
+        return any(map(_may_be_an_old_trace, inner.eqns))
+    if "call_jaxpr" in equation.params:  # A function with a custom derivative is always traced.
+        return any(map(_may_be_an_old_trace, equation.params["call_jaxpr"].jaxpr.eqns))
+    values = [*equation.params.values(), *equation.params.get("branches", ())]
+    return any(isinstance(value, Jaxpr | ClosedJaxpr) for value in values)
+
+
+def _digest(traced: ClosedJaxpr) -> str:
+    return hashlib.sha256(b"\0".join(_parameter(traced))).hexdigest()
+
+
+def trace_digests(function: Callable[..., object], *arguments: object) -> tuple[str, str]:
+    """The digest of what `function` computes now, and of what JAX's caches would make of it."""
+    usual = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    cached = _digest(usual)
+    if not any(map(_may_be_an_old_trace, usual.jaxpr.eqns)):
+        return cached, cached
+    with trace_key(object()):  # This takes about eight times as long.
+        return _digest(jax.make_jaxpr(lambda *given: function(*given))(*arguments)), cached
