@@ -1,6 +1,7 @@
 import functools
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -15,6 +16,9 @@ _HASTY = {
     "0.12": "--xla_backend_optimization_level=0",
 }.get(".".join(version("jaxlib").split(".")[:2]), "")
 os.environ["XLA_FLAGS"] = f"{_HASTY} {os.environ.get('XLA_FLAGS', '')}".strip()
+
+# Tests neither read nor write the user's cache. Their workers and subprocesses share this one.
+os.environ["JAXTRAJ_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "jaxtraj")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

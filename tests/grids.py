@@ -9,6 +9,7 @@ import jaxtraj as jt
 from jaxtraj.io.problem_file import read
 
 DAY = 86400.0
+BRATU_SIGN = -1.0
 
 
 @functools.cache
@@ -26,7 +27,7 @@ def mars_sweep():
 
 
 def _oscillator(t, y, p):
-    return [y[1], -p["strength"] * jnp.exp(y[0])]
+    return [y[1], BRATU_SIGN * p["strength"] * jnp.exp(y[0])]
 
 
 # Bratu's problem: its two roots meet in a fold where strength * duration^2 = 3.51383.

@@ -159,7 +159,7 @@ class Capture(eqx.Module):
         if arrival is not None:
             arrival = quantity(arrival, "time", "arrival", positive=True)
         law = SurfaceLaw(self, shape, arrival, choice(feedback, FEEDBACKS, "feedback"))
-        refresh(code_in(_facts.__wrapped__, law))
+        refresh(code_in(_facts_of, law))
         facts = _facts(law)
         if is_traced(facts):
             return law
@@ -271,11 +271,13 @@ def _one_instant(problem: Capture, law: Law) -> object:
     return rates, problem.terminal_cost(problem.start)
 
 
-@eqx.filter_jit
-def _facts(law: SurfaceLaw) -> tuple[Array, Array]:
+def _facts_of(law: SurfaceLaw) -> tuple[Array, Array]:
     problem = law.problem
     authority = jax.grad(problem.surface_rate, 2)(0.0, problem.start, problem.control_guess)
     return authority, jax.vmap(law._profile)(jnp.linspace(0, 1, 257))
+
+
+_facts = eqx.filter_jit(_facts_of)
 
 
 def augmented_rates(problem: Capture, law: Law, t: Array, y: Array) -> Array:

@@ -179,6 +179,7 @@ def batch_search(
     """`problem` stands for the batch in files, and `place` names a row in an error."""
     stopwatch, end = Stopwatch(), time.time() + (request.time_budget or math.inf)
     refresh(list(table.examples))
+    options.runner.refresh_workers(table.examples)
     warn_of_models(table.extremes())
     table = _surveyed(table)
     table = dataclasses.replace(table, examples=with_one_window(table.examples))
@@ -203,7 +204,7 @@ def batch_search(
         digest((list(flown.examples), flown.kinds, flown.leaves)) if request.checkpoint else ""
     )
     task = {"verb": "batch", "cases": content, "escalate": request.escalate}
-    options.keep_chunks_in(request.checkpoint, problem, task)
+    options.keep_chunks_in(request.checkpoint, problem, task, table.examples)
     parts, done = [], 0
     options.progress("cases", 0, len(table))
     for columns in options.runner.map(chunks, len(chunks) if side_by_side else 1):

@@ -4,8 +4,9 @@ import contextlib
 import hashlib
 import json
 import os
-import re
+import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,10 @@ from jax import Array
 
 from .. import __version__
 from ..boundary_value import BoundaryValueProblem
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..files import DRAFT_SUFFIX, as_path, replacing, writing
+from ..flow.freshness import marks_of
+from ..flow.trace_digest import ADDRESS
 from ..problem import Problem
 from ..results.problem_record import identity, record, restore
 from ..results.solution_table import Columns
@@ -24,13 +27,12 @@ from ..solvers.family import reduced
 
 FORMAT = 2
 _MANIFEST = "jaxtraj-checkpoint.json"
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 def digest(tree: object) -> str:
     """Equal for equal pytrees, in any process and wherever an ephemeris file lies."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, Problem))
-    hashed = hashlib.sha256(_ADDRESS.sub("", str(structure)).encode())
+    hashed = hashlib.sha256(ADDRESS.sub("", str(structure)).encode())
     for leaf in leaves:
         if isinstance(leaf, np.ndarray | np.generic | jax.Array):
             hashed.update(f"{leaf.dtype}{leaf.shape}".encode())
@@ -38,7 +40,7 @@ def digest(tree: object) -> str:
         elif isinstance(leaf, Problem):
             hashed.update(json.dumps(identity(record(leaf))).encode())
         else:
-            hashed.update(_ADDRESS.sub("", repr(leaf)).encode() + b"\0")
+            hashed.update(ADDRESS.sub("", repr(leaf)).encode() + b"\0")
     return hashed.hexdigest()[:32]
 
 
@@ -49,7 +51,7 @@ def _equations(problem: BoundaryValueProblem, unknowns: Array) -> Any:
 
 
 def equations_digest(problem: Problem) -> str:
-    """A user's own function can change and keep its name, and this tells."""
+    """Of the whole boundary-value problem, which tells apart two states of one release's source."""
     reduction = reduced(problem.formulations()[0])[0]
     traced = jax.make_jaxpr(_equations)(reduction, np.ones(reduction.unknown_count))
     return digest((str(traced.jaxpr), traced.consts))
@@ -74,8 +76,17 @@ def _upgraded(entry: object) -> Any:
 
 
 class Checkpoint:
-    def __init__(self, folder: object, problem: Problem, options: dict[str, Any]) -> None:
-        """`options` are all that decide the result, beside the problem."""
+    def __init__(
+        self,
+        folder: object,
+        problem: Problem,
+        options: dict[str, Any],
+        examples: Sequence[Problem] = (),
+    ) -> None:
+        """`options` are all that decide the result, beside the problem.
+
+        In a search of many problems, `examples` has one of each layout.
+        """
         self.folder = as_path(folder, "checkpoint")
         manifest = self.folder / _MANIFEST
         wanted = {
@@ -84,6 +95,7 @@ class Checkpoint:
             "options": [[name, _option(value)] for name, value in options.items()],
             "releases": [__version__, jax.__version__],
             "equations": equations_digest(problem),
+            "outside": marks_of(list(examples) or problem)._asdict(),
         }
         with writing(self.folder, "checkpoint"):
             if self.folder.exists() and not self.folder.is_dir():
@@ -113,16 +125,37 @@ class Checkpoint:
                 parts = [identity(run["problem"], by_content=current), *run["options"]]
                 return sorted(map(json.dumps, parts))
 
-            # Other releases trace the same equations differently.
-            traced_alike = current and found["releases"] == wanted["releases"]
             same = stated(found) == stated(wanted)
-            same &= not traced_alike or found["equations"] == wanted["equations"]
+            change = self._change(found, wanted) if same and current else None
         except InputError:
             raise self._refusal("was written by a newer jaxtraj") from None
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
             raise self._refusal("is damaged") from None
         if not same:
             raise self._refusal("belongs to another problem, or to other options")
+        if change is not None:
+            raise self._refusal(f"belongs to another problem, since {change}")
+
+    def _change(self, found: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+        """What has changed since the folder was written, in a problem that is stated alike."""
+        in_code = "your functions, or values that they read, have changed"
+        # Other releases trace the same equations differently.
+        same_releases = found["releases"] == wanted["releases"]
+        other_equations = same_releases and found["equations"] != wanted["equations"]
+        if "outside" not in found:  # Release 0.2.0 kept only the digest of the equations.
+            return in_code if other_equations and wanted["outside"]["code"] else None
+        if found["outside"]["files"] != wanted["outside"]["files"]:
+            return "an ephemeris file has changed"
+        if found["outside"]["code"] != wanted["outside"]["code"]:
+            if same_releases:
+                return in_code
+            message = (
+                f"checkpoint: {os.fspath(self.folder)!r} was written under other releases of "
+                "jaxtraj or JAX, so a change in your functions cannot be detected; "
+                "if you have changed them, name a new folder"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return "its equations have changed" if other_equations else None
 
     def read(self, key: str) -> Columns | None:
         """None if the chunk is missing or damaged, so that it is run again."""

@@ -1,7 +1,7 @@
 """The options that `search`, `pareto` and `sweep` share."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -59,12 +59,14 @@ class Options:
         require_client(client)
         # Workers may have a GPU that this host lacks.
         backend = resolve(backend) if client is None else requested(backend)
+        runner = Runner(backend, client=client)
+        runner.refresh_workers([problem])
         return cls(
             None if guesses is None else whole_number(guesses, "guesses", 1, MOST_GUESSES),
             whole_number(seed, "seed", 0, 2**63 - 1),
             number_between(smoothing, "smoothing", 0, 10),
             backend,
-            Runner(backend, client=client),
+            runner,
             progress or _unwatched,
             strategy_for,
         )
@@ -75,8 +77,10 @@ class Options:
             self, runner=Runner(self.backend), progress=_unwatched, **changes
         )
 
-    def keep_chunks_in(self, folder: Any, problem: Problem, task: dict[str, Any]) -> None:
+    def keep_chunks_in(
+        self, folder: Any, problem: Problem, task: dict[str, Any], examples: Sequence[Problem] = ()
+    ) -> None:
         if folder is not None:
             shared = {name: getattr(self, name) for name in ("guesses", "seed", "smoothing")}
             shared["backend"] = self.backend.name
-            self.runner.checkpoint = Checkpoint(folder, problem, shared | task)
+            self.runner.checkpoint = Checkpoint(folder, problem, shared | task, examples)

@@ -5,7 +5,8 @@ import contextlib
 import functools
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,8 +14,10 @@ import jax
 
 from jaxtraj_kernels.threads import become_worker
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..flow.backends import Backend
+from ..flow.freshness import Marks, marks_of, outside_of, refresh
+from ..problem import Problem
 from ..results.solution_table import Columns
 from ..status import Status
 from .checkpoint import Checkpoint
@@ -83,6 +86,11 @@ def _checked(release: str, run: Callable[[Any], Columns], shared: object) -> Col
     return run(shared)
 
 
+def _refreshed(problems: list[Problem]) -> tuple[str, Marks]:
+    refresh(problems)
+    return jax.__version__, marks_of(problems)
+
+
 class Runner:
     def __init__(
         self, backend: Backend, checkpoint: Checkpoint | None = None, client: Any = None
@@ -106,6 +114,24 @@ class Runner:
         if self._client is not None:
             return max(sum(self._client.nthreads().values()), 1)
         return max(len(self._devices), 1)
+
+    def refresh_workers(self, problems: Sequence[Problem]) -> None:
+        """A worker keeps its compiled code between runs, and has its own modules and files."""
+        if self._client is None or not any(outside_of(list(problems))):
+            return
+        ours = marks_of(list(problems))
+        for address, (release, theirs) in self._client.run(_refreshed, list(problems)).items():
+            if theirs.files != ours.files:
+                advice = "has another ephemeris file at that path, or none; copy yours there"
+                raise InputError("client", f"the worker at {address} {advice}")
+            # Only a warning, since another processor may round a computed constant differently.
+            if release == jax.__version__ and theirs.code != ours.code:
+                message = (
+                    "client: on a worker your functions compute something else than here. A worker "
+                    "imports its own copy of your modules; restart it after you edit them, and "
+                    "give values that change at run time as parameters"
+                )
+                warnings.warn(message, InputWarning, stacklevel=2)
 
     def _on_the_cluster(self, chunk: Chunk) -> Any:
         # A user's function is a new object each time it is sent, and would be compiled anew.

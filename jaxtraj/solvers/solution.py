@@ -1,5 +1,6 @@
 """An extremal in the user's units, with the evidence for it."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 
 from ..boundary_value import BoundaryValueProblem, Trajectory
 from ..copies import from_fields
-from ..errors import InputError, whole_number
+from ..errors import InputError, InputWarning, whole_number
 from ..flow.backends import BackendChoice
-from ..flow.freshness import refresh
+from ..flow.freshness import outside_of, refresh
 from ..flow.remembered import is_built_in
 from ..problem import Problem
 from ..status import Status
@@ -23,11 +24,12 @@ from .multiple_shooting import Segmented, in_segments
 from .newton import NewtonSettings, Roots
 from .optimality import Optimality, check_optimality
 from .shooting import Shooter, start_and_tangents
-from .timeline import sample_times
+from .timeline import miss_of_end, sample_times
 from .traced_samples import sample_traced
 from .verification import Verification, verify
 
 _SAMPLES_PER_REVOLUTION, _LEAST_SAMPLES = 100, 500
+_OUTDATED_MISS = 1e-4  # Scaled, and a hundred times what verification allows.
 
 
 class Solution(eqx.Module):
@@ -127,7 +129,10 @@ class Solution(eqx.Module):
         times = np.atleast_1d(times)
         if times.ndim != 1 or not np.all((times >= 0) & (times <= duration * (1 + 1e-9))):
             raise InputError("times", f"give a list of times from 0 to the duration, {duration:g}")
-        return sample_times(solved_problem(self), self.unknowns, self.end, times, backend)
+        solved = solved_problem(self)
+        if self.converged and any(outside_of(self.problem)):
+            _warn_if_outdated(solved, self, backend)
+        return sample_times(solved, self.unknowns, self.end, times, backend)
 
     def optimality(self, *, backend: BackendChoice = "auto") -> Optimality:
         """The second-order test, which tells a local minimum from a saddle."""
@@ -142,6 +147,18 @@ def solved_problem(solution: Solution) -> BoundaryValueProblem:
     refresh(solution.problem)
     smoothing = np.asarray(solution.smoothing, dtype=float)
     return in_segments(reduced(solution.problem)[0].with_smoothing(smoothing), solution.segments)
+
+
+def _warn_if_outdated(
+    solved: BoundaryValueProblem, solution: Solution, backend: BackendChoice
+) -> None:
+    """A trajectory is flown anew, with the user's code and files as they are now."""
+    if not miss_of_end(solved, solution.unknowns, solution.end, backend) < _OUTDATED_MISS:
+        message = (
+            "solution: its flight no longer ends where it did, since your functions, values that "
+            "they read or an ephemeris file have changed; restore them, or solve the problem again"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _switch_counts(

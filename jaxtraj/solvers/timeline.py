@@ -135,3 +135,16 @@ def sample_times(
     return row_functions(Layout.of(problem), flights.backend)(
         sample_at, parameters, states
     )._replace(time=times)
+
+
+def miss_of_end(
+    problem: BoundaryValueProblem, unknowns: np.ndarray, end: np.ndarray, backend: BackendChoice
+) -> float:
+    """How far, in scaled units, a flight from `unknowns` now ends from `end`. NaN if it fails."""
+    ends = np.reshape(end, (problem.segments, -1))
+    flights = timed_flights(Layout.of(problem), ends.shape[1] + EXTRAS, resolve(backend), "none")
+    initial, first, last = map(np.asarray, _find_legs(problem, unknowns, end))
+    flown = flights(
+        initial, flatten(problem), first, last[:, None], tolerance=_TOLERANCE, max_steps=MAX_STEPS
+    )
+    return float(np.max(np.abs(flown.states[:, 0, :-EXTRAS] - ends) / (1 + np.abs(ends))))

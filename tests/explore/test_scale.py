@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import grids
 import jaxtraj as jt
 from grids import BRATU, bratu_slopes
 from jaxtraj.explore import moves, runner
@@ -223,6 +224,13 @@ def test_cases_on_a_cluster_give_the_same_result(client):
     there, here = (jt.search(BRATU, client=own, **options) for own in (client, None))
     assert here.converged.all()
     np.testing.assert_array_equal(there.cost, here.cost)
+
+
+def test_a_worker_that_reads_other_values_is_reported(client, monkeypatch):
+    """The functions of a module are sent by name, so a worker has its own `BRATU_SIGN`."""
+    monkeypatch.setattr(grids, "BRATU_SIGN", 1.0)
+    with pytest.raises(jt.InputWarning, match="on a worker your functions compute something else"):
+        jt.search(BRATU, client=client)  # Warnings are errors here.
 
 
 def test_the_command_runs_on_a_scheduler(client, command, chunks_run):

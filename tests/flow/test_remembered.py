@@ -1,17 +1,24 @@
 """Traced kernels are kept on disk only where the key names all that they depend on."""
 
 import functools
+import json
+import os
+import subprocess
+import sys
 import time
 
 import numpy as np
 import pytest
 
 import jaxtraj as jt
+from jaxtraj.astro.bodies import BODIES
 from jaxtraj.astro.vectors import norm
 from jaxtraj.flow import remembered
 from jaxtraj.flow.backends import NATIVE
-from jaxtraj.flow.parameters import Layout
-from jaxtraj_kernels import mapping
+from jaxtraj.flow.parameters import Layout, flat_system, flatten
+from jaxtraj.solvers.family import reduced
+from jaxtraj.solvers.traced_shooting import PROBLEM_SYSTEM
+from jaxtraj_kernels import Integrator, machine, mapping
 
 MARS = jt.load("earth-mars")
 
@@ -67,3 +74,54 @@ def test_nothing_is_kept_once_the_source_is_newer_than_the_import(monkeypatch):
     assert remembered._installation.__wrapped__()
     monkeypatch.setattr(remembered, "IMPORTED", 0.0)
     assert remembered._installation.__wrapped__() is None
+
+
+def test_a_stored_kernel_is_the_one_that_a_fresh_trace_gives():
+    problem = reduced(MARS.formulations()[0])[0].with_smoothing(np.asarray(0.1))
+    layout, start = Layout.of(problem), np.asarray(problem.start(np.full(7, 0.1)))
+    arguments = flat_system(PROBLEM_SYSTEM, layout), start.size, layout.size
+    NATIVE.integrator(*arguments, "carried")  # It is stored now, if it was not before.
+    compiled = len(machine.compile_spans)
+    stored = NATIVE.integrator(*arguments, "carried")
+    assert len(machine.compile_spans) == compiled
+    fresh = Integrator(*arguments, tangents="carried")
+    assert stored.source == fresh.source
+    flights = [
+        kernel(start[None], flatten(problem), 0.0, np.ones(1), seeds=np.eye(start.size))
+        for kernel in (stored, fresh)
+    ]
+    assert flights[0].status == 0
+    np.testing.assert_array_equal(flights[0].tangents, flights[1].tangents)
+
+
+# A fall from rest ends at the radius of a point mass, which is a private constant.
+FALL = """
+import json, sys, numpy as np, jaxtraj as jt
+from jaxtraj.dynamics import two_body
+from jaxtraj_kernels.machine import compile_spans
+if len(sys.argv) > 1:
+    two_body._POINT_MASS_RADIUS = float(sys.argv[1])
+flown = jt.propagate(jt.TwoBody(canonical=True), [1.0, 0, 0, 0, 0, 0], 2.0)
+print(json.dumps([flown.end_state[0], len(compile_spans)]))
+"""
+
+
+def test_a_process_that_changes_a_private_constant_shares_no_kernel(tmp_path):
+    def fall(*radius):
+        paths = {"JAXTRAJ_CACHE": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
+        command = [sys.executable, "-c", FALL, *radius]
+        return json.loads(subprocess.check_output(command, env=os.environ | paths))
+
+    assert fall("0.5")[0] == pytest.approx(0.5)
+    (first, traced), (second, traced_again) = fall(), fall()
+    assert first == second == pytest.approx(1e-3)
+    assert traced_again < traced
+    assert fall("0.25")[0] == pytest.approx(0.25)
+
+
+def test_a_table_that_changes_in_place_is_traced_again(traces, monkeypatch):
+    NATIVE.rowwise(norm, [(2,)])
+    monkeypatch.setitem(BODIES, "earth", BODIES["mars"])
+    NATIVE.rowwise(norm, [(3,)])
+    NATIVE.rowwise(norm, [(2,)])
+    assert len(traces) == 3
