@@ -1,26 +1,35 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST_PYTHON ?= $(shell .ci/newest-python)
+NEWEST := $(VENV)/newest
 # Most modules are never imported, and compiling them all doubles the time to install.
 INSTALL := $(BIN)/pip install --quiet --no-compile
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+PYTEST := pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+# The core, its readers and each verb, on the simplest problems.
+QUICK_TESTS := $(addprefix tests/,astro io kernels plot propagation solvers \
+    cli/test_search_and_propagate.py problems/test_transfers.py test_public_surface.py \
+    $(addprefix explore/test_,search.py batches.py pareto.py sweep.py))
 
-.PHONY: demo test test-quick test-slow docs gallery lint wheel lowest bench cuda-tools
+.PHONY: demo test test-quick test-newest test-slow docs gallery lint wheel lowest bench cuda-tools
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtraj search earth-mars
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
 
-# The core, its readers and each verb, on the simplest problems.
 test-quick: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow" $(addprefix tests/,astro io kernels plot propagation solvers \
-	    cli/test_search_and_propagate.py problems/test_transfers.py test_public_surface.py \
-	    $(addprefix explore/test_,search.py batches.py pareto.py sweep.py))
+	$(BIN)/$(PYTEST) -m "not slow" $(QUICK_TESTS)
+
+# The quick tests on the newest Python of this machine, with the newest dependencies.
+test-newest: $(NEWEST)/.installed
+	@echo "Testing on $$($(NEWEST)/bin/python --version), with" \
+	    $$($(NEWEST)/bin/pip freeze | grep -E '^(jax|numpy|scipy|llvmlite)==')
+	$(NEWEST)/bin/$(PYTEST) -m "not slow" $(QUICK_TESTS)
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m slow
+	$(BIN)/$(PYTEST) -m slow
 
 docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
@@ -74,6 +83,11 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+$(NEWEST)/.installed: pyproject.toml
+	"$(NEWEST_PYTHON)" -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet --no-compile --editable ".[test]"
 	touch $@
 
 # The newest heyoka may have no wheel, and building it needs a C++ toolchain.

@@ -1,14 +1,21 @@
-"""The CUDA kernel on this machine's NVIDIA GPU, against diffrax on the card and the CPU kernel.
+"""The CUDA kernel on this machine's NVIDIA GPU, against the CPU kernel and diffrax on the card.
 
-    python bench/card.py [MEMBERS]
+    python bench/card.py [MEMBERS] [--budget SECONDS] [--backends NAME ...]
 
 Every path takes NumPy in and out, so the times include the transfers. diffrax runs under `vmap`.
+A compilation cannot be interrupted, so each back end runs in a process of its own, which is ended
+when its share of the budget is spent. Each result is printed as it comes.
 """
 
+import argparse
+import contextlib
 import functools
+import multiprocessing
 import sys
+import time
 from collections.abc import Callable
-from typing import Any
+from multiprocessing.connection import Connection
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,17 +26,26 @@ from jaxtraj.flow import cards
 from jaxtraj.flow.tiles import current_device
 from jaxtraj.solvers import presets
 from jaxtraj.solvers.shooting import shooter_for
-from timing import best_times, hardware, print_header, print_row
-from workloads import WORKLOADS, Workload, attempt_at
+from timing import best_times, hardware, print_header, print_row, timed
+from workloads import WORKLOADS, attempt_at
 
-BACKENDS = ("cuda", "diffrax", "native")
+# In the order in which they run, each with its weight in the budget. Time left over is passed on.
+BACKENDS = {"cuda": 4.0, "native": 1.5, "diffrax": 1.5}
+BUDGET_SECONDS = 420.0
 MEMBERS_FOR_A_HOP = 32
+MEMBERS_WITHOUT_A_CARD = 1024
 
-# Takes a back end's name, and returns a job. That returns whether each member succeeded.
-Work = Callable[[str], Callable[[], np.ndarray]]
+# A job returns whether each member succeeded.
+Job = Callable[[], np.ndarray]
 
 
-def flights(work: Workload, count: int, backend: str) -> Callable[[], np.ndarray]:
+class Result(NamedTuple):
+    title: str
+    seconds: float
+
+
+def flights(name: str, count: int, backend: str) -> Job:
+    work = WORKLOADS[name]()
     fly, initial = (
         work.flights(True, backend),
         np.resize(work.initial, (count, work.seeds.shape[1])),
@@ -38,47 +54,108 @@ def flights(work: Workload, count: int, backend: str) -> Callable[[], np.ndarray
     return lambda: fly(initial, work.parameters, 0.0, [work.end], **options).status == 0
 
 
-def newton(count: int, backend: str) -> Callable[[], np.ndarray]:
+def newton(count: int, backend: str) -> Job:
     batch = attempt_at("earth-mars")
     shooter, guesses = shooter_for(batch.reduction, backend), batch.first_draws(0, count)
     return lambda: shooter.solve(guesses, batch.parameters, presets.blind(1)).converged
 
 
-def whole_search(count: int, backend: str) -> Callable[[], np.ndarray]:
+def whole_search(count: int, backend: str) -> Job:
     problem = jt.load("earth-mars")
     return lambda: jt.search(problem, guesses=count, backend=backend).outcomes.status == 0
 
 
-def many_hops(count: int, backend: str) -> Callable[[], np.ndarray]:
+def many_hops(count: int, backend: str) -> Job:
     cases = hops(count)
     return lambda: jt.search(HOP, cases=cases, backend=backend).status == "converged"
 
 
-def compare(title: str, work: Work) -> None:
-    jobs = [work(backend) for backend in BACKENDS]
-    succeeded = [job().sum() for job in jobs]  # This compiles them too.
-    seconds = best_times(jobs, 2)
-    ratios = (f"**{other / seconds[0]:.1f}x**" for other in seconds[1:])
-    print_row(title, ", ".join(map(str, succeeded)), *(f"{x:.3f}" for x in seconds), *ratios)
+def works(count: int) -> dict[str, Callable[[str], Job]]:
+    """Each makes a job for a back end. Those that matter most come first."""
+    cases = max(count // MEMBERS_FOR_A_HOP, 1)
+    first, *others = WORKLOADS
+    return {
+        f"{first} with sensitivities": functools.partial(flights, first, count),
+        f"A search of {cases} hops": functools.partial(many_hops, cases),
+        "Earth-Mars guesses to roots": functools.partial(newton, count),
+        "A whole search of Earth-Mars": functools.partial(whole_search, count),
+        **{f"{one} with sensitivities": functools.partial(flights, one, count) for one in others},
+    }
+
+
+def measure(backend: str, count: int | None, results: Connection) -> None:
+    """Runs in the back end's own process."""
+    if backend == "cuda":
+        checked = checked_cards()
+        print_check(checked)
+        sys.stdout.flush()
+        if not checked["passed"]:
+            sys.exit(1)
+    if count is None:
+        on_a_card = bool(cards.nvidia_cards())
+        count = cards.full_load(current_device()) if on_a_card else MEMBERS_WITHOUT_A_CARD
+    print_header(f"{backend}, {count} members", "Work", "Succeeded", "First call, s", "Then, s")
+    for title, make in works(count).items():
+        job, building = timed(functools.partial(make, backend))
+        succeeded, first_call = timed(job)
+        (seconds,) = best_times([job], 1)
+        if seconds < 1:
+            seconds = min(seconds, *best_times([job], 2))
+        print_row(title, str(succeeded.sum()), f"{building + first_call:.1f}", f"{seconds:.4f}")
+        results.send(Result(title, seconds))
+
+
+def measure_until(deadline: float, backend: str, count: int | None) -> tuple[list[Result], bool]:
+    """What the back end finishes by `deadline`, and whether its process failed."""
+    context = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=measure, args=(backend, count, sender))
+    process.start()
+    sender.close()
+    process.join(max(deadline - time.monotonic(), 0.0))
+    failed = process.exitcode not in (None, 0)
+    if process.is_alive():
+        process.kill()
+        process.join()
+        print(f"\n{backend} was stopped, since its share of the budget is spent.", flush=True)
+    results = []
+    with contextlib.suppress(EOFError):
+        while True:
+            results.append(receiver.recv())
+    return results, failed
+
+
+def print_comparison(results: dict[str, list[Result]]) -> None:
+    """Each other back end's time over that of the first."""
+    first, *others = results
+    print_header(f"The speed of {first}", "Work", *(f"Against {other}" for other in others))
+    for own in results[first]:
+        cells = []
+        for other in others:
+            seconds = {result.title: result.seconds for result in results[other]}.get(own.title)
+            cells.append("not reached" if seconds is None else f"**{seconds / own.seconds:.1f}x**")
+        print_row(own.title, *cells)
 
 
 def main() -> None:
-    print(hardware())
-    checked = checked_cards()
-    print_check(checked)
-    if not checked["passed"]:
-        sys.exit(1)
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else cards.full_load(current_device())
-    times = (f"{backend}, s" for backend in BACKENDS)
-    print_header(
-        f"{count} members", "Work", "Succeeded", *times, "Against diffrax", "Against the CPU"
-    )
-    for work in (make() for make in WORKLOADS.values()):
-        compare(f"{work.name} with sensitivities", functools.partial(flights, work, count))
-    compare("Earth-Mars guesses to roots", functools.partial(newton, count))
-    compare("A whole search of Earth-Mars", functools.partial(whole_search, count))
-    cases = max(count // MEMBERS_FOR_A_HOP, 1)
-    compare(f"A search of {cases} hops", functools.partial(many_hops, cases))
+    parser = argparse.ArgumentParser(description="Times the CUDA kernel against the others.")
+    parser.add_argument("members", type=int, nargs="?", help="by default, those that fill the card")
+    parser.add_argument("--budget", type=float, default=BUDGET_SECONDS, help="in seconds")
+    parser.add_argument("--backends", nargs="+", choices=BACKENDS, default=list(BACKENDS))
+    arguments = parser.parse_args()
+    end, count = time.monotonic() + arguments.budget, arguments.members
+    print(hardware(), flush=True)
+    results, any_failed = {}, False
+    for place, backend in enumerate(arguments.backends):
+        share = BACKENDS[backend] / sum(BACKENDS[name] for name in arguments.backends[place:])
+        now = time.monotonic()
+        results[backend], failed = measure_until(now + share * (end - now), backend, count)
+        if failed and not results[backend]:
+            sys.exit(1)
+        any_failed |= failed
+    if len(results) > 1:
+        print_comparison(results)
+    sys.exit(int(any_failed))
 
 
 if __name__ == "__main__":

@@ -54,4 +54,4 @@ def print_row(*cells: str) -> None:
 def print_header(title: str, *cells: str) -> None:
     print(f"\n## {title}\n")
     print_row(*cells)
-    print("|---" * len(cells) + "|")
+    print("|---" * len(cells) + "|", flush=True)

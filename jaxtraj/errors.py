@@ -36,7 +36,7 @@ class InputWarning(UserWarning):
 
 
 class FallbackWarning(UserWarning):
-    """A kernel could not be compiled or could not run here, so another backend stands in."""
+    """A kernel or a stage could not run here, so another stands in for it."""
 
 
 _SAME_WORD = 0.85  # "semiminor axis" is 0.846 like "semimajor axis".

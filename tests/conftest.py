@@ -20,6 +20,9 @@ os.environ["XLA_FLAGS"] = f"{_HASTY} {os.environ.get('XLA_FLAGS', '')}".strip()
 # Tests neither read nor write the user's cache. Their workers and subprocesses share this one.
 os.environ["JAXTRAJ_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "jaxtraj")
 
+# On a GPU each process would otherwise take most of the memory, and leave none for the next.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

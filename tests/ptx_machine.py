@@ -360,33 +360,40 @@ class Launch(NamedTuple):
 
 
 class Card:
-    """Its `ffi_call` stands in for JAX's."""
+    """Its `ffi_call` stands in for JAX's, and records each launch.
+
+    With a `gpu_call`, that makes the launch. Otherwise this machine executes the PTX.
+    """
 
     real_call = staticmethod(jax.ffi.ffi_call)
 
-    def __init__(self):
+    def __init__(self, gpu_call=None):
+        self.gpu_call = gpu_call
         self.launches, self.executed = [], np.zeros(len(COUNTED), int)
-        self.blank = np.nan  # What the outputs hold before a launch.
+        self.blank = np.nan  # What the outputs hold before this machine runs.
         self.after_launch = lambda outputs: None
 
-    def ffi_call(self, target, shapes, *, custom_call_api_version, legacy_backend_config):
+    def _execute(self, attributes, inputs, shapes):
+        outputs = [np.full(one.shape, self.blank) for one in shapes]
+        kernel = _kernel(attributes["kernel_data"])
+        assert kernel.name == attributes["name"]
+        self.executed += kernel(inputs, outputs, attributes["grid_x"], attributes["block_x"])
+        return outputs
+
+    def ffi_call(self, target, shapes, **options):
         with ir.Context():  # XLA reads it with the same parser.
-            parsed = ir.DictAttr(ir.Attribute.parse(legacy_backend_config))
+            parsed = ir.DictAttr(ir.Attribute.parse(options["legacy_backend_config"]))
             attributes = {each.name: each.attr.value for each in parsed}
 
-        def call(*arguments):
-            def run(*inputs):
-                inputs = [np.array(x, order="C") for x in inputs]
-                outputs = [np.full(one.shape, self.blank) for one in shapes]
-                kernel = _kernel(attributes["kernel_data"])
-                assert kernel.name == attributes["name"]
-                self.executed += kernel(
-                    inputs, outputs, attributes["grid_x"], attributes["block_x"]
-                )
-                self.after_launch(outputs)
-                self.launches.append(Launch(target, dict(attributes), inputs, outputs))
-                return outputs
+        def run(inputs, from_gpu):
+            inputs = [np.array(x, order="C") for x in inputs]
+            outputs = list(map(np.array, from_gpu)) or self._execute(attributes, inputs, shapes)
+            self.after_launch(outputs)
+            self.launches.append(Launch(target, dict(attributes), inputs, outputs))
+            return outputs
 
-            return jax.pure_callback(run, shapes, *arguments)
+        def call(*arguments):
+            from_gpu = self.gpu_call(target, shapes, **options)(*arguments) if self.gpu_call else []
+            return jax.pure_callback(run, shapes, arguments, from_gpu)
 
         return call

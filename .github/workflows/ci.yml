@@ -16,7 +16,10 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          # The last is the default, and `make test-newest` finds the other.
+          python-version: |
+            3.13
+            3.11
       - run: .ci/run
       - uses: actions/upload-artifact@v4
         with:

@@ -75,6 +75,17 @@ def _upgraded(entry: object) -> Any:
     return fresh
 
 
+def _on_any_curve(problem: object) -> object:
+    """A record without the flag by which release 0.2.0 ended a launcher's curve on its chords.
+
+    No answer on that curve is reused. A search solves its kept roots again, and the chunks of
+    grids and batches are found by a digest that includes the flag.
+    """
+    if not isinstance(problem, dict):
+        return problem
+    return {key: _on_any_curve(part) for key, part in problem.items() if key != "ends_on_chords"}
+
+
 class Checkpoint:
     def __init__(
         self,
@@ -122,8 +133,8 @@ class Checkpoint:
             found["options"] = [[name, _upgraded(value)] for name, value in found["options"]]
 
             def stated(run: dict[str, Any]) -> list[str]:
-                parts = [identity(run["problem"], by_content=current), *run["options"]]
-                return sorted(map(json.dumps, parts))
+                problem = identity(run["problem"], by_content=current)
+                return sorted(map(json.dumps, [_on_any_curve(problem), *run["options"]]))
 
             same = stated(found) == stated(wanted)
             change = self._change(found, wanted) if same and current else None

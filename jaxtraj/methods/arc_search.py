@@ -17,6 +17,7 @@ from ..status import Status
 from .arc_finder import ArcFinder
 from .forms import form_of
 from .history import History, Outcome, flown
+from .ipopt import can_collocate
 from .lines import lines
 from .periapsis_homotopy import held_off
 from .starts import blind_starts, fine_mesh, history_of
@@ -82,6 +83,8 @@ def _find(finder: ArcFinder, case: Case, optima: list[Outcome], goal: float) -> 
 
 def from_lines(case: Case, formulation: Problem, options: Options, deadline: float) -> None:
     """The same work before any guess is drawn, for a problem whose flights are costly."""
+    if not can_collocate(case.log):
+        return
     finder = ArcFinder(formulation, options.backend, deadline, case.log, in_lanes=False)
     starts = itertools.islice(lines(finder.shooter, finder.exact, options.seed), _LINES)
     options.progress(_PROGRESS, 0, 1)
@@ -101,7 +104,8 @@ def _hold_periapsis(search: Search, case: Case, refused: list[Solution]) -> bool
         return False
     problem, turns = with_pattern(found.problem, ""), float(found.revolutions)
     finder = ArcFinder(problem, backend, deadline, case.log, in_lanes=True, turns=turns)
-    if finder.orders.size and turns <= _MOST_EXACT_TURNS and not found.smoothing:
+    could_be_exact = finder.orders.size and turns <= _MOST_EXACT_TURNS and not found.smoothing
+    if could_be_exact and can_collocate(case.log):
         search.options.progress(_PROGRESS, 0, 1)
         batch = ProblemBatch.of(problem, backend)
         start = history_of(found, batch, fine_mesh(_PASSAGE_CYCLES * turns))
@@ -157,6 +161,13 @@ class ArcSearch(Stage):
                 case.caveat = (
                     f"The best extremal comes too near, and its {turns:.0f} revolutions are too "
                     "many for a touch point on each. Give min_periapsis instead."
+                )
+            return
+        if not can_collocate(case.log):
+            if refused:
+                case.caveat = (
+                    "The best extremal breaks a path constraint, and holding it needs "
+                    "collocation. Install casadi."
                 )
             return
         mesh = fine_mesh(_PASSAGE_CYCLES * turns)

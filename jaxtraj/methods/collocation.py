@@ -19,6 +19,7 @@ from ..units import Quantity, in_si, quantity
 from .direct_solution import DirectSolution, dips, judged, rank
 from .forms import form_of
 from .history import Facts, History, Outcome, facts_of, flown, shooting_unknowns
+from .ipopt import require_ipopt
 from .mesh import cut_at_dips, graded, largest_error, refined
 from .polynomials import FAMILIES, Scheme, scheme_of
 from .starts import Setting, deadline_of, fine_mesh, openings
@@ -177,6 +178,7 @@ class Collocation(Solver):
         With no guess, the best from several `starts`. `control_bounds` is (lower, upper) on each
         component of `Trajectory.control`, and `max_control` bounds its length.
         """
+        require_ipopt()
         starts, deadline = whole_number(starts, "starts", 1, 64), deadline_of(time_budget)
         warm, failures = bool(getattr(guess, "converged", False)), []
         for setting, histories in openings(problem, guess, seed, resolve(backend)):
@@ -211,6 +213,7 @@ class Collocation(Solver):
         deadline: float = math.inf,
     ) -> Roots:
         """Each guess is flown and optimised, and shooting then corrects the estimated costates."""
+        require_ipopt()
         count, limits = len(guesses), ControlLimits()
         status = np.full(count, Status.OUT_OF_TIME)
         found = Roots(np.array(guesses, dtype=float), np.full(count, np.nan), 0 * status, status)

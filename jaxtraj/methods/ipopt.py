@@ -1,14 +1,19 @@
-"""IPOPT on NumPy functions, through CasADi, which ships it as a wheel."""
+"""IPOPT on NumPy functions, through CasADi, which ships it as a wheel.
+
+Nothing else in jaxtraj needs CasADi, so it is imported only when it is used.
+"""
 
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import casadi
 import numpy as np
 
+from ..errors import FallbackWarning, InputError
 from ..status import Status
 
+_CURE = "pip install casadi"
 _STATUSES = {
     "Solve_Succeeded": Status.SUCCESS,
     "Solved_To_Acceptable_Level": Status.SUCCESS,
@@ -73,71 +78,42 @@ class Optimum(NamedTuple):
     status: Status
 
 
-class _Callback(casadi.Callback):
-    """A NumPy function that CasADi can call without copying through its own matrices.
+def _is_installed() -> bool:
+    try:
+        from casadi import nlpsol  # noqa: F401
+    except ImportError:
+        return False
+    return True
 
-    CasADi would swallow an interrupt, so it goes into `raised`, and all later calls fail.
-    """
 
-    def __init__(
-        self,
-        name: str,
-        function: Any,
-        inputs: Sequence[int],
-        outputs: Any,
-        raised: list[BaseException],
-    ) -> None:
-        casadi.Callback.__init__(self)
-        self._function, self._inputs, self._outputs = function, inputs, outputs
-        self._raised = raised
-        self.construct(name, {})
+def require_ipopt() -> None:
+    if not _is_installed():
+        raise InputError("collocation", f"needs the IPOPT that comes with casadi; {_CURE}")
 
-    def get_n_in(self) -> int:
-        return len(self._inputs)
 
-    def get_n_out(self) -> int:
-        return len(self._outputs)
-
-    def get_sparsity_in(self, index: int) -> Any:
-        return casadi.Sparsity.dense(self._inputs[index])
-
-    def get_sparsity_out(self, index: int) -> Any:
-        output = self._outputs[index]
-        return casadi.Sparsity.dense(output) if isinstance(output, int) else output
-
-    def has_eval_buffer(self) -> bool:
+def can_collocate(log: list[str]) -> bool:
+    """For a stage of a search, which is skipped without IPOPT. The log and a warning say so."""
+    if _is_installed():
         return True
-
-    def eval_buffer(self, arguments: Any, results: Any) -> int:
-        """The second argument is CasADi's parameters, of which there are none."""
-        given = [
-            np.frombuffer(buffer) if buffer and size else np.zeros(size)
-            for buffer, size in zip(arguments, self._inputs, strict=True)
-        ]
-        try:
-            with np.errstate(all="ignore"):
-                found = (
-                    [np.nan] * len(results)
-                    if self._raised
-                    else self._function(given[0], *given[2:])
-                )
-        except BaseException as error:
-            self._raised.append(error)
-            found = [np.nan] * len(results)
-        for buffer, values, output in zip(results, found, self._outputs, strict=True):
-            if buffer:
-                dense = isinstance(output, int)
-                np.frombuffer(buffer)[:] = values if dense or not self._raised else 0.0
-        return 0
+    skipped = "collocation was skipped, since casadi is not installed"
+    if skipped not in log:
+        log.append(skipped)
+        message = f"search: {skipped}, so a solution may be missed; {_CURE}"
+        warnings.warn(message, FallbackWarning, stacklevel=1)
+    return False
 
 
 def run_ipopt(
     functions: Functions, start: Start, region: Region, iterations: int, deadline: float
 ) -> Optimum:
+    import casadi
+
+    from .casadi_callback import Callback
+
     count, size = functions.jacobian_pattern[:2]
     point = (size, 0)
     raised: list[BaseException] = []
-    whole = _Callback("nlp", functions.values, point, (1, count), raised)
+    whole = Callback("nlp", functions.values, point, (1, count), raised)
     derivatives = {
         "grad_f": (functions.gradient, point, (1, size)),
         "jac_g": (functions.jacobian, point, (count, casadi.Sparsity(*functions.jacobian_pattern))),
@@ -147,7 +123,7 @@ def run_ipopt(
             (casadi.Sparsity(*functions.hessian_pattern),),
         ),
     }
-    callbacks = {name: _Callback(name, *rest, raised) for name, rest in derivatives.items()}
+    callbacks = {name: Callback(name, *rest, raised) for name, rest in derivatives.items()}
     options = _OPTIONS | {
         "max_iter": iterations,
         "max_wall_time": float(np.clip(deadline - time.monotonic(), 1e-6, 1e19)),

@@ -12,6 +12,7 @@ from ..status import Status
 from .collocation import Collocation
 from .direct_solution import DirectSolution
 from .history import extremals
+from .ipopt import can_collocate
 
 _PIECES = 2048  # Along which growth is measured, and so the most segments.
 _MOST_GROWTH = 9.0  # The logarithm of that in a segment. Rounding errors then stay under 1e-11.
@@ -51,6 +52,8 @@ class CollocationStarter(Stage):
         for member, case in zip(members, search.cases(members), strict=True):
             if (left := search.deadline - time.monotonic()) <= 0:
                 return
+            if not can_collocate(case.log):
+                continue
             options.progress("collocation", 0, 1)
             problem, budget = search.main.batch.problem(member), min(left, 1e9) / 2
             direct = Collocation(tolerance=1e-7).solve(

@@ -15,6 +15,7 @@ from ..explore.search import Search
 from ..flow.backends import BackendChoice
 from ..flow.parameters import flatten
 from ..methods.collocation import Collocation
+from ..methods.ipopt import can_collocate
 from ..problems.leg import MASS, TIME
 from ..solvers import presets
 from ..solvers.continuation import StepControl, natural
@@ -217,7 +218,8 @@ class _Starters:
         if not arcs.by_longitude and isinstance(problem.dynamics, TwoBody) and problem.burns > 1:
             yield "guesses from equinoctial coordinates", self.from_elements
         yield "guesses from a search with any number of burns", self.from_free_burns
-        yield "guesses from direct collocation", self.from_collocation
+        if can_collocate(log=[]):
+            yield "guesses from direct collocation", self.from_collocation
 
 
 def starters(problem: Multiburn, search: Search) -> Iterator[tuple[str, np.ndarray]]:

@@ -1,4 +1,4 @@
-"""A card for the CUDA back end to use: XLA's PTX call goes to `ptx_machine`, on the CPU."""
+"""A card for the CUDA back end: this host's NVIDIA GPU, or else `ptx_machine` on the CPU."""
 
 import os
 
@@ -14,13 +14,33 @@ FAST_CARD = cards.Report(None, 0.0, (cards.Timing(16, 2.0, 1.0), cards.Timing(64
 
 # Compiled programs outlive a test, and go on calling the card that they first saw.
 _CARD = ptx_machine.Card()
+_GPUS = cards.nvidia_cards()
+
+
+def pytest_report_header():
+    return f"CUDA kernels run on: {_GPUS[0].device_kind if _GPUS else 'an emulator, on the CPU'}"
+
+
+@pytest.fixture
+def gpu():
+    if not _GPUS:
+        pytest.skip("there is no NVIDIA GPU")
+
+
+@pytest.fixture
+def no_gpu():
+    if _GPUS:
+        pytest.skip("this is about a host with no NVIDIA GPU")
 
 
 @pytest.fixture
 def card(monkeypatch):
-    """One that has passed its check. It prefers a thread for each column under 32 members."""
+    """One that has passed its check. It prefers a thread for each column under 32 members.
+
+    Even a real GPU is presented as a small one, so that the batches are the same everywhere.
+    """
     device = jax.local_devices()[0]
-    _CARD.__init__()
+    _CARD.__init__(_CARD.real_call if _GPUS else None)
     monkeypatch.setattr(jax.ffi, "ffi_call", _CARD.ffi_call)
     monkeypatch.setattr(type(device), "core_count", 1, raising=False)
     monkeypatch.setattr(type(device), "compute_capability", "8.0", raising=False)

@@ -1,7 +1,10 @@
 """The check of a card at first use, and what `auto` and `cuda` then give."""
 
 import json
+import os
 import pickle
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -55,7 +58,7 @@ def test_a_card_that_disagrees_is_left_for_diffrax(new_card, name, error):
         assert resolve(name) == DIFFRAX
 
 
-def test_a_launch_that_fails_is_left_for_diffrax(new_card, monkeypatch):
+def test_a_launch_that_fails_is_left_for_diffrax(no_gpu, new_card, monkeypatch):
     """XLA's own call fails here, as the CPU has no such target."""
     monkeypatch.setattr(jax.ffi, "ffi_call", new_card.real_call)
     unseen = jax.jit(lambda *given: cards._kernels()[0](given[0]), static_argnums=1)
@@ -83,7 +86,7 @@ def test_the_defaults_fill_an_a100(card, monkeypatch):
     assert default_chunk_size(Pass(batch, 10**6, 0, "random"), Runner(CUDA)) == 2**16
 
 
-def test_with_no_card_it_warns_and_runs_natively():
+def test_with_no_card_it_warns_and_runs_natively(no_gpu):
     with pytest.warns(jt.FallbackWarning, match=r"not an NVIDIA GPU.*jaxtraj\[cuda\]"):
         assert resolve("cuda") == NATIVE
     assert resolve("auto") == NATIVE
@@ -107,6 +110,21 @@ def test_the_command_reports_a_check(new_card, command):
     assert "differs" in result["check"]["cards"][0]["fault"] and "differs" in err
 
 
-def test_the_command_fails_with_no_card(command):
+def test_the_command_fails_with_no_card(no_gpu, command):
     status, out, _ = command("devices", "--check")
     assert status == 1 and "check: not run" in out
+
+
+def test_a_real_gpu_passes_its_check_and_solves_earth_mars(gpu):
+    """In new processes, where nothing stands between XLA and the driver."""
+
+    def run(*arguments):
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        command = [sys.executable, "-m", "jaxtraj", *arguments]
+        ran = subprocess.run(command, env=environment, capture_output=True, text=True)
+        assert ran.returncode == 0, ran.stdout + ran.stderr
+        return ran
+
+    assert "check: passed" in run("devices", "--check").stdout
+    searched = run("search", "earth-mars", "--backend", "cuda", "--guesses", "256")
+    assert "603.9402 kg" in searched.stdout and "runs on" not in searched.stderr

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ptx_machine
 from jaxtraj.flow import cards
 from jaxtraj.flow.backends import Flights
-from jaxtraj.flow.trial_flights import SIZE, trial_rows
+from jaxtraj.flow.trial_flights import MOST_SWITCHES, SIZE, trial_rows
 from jaxtraj_kernels import CudaKernel, System, cuda, stepping
 from jaxtraj_kernels.cuda import Rows
 
@@ -40,6 +40,17 @@ def test_both_layouts_give_the_same_bits_and_agree_with_the_cpu(card, blank):
     assert_alike(by_member, cards._on_the_cpu(rows), 1e-9)
     assert set(by_member.status) == {stepping.FINISHED, stepping.SINGULAR, stepping.FIRST_STOP}
     assert set(by_member.switch_count) > {0, 1, 2}
+
+
+def test_where_there_is_a_gpu_its_outputs_are_the_ones_that_count(monkeypatch):
+    """A second emulator stands for the GPU, so that this path is tested on any host."""
+    gpu = ptx_machine.Card()
+    recorder, rows = ptx_machine.Card(gpu.ffi_call), trial_rows(COUNT)
+    monkeypatch.setattr(jax.ffi, "ffi_call", recorder.ffi_call)
+    flown = jax.jit(lambda rows: cards._kernels()[0](rows, MOST_SWITCHES, False).ensemble)(rows)
+    assert_alike(jax.device_get(flown), cards._on_the_cpu(rows), 1e-9)
+    assert len(gpu.launches) == len(recorder.launches) == 1
+    assert gpu.executed.any() and not recorder.executed.any()
 
 
 def test_the_call_matches_the_kernel(card):
