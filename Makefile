@@ -11,7 +11,8 @@ QUICK_TESTS := $(addprefix tests/,astro io kernels plot propagation solvers \
     cli/test_search_and_propagate.py problems/test_transfers.py test_public_surface.py \
     $(addprefix explore/test_,search.py batches.py pareto.py sweep.py))
 
-.PHONY: demo test test-quick test-newest test-slow docs gallery lint wheel lowest bench cuda-tools
+.PHONY: demo test test-quick test-newest test-rest test-slow \
+    docs gallery lint wheel lowest bench cuda-tools
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxtraj search earth-mars
@@ -27,6 +28,9 @@ test-newest: $(NEWEST)/.installed
 	@echo "Testing on $$($(NEWEST)/bin/python --version), with" \
 	    $$($(NEWEST)/bin/pip freeze | grep -E '^(jax|numpy|scipy|llvmlite)==')
 	$(NEWEST)/bin/$(PYTEST) -m "not slow" $(QUICK_TESTS)
+
+test-rest: $(VENV)/.installed-dev
+	$(BIN)/$(PYTEST) -m "not slow" $(addprefix --ignore=,$(QUICK_TESTS))
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/$(PYTEST) -m slow

@@ -34,6 +34,18 @@ class _Table:
         self.values = values
 
 
+def _is_one_slice(gather: Any) -> bool:
+    """Under `vmap`, JAX 0.12 writes a `dynamic_slice` so even if nothing in it is batched."""
+    operand, starts = (variable.aval for variable in gather.invars)
+    axes = tuple(range(operand.ndim))
+    one_window = jax.lax.GatherDimensionNumbers(axes, (), axes)
+    return (
+        starts.ndim == 1
+        and gather.params["dimension_numbers"] == one_window
+        and gather.params["mode"] == jax.lax.GatherScatterMode.CLIP
+    )
+
+
 class _Interpreter:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -101,6 +113,9 @@ class _Interpreter:
             return self.call_once(inner, args)
         if name == "dynamic_slice":
             return self.dynamic_slice(args[0], args[1:], params["slice_sizes"])
+        if name == "gather" and _is_one_slice(equation):
+            starts = list(map(np.asarray, self.nodes(args[1])))
+            return self.dynamic_slice(args[0], starts, params["slice_sizes"])
         kinds = {np.dtype(var.aval.dtype).kind for var in equation.outvars}
         if "c" in kinds or (name in LOGICAL and kinds != {"b"}):
             raise UnsupportedPrimitiveError(f"{name} on {equation.outvars[0].aval.dtype}")

@@ -39,7 +39,7 @@ def test_each_thrust_has_its_own_minimum_time():
 
 def test_a_launch_window_has_the_known_mass_and_is_smooth():
     problem = jt.load("mars-launch-window")
-    epochs = np.datetime64("2028-11-01") + np.arange(-10, 11, 5)
+    epochs = np.datetime64("2028-11-01") + np.arange(-10, 11, 5).astype("timedelta64[D]")
     swept = jt.sweep(problem, epoch=epochs, duration="[345, 350, 355] day", guesses=128)
     assert swept.final_mass[2, 1] == pytest.approx(743.92, abs=0.3)
     rise = swept.final_mass[:, 2] - swept.final_mass[:, 0]

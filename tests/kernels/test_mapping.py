@@ -49,6 +49,13 @@ PROGRAMS = {
     "gather": lambda x: x[np.array([5, 0, 0])] + jnp.pad(x[::3], (1, 0)),
     "branches": lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cumsum, jnp.clip(x, -1, 1)),
     "loop": lambda x: jax.lax.scan(lambda total, v: (total * v + 1, total), 0.0, x)[1],
+    "table by gather": lambda x: jax.lax.gather(
+        TABLE,
+        jnp.stack([200 * x[0], 1.0]).astype(int),
+        jax.lax.GatherDimensionNumbers((0, 1), (), (0, 1)),
+        slice_sizes=(2, 5),
+        mode="clip",
+    ),
     "table": lambda x: jnp.asarray(TABLE)[jnp.clip(30 * abs(x[0]), 0, 99).astype(int)],
     "hessian": jax.hessian(lambda x: jnp.exp(x[0] * x[1]) / jnp.sqrt(x @ x)),
 }
