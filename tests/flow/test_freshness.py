@@ -22,7 +22,7 @@ from jaxtraj.explore.checkpoint import Checkpoint
 from jaxtraj.flow.freshness import marks_of
 from jaxtraj.solvers.shooting import shooter_for
 from jaxtraj.solvers.solution import solved_problem
-from jaxtraj_kernels.machine import compile_spans
+from jaxtraj_kernels import machine
 
 # Each change empties JAX's caches, which should slow the other tests of one worker only.
 pytestmark = pytest.mark.xdist_group("freshness")
@@ -90,9 +90,9 @@ def test_a_flight_follows_whatever_its_function_reads(kind, monkeypatch):
     rate, change = CHANGES[kind]
     fly = growth(rate)
     assert fly() == pytest.approx(np.e)
-    compiled = len(compile_spans)
-    assert fly() == pytest.approx(np.e)
-    assert len(compile_spans) == compiled
+    with monkeypatch.context() as patched:
+        patched.setattr(machine, "_object_code", None)  # With no change, nothing is compiled.
+        assert fly() == pytest.approx(np.e)
     change(monkeypatch)
     assert fly() == pytest.approx(np.e**2)
 
