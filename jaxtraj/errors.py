@@ -28,7 +28,7 @@ class NoSolutionError(LookupError):
 
 
 class SearchWarning(UserWarning):
-    """A search saw something better than its best solution, and could not make it exact."""
+    """A search saw something that its answer does not show, such as a better root that it lost."""
 
 
 class InputWarning(UserWarning):

@@ -9,10 +9,10 @@ import numpy as np
 from .analytic.seeds import analytic_starters
 from .cislunar.cr3bp import CR3BP
 from .cislunar.relaxed.solutions import RelaxedPaths
-from .dynamics.two_body import TwoBody
 from .explore import missions, spirals, stages
 from .explore.burn_shares import BurnShares
 from .explore.durations import FixedDuration
+from .explore.infeasibility import is_two_body
 from .explore.search import Search, Stage, Strategy
 from .methods.arc_search import ArcSearch, from_lines
 from .methods.starter import CollocationStarter
@@ -74,9 +74,7 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
     yield from [missions.AssistSequences()] * (transfer.assists is not None)
     switches = transfer.minimize == "fuel" and transfer.spacecraft.thrust is not None
     switches = switches and transfer.duration is not None and not isinstance(transfer, Multiburn)
-    yield from [BurnShares()] * (
-        switches and _is_two_body(transfer) and not transfer.has_free_dates
-    )
+    yield from [BurnShares()] * (switches and is_two_body(transfer) and not transfer.has_free_dates)
     yield from [_KEEP_OUT] * bool(stated_keep_out(transfer))
     if switches:
         yield from itertools.starmap(stages.MassFlowHomotopy, itertools.product(_DUTIES, (0, 1)))
@@ -97,12 +95,8 @@ def _escalation(problem: Problem) -> list[Stage]:
     ]
 
 
-def _is_two_body(problem: Problem) -> bool:
-    return type(problem) is Transfer and isinstance(problem.dynamics, TwoBody)
-
-
 def _joins_two_points(problem: Any) -> bool:
-    if not _is_two_body(problem) or problem.duration is None or problem.has_free_dates:
+    if not is_two_body(problem) or problem.duration is None or problem.has_free_dates:
         return False
     ends = (problem.departure, problem.arrival)
     return all(end.fixes_longitude and not end.free_count for end in ends)
@@ -110,7 +104,7 @@ def _joins_two_points(problem: Any) -> bool:
 
 def _first_guesses(problem: Problem) -> int:
     """A short two-body flight between given points and times seldom has a second extremal."""
-    return 4 if _joins_two_points(problem) else 32 if _is_two_body(problem) else 64
+    return 4 if _joins_two_points(problem) else 32 if is_two_body(problem) else 64
 
 
 def _has_costly_flights(problem: Problem) -> bool:
@@ -153,6 +147,6 @@ def strategy_for(problem: Problem) -> Strategy:
         patience,
         refined=6 if dated else 24,
         seeded=dated,
-        side_by_side=_is_two_body(problem) and _KEEP_OUT not in own,
+        side_by_side=is_two_body(problem) and _KEEP_OUT not in own,
         opening=opening,
     )

@@ -175,6 +175,8 @@ def print_seconds(seconds: tuple[float, float], backend: str) -> None:
 
 
 def print_search(found: "SearchResult", optimality: bool = False) -> None:
+    from ..results.search_result import share_converged
+
     print_heading(found)
     if found.solutions:
         print_solutions(found.solutions, optimality, found.hits.tolist())
@@ -182,10 +184,10 @@ def print_search(found: "SearchResult", optimality: bool = False) -> None:
             print(f"\n{found.advice}")
     else:
         print(f"No solution found. {found.advice}")
-    print(
-        f"\n{found.converged} of {found.guesses} guesses converged"
-        + "; the rest:" * bool(found.failures)
-    )
+    share = share_converged(found).capitalize()
+    if found.failures:
+        share += "; the rest:" if found.converged else "; what became of them:"
+    print(f"\n{share}")
     for status, count in found.failures.items():
         print(f"  {count:>7}  {Status(status).explanation}")
     print("\nWhat the search did:", *found.log, sep="\n  ")

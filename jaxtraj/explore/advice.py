@@ -7,12 +7,14 @@ import numpy as np
 
 from ..astro.epochs import format_epoch
 from ..errors import InputWarning, SearchWarning
+from ..problem import Problem
 from ..problems.dates import is_open, ranges_of
 from ..problems.transfer import Transfer
 from ..solvers.solution import Solution
 from ..status import Status
 from .search import Case
 
+_SEARCH_MORE = "search again with more guesses, another seed or narrower bounds."
 _CURES = {
     Status.COLLISION: "Move the ends or change the duration.",
     Status.PATH_CONSTRAINT: "Let the search escalate, with time enough to find the arcs.",
@@ -34,7 +36,9 @@ def _about_leg(problem: Any, leg: int) -> str:
 
 
 def _about_lost(lost: Solution, best: Solution | None) -> str:
-    name = "final_mass" if np.isfinite(lost.final_mass) else "cost"
+    # Mass is the plainer measure, but it shows the gain only if it is what the cost counts.
+    rival_mass = 0.0 if best is None else best.final_mass
+    name = "final_mass" if lost.final_mass > (1 + 1e-7) * rival_mass else "cost"
     found = f"A control with smoothing {lost.smoothing:.2g} reaches a {name.replace('_', ' ')}"
     against = f", which beats the best here, {getattr(best, name):.8g}," if best else ","
     enough = f"{1.1 * lost.smoothing:.2g}"
@@ -68,6 +72,17 @@ def _about_failures(case: Case, statuses: np.ndarray, escalated: bool) -> str:
     return f"{seen} Try more guesses, a `state_scale`, or `methods.Collocation` for a first guess."
 
 
+def warn_of_overdrawn(final_masses: list[float], problem: Problem) -> None:
+    """For the points of a grid that are not found, and whose best transfers end so."""
+    if not final_masses:
+        return
+    most = f"{max(final_masses):.8g}{'' if problem.canonical else ' kg'}"
+    where = f"At {len(final_masses)} point(s) that are not_found"
+    seen = f"the best transfer found ends under dry_mass, with {most} at most"
+    cure = "A better one may exist. Omit dry_mass to see the mass at each."
+    warnings.warn(f"{where}, {seen}. {cure}", SearchWarning, stacklevel=4)
+
+
 def advice_for(
     case: Case, statuses: np.ndarray, *, late: bool, budgeted: bool, escalated: bool
 ) -> str:
@@ -96,14 +111,19 @@ def advice_for(
         return advice
     if (best := case.overdrawn) is not None:
         left = f"{best.final_mass:.8g}{'' if problem.canonical else ' kg'}"
-        cause = f"The tank is too small: the best transfer found ends with {left}, under dry_mass."
-        return f"{cause} Lower that, or allow more time."
+        seen = f"best transfer found ends with {left}, under dry_mass."
+        if case.infeasible:
+            return f"The tank is too small: the {seen} Lower that, or allow more time."
+        return f"The {seen} A better one may exist. Lower dry_mass, or {_SEARCH_MORE}"
     if case.hardest_leg is not None and not case.rejected and not case.unsharpened:
         return _about_leg(problem, case.hardest_leg)
     if case.is_too_short and case.least_duration is not None:
         least = problem.format_time(case.least_duration)
-        cause = f"The duration is too short: the fastest transfer found takes {least}."
-        return f"{cause} Lengthen it or add thrust."
+        seen = f"the fastest transfer found takes {least}."
+        if case.infeasible:
+            return f"The duration is too short: {seen} Lengthen it or add thrust."
+        cure = f"Lengthen it, add thrust, or {_SEARCH_MORE}"
+        return f"The duration may be too short: {seen} A faster one may exist. {cure}"
     if dated:
         return f"{_past_the_ephemeris(dated)} Leave earlier, add thrust, or name a longer SPK file."
     if case.rejected:
@@ -114,5 +134,5 @@ def advice_for(
         return "Only strongly smoothed controls converged. Raise the smoothing to accept one."
     if late and budgeted:
         return "The time budget ran out before any solution was found. Raise it."
-    longer = " The search stopped at its own time limit; a `time_budget` sets another." * late
+    longer = " The search used up its allowance of work; a `time_budget` replaces that." * late
     return _about_failures(case, statuses, escalated) + longer

@@ -185,12 +185,16 @@ class ProblemBatch:
         return list(self.guesser.samplers)
 
     @property
+    def guess_work(self) -> float:
+        """That of one guess, in revolutions of an ellipse."""
+        return max(self.cycles * float(np.max(self._reduced[1].burden)), 1e-3)
+
+    @property
     def usual_guesses(self) -> int:
         """For each member. Costly flights get fewer."""
         if self.is_smooth:
             return GUESSES
-        work = max(self.cycles * float(np.max(self._reduced[1].burden)), 1e-3)
-        count = int(2 ** np.clip(np.round(np.log2(_USUAL_WORK / work)), 6, 12))
+        count = int(2 ** np.clip(np.round(np.log2(_USUAL_WORK / self.guess_work)), 6, 12))
         return max(count * self.backend.breadth() // self.backend.slowness(), 32)
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arcs.pattern import pattern_of, with_pattern
 from ..boundary_value import MOST_CYCLES
+from ..effort import Allowance, out_of_time
 from ..errors import InputError, SearchWarning
 from ..flow.freshness import refresh
 from ..flow.parameters import Layout
@@ -21,19 +22,22 @@ from ..problems.shared_planets import with_numbered_planets, with_one_window
 from ..results.batch_result import BatchResult
 from ..results.problem_table import ProblemTable
 from ..results.solution_table import Columns, columns_of, joined_columns, unsolved
+from ..solvers.solution import Solution
 from ..status import Status
 from ..stopwatch import Stopwatch
 from .batch import ProblemBatch, cycle_classes
 from .checkpoint import digest
-from .options import Options
+from .options import MOST_ROWS, Options
 from .pool import Pool
 from .runner import Chunk
-from .search import Case, Counts, Group, Search
+from .search import ESCALATION_WORK, Case, Counts, Group, Search
 from .stages import AdaptiveMultistart
-from .whole_search import ESCALATION_SECONDS, Request, solutions_of
+from .whole_search import Request, solutions_of
 
 # A chunk's first guesses: enough that Python's share is small, and few enough to show progress.
 _GUESSES_PER_CHUNK = 16384
+# With a time budget chunks are smaller by this factor, since the last one is left unfinished.
+_BUDGETED_CUT = 8
 _SEEDS = 64  # About the work of a seeded first pass, in guesses.
 
 
@@ -46,6 +50,7 @@ class _Class(NamedTuple):
     stated: list[Problem]  # The table's examples.
     options: Options
     escalate: bool
+    grace: float  # As in `Search`.
 
     @property
     def first_guesses(self) -> int:
@@ -96,6 +101,9 @@ def _searched(
 ) -> Columns:
     """`end` is on the calendar clock, the only one that hosts share."""
     options, layout = alike.options, Layout.of(alike.stand_in)
+    deadline = end - time.time() + time.monotonic()
+    if out_of_time(deadline):
+        return _unsearched(leaves, alike)
     originals = ProblemTable(alike.stated, *stated, ())
     cases = [Case(layout.build(row)) for row in leaves]
     for row, case in enumerate(cases):
@@ -111,9 +119,10 @@ def _searched(
     search = Search(
         Group(Pool(batch), cases),
         options,
-        end - time.time() + time.monotonic(),
+        deadline,
         functools.partial(solutions_of, options),
         effort=min(8 * max(first, 8), batch.usual_guesses // 2),
+        grace=alike.grace,
     )
     everyone = search.main.everyone
     strategy = options.strategy_for(alike.formulation)
@@ -126,13 +135,28 @@ def _searched(
     stages = list(strategy.stages) * alike.escalate
     search.run(stages[: strategy.seeded])  # It is the first pass, so it has no limit of its own.
     if end == math.inf:
-        seconds = ESCALATION_SECONDS * options.backend.slowness() * strategy.patience
-        search.deadline = time.monotonic() + seconds
+        for case in cases:
+            case.allowance = Allowance(ESCALATION_WORK * strategy.patience)
     search.run(stages[strategy.seeded :])
+    late = out_of_time(deadline)
     best = [
-        case.solutions[0] if case.solutions else unsolved(batch.problem(row), _cause(case, search))
+        case.solutions[0] if case.solutions else unsolved(batch.problem(row), _cause(case, late))
         for row, case in enumerate(cases)
     ]
+    return _columns(cases, best, late)
+
+
+def _unsearched(leaves: np.ndarray, alike: _Class) -> Columns:
+    """The rows of a chunk whose turn came too late."""
+    blank = unsolved(alike.formulation, Status.OUT_OF_TIME)
+    row = _columns([Case(alike.formulation)], [blank], late=True)
+    columns = {name: np.repeat(values, len(leaves), axis=0) for name, values in row.items()}
+    asked = Layout.of(alike.formulation).build(leaves).fixed_duration()
+    return columns if asked is None else columns | {"duration": np.array(asked, float)}
+
+
+def _columns(cases: list[Case], best: list[Solution], late: bool) -> Columns:
+    overdrawn = [case.overdrawn for case in cases]
     asked = [one.duration if one.converged else one.problem.fixed_duration() for one in best]
     return columns_of(best) | {
         "duration": np.array(asked, float),
@@ -143,17 +167,21 @@ def _searched(
         "least_duration": np.array([case.least_duration for case in cases], float),
         "unsharpened_cost": np.array([case.lost and case.lost.cost for case in cases], float),
         "infeasible": np.array([case.infeasible for case in cases]),
+        "overdrawn_mass": np.array([one and one.final_mass for one in overdrawn], float),
+        "cut_short": np.full(len(cases), late),
     }
 
 
-def _cause(case: Case, search: Search) -> Status:
+def _cause(case: Case, late: bool) -> Status:
+    if late and not (case.hopeless or case.out_of_reach):
+        return Status.OUT_OF_TIME
     if case.rejected and not (case.caveat and case.smoothed):
         return Status((case.overdrawn or case.rejected[0]).status)
     if case.unsharpened or case.smoothed:
         return Status.NOT_SHARPENED
     if case.least_thrust is not None:
         return Status.TOO_LITTLE_THRUST
-    return Status.OUT_OF_TIME if search.late and not case.infeasible else Status.STALLED
+    return Status.STALLED
 
 
 def _formulated(table: ProblemTable, described: np.ndarray) -> ProblemTable:
@@ -177,7 +205,7 @@ def batch_search(
     request: Request,
 ) -> BatchResult:
     """`problem` stands for the batch in files, and `place` names a row in an error."""
-    stopwatch, end = Stopwatch(), time.time() + (request.time_budget or math.inf)
+    stopwatch = Stopwatch()
     refresh(list(table.examples))
     options.runner.refresh_workers(table.examples)
     warn_of_models(table.extremes())
@@ -185,15 +213,20 @@ def batch_search(
     table = dataclasses.replace(table, examples=with_one_window(table.examples))
     flown = table.as_flown()
     stand_ins = _stand_ins(flown).as_flown()
+    # Every row must be checked, however long that takes, and the search then needs some time.
+    seconds_left = max(request.deadline - time.monotonic(), (request.time_budget or 0.0) / 2)
+    end = time.time() + seconds_left
     chunks, spans, side_by_side = [], [], True
     for example, cycles, rows in _classes(stand_ins, place):
-        shared = (list(table.examples), options.nested(), request.escalate)
+        shared = (list(table.examples), options.nested(), request.escalate, request.grace)
         alike = _Class(example, example.formulations()[0], cycles, *shared)
         strategy = options.strategy_for(alike.formulation)
         side_by_side &= strategy.side_by_side
         guesses = _GUESSES_PER_CHUNK * options.backend.breadth()
+        if request.time_budget and not request.checkpoint:  # A resumed run must cut the same ones.
+            guesses //= _BUDGETED_CUT
         each = _SEEDS if strategy.seeded and not options.guesses else alike.first_guesses
-        size = request.chunk_size or max(guesses // each, 1)
+        size = max(min(request.chunk_size or guesses // each, MOST_ROWS // each), 1)
         for start in range(0, len(rows), size):
             own = rows[start : start + size]
             leaves = stand_ins.leaves[own, : Layout.of(example).size]
@@ -208,6 +241,9 @@ def batch_search(
     parts, done = [], 0
     options.progress("cases", 0, len(table))
     for columns in options.runner.map(chunks, len(chunks) if side_by_side else 1):
+        columns.pop("cut_short", None)
+        # A chunk that an earlier release left in a checkpoint lacks this column.
+        columns.setdefault("overdrawn_mass", np.full(len(columns["status"]), np.nan))
         parts.append(columns)
         done += len(columns["status"])
         options.progress("cases", done, len(table))

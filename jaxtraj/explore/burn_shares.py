@@ -21,7 +21,7 @@ class BurnShares(Stage):
     """
 
     def wants(self, case: Case) -> bool:
-        return bool(case.solutions or case.smoothed)
+        return bool(case.solutions or case.smoothed or case.overdrawn)
 
     def run(self, search: Search, members: np.ndarray) -> None:
         batch = search.main.batch

@@ -5,11 +5,11 @@ numbers to where they were. A rigid spring leaves legs that can be solved one by
 """
 
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from ..effort import must_stop
 from ..solvers import presets
 from ..solvers.newton import Evaluation, NewtonSettings, Roots, find_roots
 from .batch import ProblemBatch
@@ -105,7 +105,7 @@ class Descent:
         rows = rows.take(np.arange(len(rows.x)))
         for _ in range(steps):
             live = np.flatnonzero(rows.moving)
-            if not live.size or time.monotonic() > self.deadline:
+            if not live.size or must_stop(self.deadline):
                 break
             now = rows.take(live)
             found = self._solved(now, now.stiffness, self.settings)

@@ -1,6 +1,5 @@
 """A bounded duration on flights that blind guesses cannot solve, such as three-body ones."""
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ from .batch import ProblemBatch
 from .descent import Descent, Rows
 from .pool import Pool
 from .refinement import verified
-from .search import Case, Group, Search, Stage
+from .search import ESCALATION_WORK, Case, Group, Search, Stage
 
 _SEGMENTS = 12  # In one, a three-body flight is often too sensitive to move at all.
 _SLIGHT = 2e-3  # Of the usual smoothing: enough to let burns come and go on the way.
@@ -78,6 +77,7 @@ class FixedDuration(Stage):
 
     share: float  # Of the way from the least duration to the greatest.
     carried: int = 2
+    one_at_a_time = True
 
     def wants(self, case: Case) -> bool:
         return True
@@ -87,7 +87,7 @@ class FixedDuration(Stage):
             problem: Any = search.main.batch.problem(member)
             duration = float(np.interp(self.share, [0, 1], ends_of(problem.duration, 0.0)))
             fixed = problem.replace(duration=duration)
-            found = search.solutions_of(fixed, None, min(search.deadline - time.monotonic(), 120))
+            found = search.solutions_of(fixed, None, search.deadline, ESCALATION_WORK)
             when = problem.format_time(duration)
             case.log.append(f"a search at a duration of {when} found {len(found)} solution(s)")
             whole = ProblemBatch.of(problem, search.options.backend, search.options.smoothing)

@@ -1,6 +1,7 @@
 """The guesses that the user asked for, run in chunks so that memory beyond the results is flat."""
 
 import functools
+import heapq
 import itertools
 import math
 import time
@@ -13,6 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..results.solution_table import Columns
 from ..solvers.shooting import Solver
+from ..status import Status
 from .batch import ProblemBatch, Trials
 from .options import Progress
 from .pool import FOR_ONE, Pool
@@ -104,7 +106,8 @@ def _blocks(
     end = deadline - time.monotonic() + time.time()
     # A kept chunk has the same guesses whether or not the pass may stop early.
     early = work.merges if work.least and not runner.checkpoint else [work.count]
-    spans = itertools.pairwise(sorted({*range(0, work.count, size), *early}))
+    edges = heapq.merge(range(0, work.count, size), early)
+    spans = ((start, stop) for start, stop in itertools.pairwise(edges) if start < stop)
     chunks = (
         Chunk(f"guesses-{start}-{stop}", functools.partial(_run_chunk, start, stop, end), work)
         for start, stop in spans
@@ -122,6 +125,15 @@ def _blocks(
             parts, passed_on = [waiting.take(slice(count, None))], merges.pop(0)
 
 
+def _room_for(columns: tuple[np.ndarray, ...], count: int) -> list[np.ndarray]:
+    try:
+        return [np.empty((count, *x.shape[1:]), x.dtype) for x in columns]
+    except MemoryError:
+        size = count * sum(x[:1].nbytes for x in columns) / 2**30
+        need = f"the outcomes of {count:,} need {size:.1f} GiB, which this process cannot have"
+        raise InputError("guesses", f"{need}; give fewer, and search with several seeds") from None
+
+
 def run_pass(
     work: Pass, chunk_size: int, deadline: float, runner: Runner, progress: Progress
 ) -> Tally:
@@ -130,13 +142,16 @@ def run_pass(
     nearest: list[Trials] = []
     for block in _blocks(work, chunk_size, deadline, runner, progress):
         columns = (block.guesses, block.status, block.iterations, block.residual, pool.add(block))
-        kept = kept or [np.empty((work.count, *x.shape[1:]), x.dtype) for x in columns]
+        kept = kept or _room_for(columns, work.count)
         for whole, part in zip(kept, columns, strict=True):
             whole[done : done + len(part)] = part
         done += len(block.status)
         both = _joined([*nearest, block])
         nearest = [both.take(np.lexsort((both.residual, both.status != 0))[:_NEAREST])]
         if work.least and pool.explored(np.zeros(1, int), FOR_ONE).size:
+            break
+        # Given guesses keep their shape, so each needs a status. Others are simply not drawn.
+        if work.given is None and np.any(block.status == Status.OUT_OF_TIME):
             break
     guesses, status, iterations, residual, reached = (column[:done] for column in kept)
     return Tally(guesses, status, iterations, residual, reached, pool, nearest[0])

@@ -12,9 +12,16 @@ from ..results.solution_table import Columns, columns_of, solution_at
 from ..solvers.solution import Solution
 from ..status import Status
 from . import moves
+from .advice import warn_of_overdrawn
 from .checkpoint import digest
 from .grid import Grid, GridProblems, member
 from .grid_roots import GridRoots, Root
+from .infeasibility import (
+    certain_least_duration,
+    nearly_fits_tank,
+    nearly_long_enough,
+    rules_out_tank,
+)
 from .options import Options
 from .runner import Chunk
 from .whole_search import Request, whole_search
@@ -161,7 +168,7 @@ class GridSearch:
         self.known.spread()
         if not self._solved().all():
             self.bound_durations()
-        while self.known.force(self.statuses() == INFEASIBLE):
+        while self.known.force(self._hopeless()):
             self.known.spread()
 
     def _settle(self) -> None:
@@ -184,17 +191,23 @@ class GridSearch:
             rest = Grid({name: axis for name, axis in self.grid.axes.items() if name != "duration"})
             self.fastest = search_fastest(quickest, rest, self.options)
 
+    @property
+    def _duration_axis(self) -> tuple[int, ...]:
+        return tuple(axis for axis, name in enumerate(self.grid.axes) if name == "duration")
+
+    def _on_grid(self, values: list[float]) -> np.ndarray:
+        """A value for each point of the search for minimum time, to broadcast over this grid."""
+        shape = [1 if name == "duration" else axis.size for name, axis in self.grid.axes.items()]
+        return np.reshape(values, shape)
+
     def least_durations(self) -> np.ndarray:
         """At each point; NaN where none was found, or where a solution is faster still."""
         if self.fastest is None:
             return np.full(self.grid.shape, np.nan)
         found = map(self.fastest.best, range(self.fastest.grid.size))
-        least = np.array([np.nan if one is None else float(one.duration) for one in found])
-        names = list(self.grid.axes)
-        along = tuple(axis for axis, name in enumerate(names) if name == "duration")
-        least = np.expand_dims(least.reshape(self.fastest.grid.shape), along)
+        least = self._on_grid([np.nan if one is None else float(one.duration) for one in found])
         beaten = self._solved().reshape(self.grid.shape) & (self._durations < least * (1 - 1e-9))
-        least = np.where(beaten.any(axis=along, keepdims=True), np.nan, least)
+        least = np.where(beaten.any(axis=self._duration_axis, keepdims=True), np.nan, least)
         return np.broadcast_to(least, self.grid.shape)
 
     @functools.cached_property
@@ -207,16 +220,50 @@ class GridSearch:
         shape = [-1 if name in deciding else 1 for name in axes]
         return np.array([np.nan if one is None else one for one in stated], float).reshape(shape)
 
+    def _overdrawn(self) -> dict[int, Solution]:
+        """By point, the best extremal where there is no solution and it breaks the dry mass."""
+        found = {}
+        for point in np.flatnonzero(~self._solved()).tolist():
+            for root in self.known.roots[point][:1]:
+                if root.status == Status.EMPTY_TANK and root.solution is not None:
+                    found[point] = root.solution
+        return found
+
+    def _infeasible(self) -> np.ndarray:
+        certain = np.zeros(())
+        if self.fastest is not None:
+            found = map(self.fastest.best, range(self.fastest.grid.size))
+            stated = self._problems.batch.formulation
+            certain = self._on_grid(
+                [0.0 if one is None else certain_least_duration(stated, one) for one in found]
+            )
+        infeasible = np.ravel(self._durations < np.minimum(certain, self.least_durations()))
+        for point, best in self._overdrawn().items():
+            infeasible[point] |= rules_out_tank(best.problem, best, self._problems.batch.cycles)
+        return infeasible & ~self._solved()
+
+    def _hopeless(self) -> np.ndarray:
+        """The points that are infeasible, or miss by so much that they are searched no further."""
+        least = self.least_durations()
+        far_too_short = (self._durations < least) & ~nearly_long_enough(self._durations, least)
+        hopeless = self._infeasible() | np.ravel(far_too_short)
+        for point, best in self._overdrawn().items():
+            hopeless[point] |= not nearly_fits_tank(best.problem, best)
+        return hopeless & ~self._solved()
+
     def statuses(self) -> np.ndarray:
         """One of `STATUSES` for each point, in one row."""
-        too_short = np.ravel(self._durations < self.least_durations())
-        dry = [
-            any(root.status == Status.EMPTY_TANK for root in roots) for roots in self.known.roots
-        ]
-        return np.where(self._solved(), CONVERGED, np.where(too_short | dry, INFEASIBLE, NOT_FOUND))
+        failed = np.where(self._infeasible(), INFEASIBLE, NOT_FOUND)
+        return np.where(self._solved(), CONVERGED, failed)
+
+    def warn_of_dry_mass(self) -> None:
+        """A grid has no room for the best transfer at a point that is not found."""
+        infeasible = self._infeasible()
+        open_points = [one for point, one in self._overdrawn().items() if not infeasible[point]]
+        warn_of_overdrawn([float(one.final_mass) for one in open_points], self.problem)
 
     def _holes(self) -> np.ndarray:
-        return np.flatnonzero(self.statuses() == NOT_FOUND)
+        return np.flatnonzero(~self._solved() & ~self._hopeless())
 
     def fill(self) -> "GridSearch":
         grid = self.grid

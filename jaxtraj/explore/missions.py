@@ -236,7 +236,7 @@ class AssistSequences(Stage):
             )
             for length in range(1, problem.assists.most + 1):
                 if search.late:
-                    case.log.append(f"there was no time for sequences of {length} or more assists")
+                    case.log.append(f"it stopped before sequences of {length} or more assists")
                     break
                 self._search(search, case, problem, length)
 

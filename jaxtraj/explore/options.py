@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .search import Strategy
 
 MOST_GUESSES = 50_000_000
+MOST_ROWS = 2**19  # Guesses in one chunk, which then takes about a gigabyte.
 
 # Takes the name of a stage, the work done and the total.
 Progress = Callable[[str, int, int], None]

@@ -2,12 +2,12 @@
 
 import functools
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ..effort import must_stop, uninterrupted
 from ..solvers import presets
 from ..solvers.multiple_shooting import split
 from ..solvers.newton import Roots
@@ -85,7 +85,7 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
     for remedy, suits in remedies:
         rows = promising()
         rows = rows[suits(rows)]
-        if rows.size and time.monotonic() < deadline:
+        if rows.size and not must_stop(deadline):
             cured, more = remedy(batch, x[rows], parameters[rows], members[rows], deadline)
             found += [pair for pair in more if pair[1].converged]
             for row, fate in zip(rows, cured, strict=True):
@@ -99,7 +99,9 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, records: np.ndarray)
     tries = [(x, batch.shooter.with_smoothing(parameters, smoothing)) for smoothing in softer]
     for guesses, smoothed in (*tries, (pool.x[chosen], batch.rows[members])):
         if rows.size:
-            roots = batch.shooter.solve(guesses[rows], smoothed[rows], presets.polish(batch.cycles))
+            with uninterrupted():
+                polish = presets.polish(batch.cycles)
+                roots = batch.shooter.solve(guesses[rows], smoothed[rows], polish, deadline)
             problems, lanes = list(map(batch.problem, members[rows])), batch.in_lanes
             kept = certify(
                 problems, batch.shooter, roots, smoothed[rows], batch.cycles, in_lanes=lanes

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxtraj_kernels.threads import become_worker
 
@@ -176,7 +177,8 @@ class Runner:
             yield lambda chunk: threads.submit(on_a_device, chunk)
 
     def _kept(self, key: str, columns: Columns) -> Columns:
-        cut_short = (columns["status"] == Status.OUT_OF_TIME).any()
+        # A case may have been solved, and yet not searched for a better solution.
+        cut_short = np.any(columns.get("cut_short", columns["status"] == Status.OUT_OF_TIME))
         if self.checkpoint and not cut_short:
             self.checkpoint.write(key, columns)
         return columns

@@ -6,20 +6,29 @@ import functools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..effort import CORE_SECOND, Allowance, compiling_excused, must_stop, within, work_left
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem
+from ..problems.transfer import Transfer
 from ..solvers.solution import Solution
 from ..status import Status
 from .batch import ProblemBatch, Trials, cycle_classes
+from .infeasibility import nearly_fits_tank, nearly_long_enough, rules_out_tank
 from .options import Options
 from .pool import FOR_MANY, FOR_ONE, Pool
 from .refinement import Found, is_cheaper, refine
 
-_GRACE_SECONDS = 20.0  # Roots in hand are worth a little more than the budget.
+# The work that a problem is allowed after its first pass, if the user gave no time budget.
+ESCALATION_WORK = 120 * CORE_SECOND
+# Roots in hand are worth a little more: this much work, or this share of a time budget.
+_GRACE_WORK, GRACE_SHARE = 20 * CORE_SECOND, 0.1
+_MOST_AT_ONCE = 16384  # Guesses for one problem in one round, so that memory stays bounded.
+_CHEAP_GUESS = 16.0  # In revolutions of an ellipse.
+_SAME_MASS = 1e-7  # Relative. Verification does not resolve less.
 
 
 class Hopping(NamedTuple):
@@ -63,7 +72,8 @@ class Case:
     nearest: Trials | None = None  # The guesses of the first pass that came nearest.
     doubtful: bool = False  # Few guesses reached the best root.
     unsharpened: bool = False  # A root was lost on its way to the exact control.
-    least_duration: float | None = None
+    least_duration: float | None = None  # That of the fastest transfer found.
+    infeasible_under: float = 0.0  # The duration under which that search rules out a transfer.
     least_thrust: float | None = None  # As a multiple of its own, where that is too little.
     stated: Problem | None = None  # If `problem` only stands in for it.
     guesses: int = 0  # Drawn so far.
@@ -72,6 +82,8 @@ class Case:
     arcs_sought_from: float | None = None  # The least cost of a root that broke a constraint.
     out_of_reach: bool = False  # And no other stage can do better.
     hardest_leg: int | None = None  # That which kept the likeliest tour from being flown.
+    own_guesses: bool = False  # The user's, which need not be spread over the problem.
+    allowance: Allowance | None = None  # For the stages that it goes through alone, among many.
     pools: dict[Pool, int] = dataclasses.field(default_factory=dict)  # With its member in each.
 
     @property
@@ -81,8 +93,13 @@ class Case:
     @property
     def lost(self) -> Solution | None:
         """A smoothed solution that is better than every exact one."""
-        one = self.smoothed
-        return one if one and is_cheaper(one.cost, self.least_cost) else None
+        one, problem = self.smoothed, self.stated or self.problem
+        if one is None or not is_cheaper(one.cost, self.least_cost):
+            return None
+        if not (self.solutions and isinstance(problem, Transfer) and problem.minimize == "fuel"):
+            return one
+        best_mass = self.solutions[0].final_mass
+        return None if math.isclose(one.final_mass, best_mass, rel_tol=_SAME_MASS) else one
 
     def hits(self) -> np.ndarray:
         """The guesses of all stages that led to each solution."""
@@ -101,17 +118,46 @@ class Case:
 
     @property
     def infeasible(self) -> bool:
-        if self.solutions:
+        """Whether there is evidence, about the whole problem, that it has no solution."""
+        if self.solutions or self.smoothed:
             return False
-        lacking = self.is_too_short or self.least_thrust is not None
-        return self.overdrawn is not None or (lacking and not self.smoothed)
+        if self.infeasible_under and self._longest_duration < self.infeasible_under:
+            return True
+        return self.least_thrust is not None or self._tank_is_too_small
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether it is infeasible, or misses by so much that more search is unlikely to help."""
+        if self.infeasible:
+            return True
+        if (best := self.overdrawn) is not None:
+            return not nearly_fits_tank(self.stated or self.problem, best)
+        if self.least_duration is None or self.smoothed:
+            return False
+        return not nearly_long_enough(self._longest_duration, self.least_duration)
+
+    @property
+    def _tank_is_too_small(self) -> bool:
+        best = self.overdrawn
+        if best is None or self.own_guesses or self.unsharpened:
+            return False
+        if any(is_cheaper(one.cost, best.cost) for one in self.rejected if one.cost > 0):
+            return False
+        return any(
+            rules_out_tank(self.stated or self.problem, best, pool.batch.cycles)
+            and pool.explored(np.array([member]), FOR_MANY).size
+            for pool, member in self.pools.items()
+        )
+
+    @property
+    def _longest_duration(self) -> float:
+        duration = self.problem.longest_duration()
+        return math.inf if duration is None else float(duration)
 
     @property
     def is_too_short(self) -> bool:
-        if self.least_duration is None:
-            return False
-        duration = self.problem.longest_duration()
-        return duration is not None and bool(duration < self.least_duration)
+        """Whether its duration is under that of the fastest transfer found."""
+        return self.least_duration is not None and self._longest_duration < self.least_duration
 
     def keep(self, solution: Solution) -> None:
         if not solution.converged:
@@ -153,13 +199,15 @@ class Search:
     main: Group  # In the first formulation, at the usual smoothing.
     options: Options
     deadline: float = math.inf
-    # A whole search of another problem, given a count of guesses and a budget in seconds.
+    # A whole search of another problem, given a count of guesses, a deadline and the most work.
     solutions_of: Callable[..., Sequence[Solution]] = lambda *given: ()
     effort: int | None = None  # The guesses of a stage for each case, in a search of many.
+    grace: float = 0.0  # The seconds for which roots in hand are refined, however late it is.
 
     @property
     def late(self) -> bool:
-        return time.monotonic() > self.deadline
+        """Whether the time or the work has run out."""
+        return must_stop(self.deadline)
 
     @functools.cached_property
     def _strategy(self) -> "Strategy":
@@ -186,23 +234,23 @@ class Search:
     def groups(
         self, cases: Sequence[Case], formulations: Sequence[Problem], goal: float
     ) -> Iterator[Group]:
-        """The same, for statements that may differ in layout or in their number of cycles."""
+        """The same, for statements that may differ in layout or in their number of cycles.
+
+        One that cannot be scaled, or that needs too many revolutions, is left out.
+        """
         kinds: dict[Layout, list[int]] = {}
         for row, one in enumerate(formulations):
             kinds.setdefault(Layout.of(one), []).append(row)
-        for rows in kinds.values():
-            whole = self.group(
-                [cases[row] for row in rows], [formulations[row] for row in rows], goal
-            )
-            if self.effort is None:
-                yield whole
-                continue
-            classes = cycle_classes(whole.batch.formulation, whole.batch.leaves)
-            for cycles in np.unique(classes):
+        for rows in map(np.array, kinds.values()):
+            leaves = np.array([flatten(formulations[row]) for row in rows])
+            classes = cycle_classes(formulations[rows[0]], leaves)
+            for cycles in np.unique(classes[np.isfinite(classes)]):
                 own = np.flatnonzero(classes == cycles)
-                batch = whole.batch.at(whole.batch.leaves[own])
-                batch = dataclasses.replace(batch, cycles=float(cycles), in_lanes=True)
-                yield Group(Pool(batch), [whole.cases[member] for member in own.tolist()])
+                example = formulations[rows[own[0]]]
+                batch = ProblemBatch.of(example, self.options.backend, goal, leaves[own])
+                if self.effort is not None:
+                    batch = dataclasses.replace(batch, cycles=float(cycles), in_lanes=True)
+                yield Group(Pool(batch), [cases[row] for row in rows[own]])
 
     def uniform(self, group: Group, members: np.ndarray, count: int) -> np.ndarray:
         """Each case has its own streams, so that its guesses do not depend on the other cases."""
@@ -243,7 +291,7 @@ class Search:
         first = most // 4 if self.effort else group.batch.fewest_guesses
         first, most, barren = counts or (first, most, most)
         while members.size and drawn < most and not (drawn and self.late):
-            count = min(max(first, drawn), most - drawn)
+            count = min(max(first, drawn), most - drawn, _MOST_AT_ONCE)
             rows, trials = self.multistart(group, members, sampler, count)
             yield rows, trials, pool.add(trials, rows)
             drawn += count
@@ -289,8 +337,9 @@ class Search:
 
     def refine(self, group: Group, members: np.ndarray, count: int | None = None) -> None:
         """Sharpen and verify the best roots, and then the next best while there is no solution."""
-        pool, deadline = group.pool, max(self.deadline, time.monotonic() + _GRACE_SECONDS)
-        count = count or self._refined
+        pool, count = group.pool, count or self._refined
+        deadline = max(self.deadline, time.monotonic() + self.grace)
+        allowance = Allowance(max(work_left(), _GRACE_WORK))
         while True:
             tried = np.bincount(pool.members[list(pool.fates)], minlength=len(group.cases))
             chosen = pool.best(members[tried[members] < 3 * count], count, untried=True)
@@ -298,7 +347,8 @@ class Search:
                 return
             self.options.progress("sharpening and verifying", 0, chosen.size)
             records = np.array([case.least_cost for case in group.cases])
-            group.keep(refine(pool, chosen, deadline, records))
+            with within(allowance), compiling_excused():
+                group.keep(refine(pool, chosen, deadline, records))
             for member in np.unique(pool.members[chosen]):
                 group.cases[member].pools[pool] = int(member)
             for root in chosen.tolist():
@@ -315,9 +365,38 @@ class Search:
     def sample(self, group: Group, members: np.ndarray, what: str, sampler: int = 0) -> None:
         """`harvest`, of as many fresh guesses as each member needs."""
         self.options.progress(what, 0, 1)
-        known = len(group.pool)
-        rows, _, reached = zip(*self.doublings(group, members, sampler=sampler), strict=True)
-        self._follow_up(group, np.concatenate(rows), np.concatenate(reached), known, what)
+
+        def sample(members: np.ndarray) -> None:
+            known = len(group.pool)
+            rows, _, reached = zip(*self.doublings(group, members, sampler=sampler), strict=True)
+            self._follow_up(group, np.concatenate(rows), np.concatenate(reached), known, what)
+
+        self._in_turns(group, members, sample)
+
+    def _in_turns(
+        self,
+        group: Group,
+        members: np.ndarray,
+        step: Callable[[np.ndarray], None],
+        *,
+        one_at_a_time: bool = False,
+    ) -> None:
+        """Runs `step` on the members together, but for those that could take very long.
+
+        Among many problems, each of those goes alone and within its own allowance, so that its
+        result depends on no other. The rest are limited only by their counts of guesses.
+        """
+        is_cheap = self._strategy.side_by_side and group.batch.guess_work <= _CHEAP_GUESS
+        together = []
+        for member in members.tolist():
+            case = group.cases[member]
+            if case.allowance is None or (not one_at_a_time and (is_cheap or case.solutions)):
+                together.append(member)
+            elif case.allowance.left and not self.late:
+                with within(case.allowance):
+                    step(np.array([member]))
+        if together:
+            step(np.array(together))
 
     def _follow_up(
         self, group: Group, rows: np.ndarray, reached: np.ndarray, known: int, what: str
@@ -347,12 +426,15 @@ class Search:
             ]
             members = np.flatnonzero(wanted)
             if members.size and not self.late:
-                stage.run(self, members)
+                step = functools.partial(stage.run, self)
+                self._in_turns(self.main, members, step, one_at_a_time=stage.one_at_a_time)
 
 
 class Stage(abc.ABC):
+    one_at_a_time: ClassVar[bool] = False  # Whether it gains nothing from having many problems.
+
     def wants(self, case: Case) -> bool:
-        return not (case.solutions or case.infeasible or case.out_of_reach)
+        return not (case.solutions or case.hopeless or case.out_of_reach)
 
     @abc.abstractmethod
     def run(self, search: Search, members: np.ndarray) -> None: ...
@@ -365,7 +447,7 @@ class Strategy(NamedTuple):
     first_guesses: int  # For each of many problems of under half a cycle.
     # Problems with another pattern of arcs that a solution points to, each with guesses.
     restructured: Callable[[Solution], Iterator[tuple[Problem, np.ndarray]]] | None = None
-    patience: float = 1.0  # A factor on the time that a search allows itself.
+    patience: float = 1.0  # A factor on the work that a search allows itself.
     refined: int = 24  # Roots at a time. Thousands of guesses reach only a few.
     # Whether its first stage makes better guesses than blind ones. Many problems then start there,
     # and each spends nothing on hops, or on a second root while the first may do.

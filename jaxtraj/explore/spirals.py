@@ -28,6 +28,7 @@ class UnlessAveraged(Stage):
     """A stage that runs on solved problems too, but has nothing to add to an average."""
 
     stage: Stage
+    one_at_a_time = True
 
     def wants(self, case: Case) -> bool:
         return self.stage.wants(case)

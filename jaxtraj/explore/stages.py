@@ -15,8 +15,9 @@ from ..solvers.multiple_shooting import split
 from ..solvers.switch_times import applies_to, with_shorter_burns
 from ..status import Status
 from .gentler_engines import gentler_engines
-from .pool import Pool
-from .refinement import verified
+from .infeasibility import certain_least_duration
+from .pool import FOR_MANY, Pool
+from .refinement import is_cheaper, verified
 from .search import Case, Counts, Group, Search, Stage, describe
 
 DOUBTFUL_SHARE = 0.05  # Of the guesses, that reached the best root.
@@ -77,7 +78,7 @@ class SecondOpinion(Stage):
     """A best root that few guesses reach hints that others are hidden from these guesses."""
 
     def wants(self, case: Case) -> bool:
-        return bool(case.solutions) and case.doubtful
+        return bool(case.solutions or case.overdrawn) and case.doubtful
 
     def run(self, search: Search, members: np.ndarray) -> None:
         if search.main.batch.cycles <= _FEW_CYCLES:
@@ -92,6 +93,7 @@ class Starters(Stage):
     """Guesses that take more than a sampler to make, as named arrays with the cheapest first."""
 
     make: Callable[[Any, Search], Iterator[tuple[str, np.ndarray]]]
+    one_at_a_time = True
 
     def wants(self, case: Case) -> bool:
         return True
@@ -122,15 +124,34 @@ class MinimumTimeCheck(Stage):
             for case in cases
             if case.problem.longest_duration() is not None and case.least_duration is None
         ]
-        quick = {case: Case(fastest) for case, fastest in pairs if fastest is not None}
+        quick = {
+            case: Case(fastest, allowance=case.allowance)
+            for case, fastest in pairs
+            if fastest is not None
+        }
         for index in range(2):
             left = [one for one in quick.values() if not one.solutions and not search.late]
             for group in _restated(search, left, index, 0.0):
                 search.sample(group, group.everyone, "checking the minimum time")
         for case, one in quick.items():
-            case.least_duration = float(one.solutions[0].duration) if one.solutions else None
             outcome = "bounded the duration" if one.solutions else "found nothing"
             case.log.append(f"a search for the minimum time {outcome}")
+            if not one.solutions:
+                continue
+            fastest = one.solutions[0]
+            case.least_duration = float(fastest.duration)
+            if _is_confirmed(one) and not search.late:
+                case.infeasible_under = certain_least_duration(case.stated or case.problem, fastest)
+
+
+def _is_confirmed(case: Case) -> bool:
+    """Whether several guesses agree on the best solution, and none has shown a better root."""
+    if case.lost or any(
+        one.cost > 0 and is_cheaper(one.cost, case.least_cost) for one in case.rejected
+    ):
+        return False
+    averaged = any(pool.batch.is_smooth for pool in case.pools)  # Then it has about one root.
+    return averaged or bool(case.hits()[0] >= FOR_MANY.best_hits)
 
 
 def _stronger(transfer: Any, factor: float) -> Any:
@@ -194,7 +215,7 @@ class ThrustHomotopy(Stage):
 
         track = followed(natural, np.arange(len(x)), StepControl(first=0.1))
         folded = np.flatnonzero(~np.isin(owners, owners[track.arrived]))
-        if self.conclusive and folded.size:
+        if self.conclusive and folded.size and not search.late:
             factors = self.factor + (1 - self.factor) * track.fraction[folded]
             _note_least_thrust(search, members[owners[folded]], track.x[folded], factors)
             folded = folded[[not one.infeasible for one in search.cases(members[owners[folded]])]]
@@ -219,6 +240,7 @@ class MassFlowHomotopy(Stage):
     duty: float  # The share of its flight for which the gentlest engine burns.
     formulation: int
     carried: int = 8
+    one_at_a_time = True
 
     def run(self, search: Search, members: np.ndarray) -> None:
         for case in search.cases(members) if not search.options.smoothing else ():

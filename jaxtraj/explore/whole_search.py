@@ -3,15 +3,25 @@
 import dataclasses
 import functools
 import math
-import time
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, SearchWarning, choice, whole_number
+from ..effort import (
+    Allowance,
+    budget_until,
+    must_stop,
+    part_way_to,
+    uninterrupted,
+    within,
+    work_left,
+)
+from ..errors import InputError, InputWarning, SearchWarning, choice, whole_number
+from ..flow.parameters import Layout
 from ..problem import Problem
 from ..results.search_result import Outcomes, SearchResult
+from ..solvers.family import Family
 from ..solvers.shooting import Solver
 from ..solvers.solution import Solution
 from ..status import Status
@@ -20,17 +30,37 @@ from ..units import numbers
 from .advice import advice_for
 from .batch import ProblemBatch
 from .first_pass import Pass, Tally, UserSampler, default_chunk_size, run_pass
-from .options import MOST_GUESSES, Options
-from .search import Case, Group, Search, Strategy, describe
+from .options import MOST_GUESSES, MOST_ROWS, Options
+from .search import ESCALATION_WORK, GRACE_SHARE, Case, Group, Search, Strategy, describe
 from .stages import DOUBTFUL_SHARE
 
-ESCALATION_SECONDS = 120.0
+# The share of a time budget that the first pass may take. Its roots need the rest.
+_FIRST_PASS_SHARE = 0.8
+
+
+def _check_width(given: np.ndarray, problem: Problem, batch: ProblemBatch) -> None:
+    """Rows are read in the problem's first coordinates, but may have been made for its others."""
+    width, usual = batch.shooter.unknown_count, batch.formulation.describe()
+    if given.size and given.shape[-1] == width:
+        return
+    hint = ""
+    for other in problem.formulations()[1:]:
+        if Family(Layout.of(other), 1).example().unknown_count == given.shape[-1]:
+            cure = 'Set the transfer\'s `coordinates`, "cartesian" or "equinoctial", to say which'
+            hint = f"That is the width in {other.describe()}, but this search is in {usual}. {cure}"
+    if not given.size or given.shape[-1] > width:
+        advice = f"has shape {given.shape}; give rows of {width} unknowns"
+        raise InputError("guesses", f"{advice}. {hint}" if hint else advice)
+    if hint:
+        reading = f"rows of {given.shape[-1]} are read as the first of {width} unknowns"
+        warnings.warn(f"guesses: {reading}. {hint}.", InputWarning, stacklevel=5)
 
 
 def _first_pass(
-    batch: ProblemBatch, guesses: Any, sampler: Any, solver: Solver | None, seed: int
+    problem: Problem, batch: ProblemBatch, request: "Request", seed: int
 ) -> tuple[Pass, tuple[int, ...]]:
     """The pass, and the shape of its guesses."""
+    guesses, sampler, solver = request.guesses, request.sampler, request.solver
     if sampler is None:
         sampler = batch.samplers[0]
     elif not callable(sampler):
@@ -45,13 +75,11 @@ def _first_pass(
         return Pass(batch, count, seed, sampler, solver=solver, least=least), (-1,)
     if callable(sampler):
         raise InputError("sampler", "cannot be used with an array of guesses; give a count")
-    width = batch.shooter.unknown_count
     try:
         given = np.atleast_2d(numbers(guesses, "number", "guesses"))
     except (TypeError, ValueError):
         raise InputError("guesses", "give a count, or an array of numbers") from None
-    if not given.size or given.shape[-1] > width:
-        raise InputError("guesses", f"has shape {given.shape}; give rows of {width} unknowns")
+    _check_width(given, problem, batch)
     rows = given.reshape(-1, given.shape[-1])
     return Pass(batch, len(rows), seed, sampler, rows, solver), given.shape[:-1]
 
@@ -91,20 +119,35 @@ class Request(NamedTuple):
     escalate: bool = True
     chunk_size: int | None = None
     checkpoint: object = None
+    deadline: float = math.inf  # When the time budget ends.
+    most_work: float | None = None  # After the first pass, in place of the usual allowance.
+
+    @property
+    def grace(self) -> float:
+        return GRACE_SHARE * (self.time_budget or 0.0)
+
+    def allowance(self, strategy: Strategy) -> Allowance:
+        """For all that follows the first pass. A time budget replaces it."""
+        if self.most_work is not None:
+            return Allowance(self.most_work)
+        return Allowance(math.inf if self.time_budget else ESCALATION_WORK * strategy.patience)
 
 
 def solutions_of(
-    options: Options, problem: Problem, guesses: int | None, budget: float
+    options: Options, problem: Problem, guesses: int | None, deadline: float, most_work: float
 ) -> tuple[Solution, ...]:
     """A search within a search."""
-    request = Request(guesses, time_budget=budget)
+    if must_stop(deadline):
+        return ()
+    budget, most_work = budget_until(deadline), min(most_work, work_left())
+    request = Request(guesses, time_budget=budget, deadline=deadline, most_work=most_work)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SearchWarning)  # Its answers are only guesses.
         return whole_search(problem, options.nested(smoothing=0.0), request).solutions
 
 
 def whole_search(problem: Problem, options: Options, request: Request) -> SearchResult:
-    stopwatch, deadline = Stopwatch(), time.monotonic() + (request.time_budget or math.inf)
+    stopwatch, deadline = Stopwatch(), request.deadline
     batch = ProblemBatch.of(problem.formulations()[0], options.backend, options.smoothing)
     given = not (request.guesses is None or np.isscalar(request.guesses))
     if given or request.solver or callable(request.sampler):
@@ -113,48 +156,38 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
     opening = options.strategy_for(batch.formulation).opening
     chosen = (request.guesses, request.sampler, request.solver, request.checkpoint)
     if opening and request.escalate and all(choice is None for choice in chosen):
-        opening(
-            case,
-            batch.formulation,
-            options,
-            _escalation_deadline(options, request, deadline, strategy),
-        )
+        with within(request.allowance(strategy)):
+            opening(case, batch.formulation, options, deadline)
+            late = must_stop(deadline)
         if case.solutions or case.out_of_reach:
             none = Outcomes(np.zeros((0, 0)), *np.zeros((5, 0), np.int8))
-            return _result(case, none, options, request, options.backend.name, stopwatch, False)
-    work, shape = _first_pass(batch, request.guesses, request.sampler, request.solver, options.seed)
+            return _result(case, none, options, request, options.backend.name, stopwatch, late)
+    work, shape = _first_pass(problem, batch, request, options.seed)
     if request.checkpoint is not None:
         options.keep_chunks_in(request.checkpoint, problem, _task(work))
-    size = request.chunk_size or default_chunk_size(work, options.runner)
-    tally = run_pass(work, size, deadline, options.runner, options.progress)
-    deadline = _escalation_deadline(options, request, deadline, strategy)
+    size = min(request.chunk_size or default_chunk_size(work, options.runner), MOST_ROWS)
+    with uninterrupted():
+        pass_deadline = part_way_to(deadline, _FIRST_PASS_SHARE)
+        tally = run_pass(work, size, pass_deadline, options.runner, options.progress)
 
     case.nearest, pool = tally.nearest, tally.pool
-    search = Search(
-        Group(pool, [case]), options, deadline, functools.partial(solutions_of, options)
-    )
+    nested = functools.partial(solutions_of, options)
+    search = Search(Group(pool, [case]), options, deadline, nested, grace=request.grace)
     own, only = callable(work.sampler) or work.given is not None, search.main.everyone
     what, case.guesses = describe(batch, "your" if own else str(work.sampler)), len(tally.status)
     case.log.append(f"{what}: {pool.hits.sum()} of {case.guesses} reached {len(pool)} root(s)")
-    if request.escalate:
-        search.hop(search.main, only)
-    search.refine(search.main, only)
-    if request.escalate:
-        to_best = np.count_nonzero(np.isin(tally.reached, pool.best(only, 1)))
-        case.doubtful = bool(not own and to_best < DOUBTFUL_SHARE * len(tally.status))
-        search.run(options.strategy_for(problem).stages)
+    case.own_guesses = own
+    with within(request.allowance(strategy)):
+        if request.escalate:
+            search.hop(search.main, only)
+        search.refine(search.main, only)
+        if request.escalate:
+            to_best = np.count_nonzero(np.isin(tally.reached, pool.best(only, 1)))
+            case.doubtful = bool(not own and to_best < DOUBTFUL_SHARE * len(tally.status))
+            search.run(strategy.stages)
+        late = search.late or bool(np.any(tally.status == Status.OUT_OF_TIME))
     outcomes, backend = _outcomes(case, tally, shape), batch.shooter.backend.name
-    return _result(case, outcomes, options, request, backend, stopwatch, search.late)
-
-
-def _escalation_deadline(
-    options: Options, request: Request, deadline: float, strategy: Strategy
-) -> float:
-    if request.time_budget is None:
-        return (
-            time.monotonic() + ESCALATION_SECONDS * options.backend.slowness() * strategy.patience
-        )
-    return deadline
+    return _result(case, outcomes, options, request, backend, stopwatch, late)
 
 
 def _result(
@@ -167,7 +200,8 @@ def _result(
     late: bool,
 ) -> SearchResult:
     if late:
-        case.log.append("the time budget ran out" if request.time_budget else "its time ran out")
+        limit = "the time budget" if request.time_budget else "its allowance of work"
+        case.log.append(f"{limit} ran out")
     seconds, budget = stopwatch.read(), request.time_budget or math.inf
     if sum(seconds) > 1.1 * budget + 0.5:
         rest = "the rest went to the last step and to the roots in hand"

@@ -23,6 +23,7 @@ from jaxtraj_kernels import (
 )
 from jaxtraj_kernels.tableau import Tableau
 
+from ..effort import spend
 from ..errors import FallbackWarning, choice
 from ..status import Status
 from ..tracers import Floats
@@ -38,6 +39,8 @@ from .tiles import current_device, device_memory, in_tiles, largest_tile, tile_s
 
 Shapes = Sequence[tuple[int, ...]]
 _LARGE_ROW = 10_000
+_STAGES = 12  # Of a step of DOP853.
+_USUAL_OPERATIONS = (600, 250)  # For a field that the native kernel has not counted.
 _CPU_BATCH = 4096  # The batch for which the defaults of a search were chosen.
 
 
@@ -302,6 +305,26 @@ class Flights:
 
     def __call__(self, *flight: object, **options: object) -> Ensemble:
         return self._fly(*flight, **options)
+
+
+class ChargedFlights(Flights):
+    """The flights of a solver, whose steps are charged to the allowance of work.
+
+    Flights whose results are cached are not charged, since the work would depend on the cache.
+    """
+
+    def step_work(self, columns: int) -> int:
+        """Of one step with so many tangents. A device that flies more at once is charged less."""
+        if isinstance(self._fly, Integrator):
+            of_state, of_column = self._fly.operations
+        else:
+            of_state, of_column = _USUAL_OPERATIONS
+        return _STAGES * (of_state + columns * of_column) // self.backend.breadth()
+
+    def __call__(self, *flight: object, **options: object) -> Ensemble:
+        flown = self._fly(*flight, **options)
+        spend(int(flown.attempts.sum()) * self.step_work(columns=flown.tangents.shape[-2]))
+        return flown
 
 
 class RowFunctions:

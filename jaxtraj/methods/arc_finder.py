@@ -6,7 +6,6 @@ says whether the pattern was right. If none is, barriers give an approximate ans
 
 import itertools
 import math
-import time
 from collections.abc import Iterable, Sequence
 from typing import cast
 
@@ -16,6 +15,7 @@ from jax import Array
 from ..arcs.conditions import ArcConditions
 from ..arcs.pattern import SINGULAR, Pattern, pattern_of, with_pattern
 from ..boundary_value import BoundaryValueProblem
+from ..effort import must_stop
 from ..explore.batch import ProblemBatch
 from ..flow.backends import Backend, row_functions
 from ..flow.parameters import Layout, flatten
@@ -106,7 +106,7 @@ class ArcFinder:
 
     @property
     def _late(self) -> bool:
-        return time.monotonic() > self._deadline
+        return must_stop(self._deadline)
 
     def _mesh(self, history: History, factor: int) -> np.ndarray:
         count = _ROUGH_SEGMENTS + math.ceil(_SEGMENTS_PER_CYCLE * self._cycles)

@@ -126,6 +126,7 @@ def _hold_periapsis(search: Search, case: Case, refused: list[Solution]) -> bool
 class ArcSearch(Stage):
     constrained: bool
     from_lines: bool = True  # False if the problem can sketch a better start.
+    one_at_a_time = True
 
     def wants(self, case: Case) -> bool:
         """A solution is not enough if a better root was lost, or broke a constraint."""

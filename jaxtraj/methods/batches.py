@@ -1,7 +1,6 @@
 """What the batched classical methods share: their bookkeeping and their linear solve."""
 
 import functools
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..effort import out_of_time
 from ..flow.backends import DIFFRAX, NATIVE
 from ..solvers.linear import MOST_UNROLLED, damped_step
 from ..solvers.newton import RUNNING, Roots
@@ -42,7 +42,7 @@ class Tally:
         """The live members, once for each iteration."""
         for _ in range(most):
             live = self.live
-            if not live.size or time.monotonic() > deadline:
+            if not live.size or out_of_time(deadline):
                 self.finish(live, Status.OUT_OF_TIME)
                 return
             self.roots.iterations[live] += 1

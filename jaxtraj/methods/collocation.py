@@ -2,13 +2,13 @@
 
 import itertools
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..effort import deadline_of, must_stop, out_of_time
 from ..errors import InputError, choice, number_between, whole_number
 from ..flow.backends import BackendChoice, resolve
 from ..problem import Problem
@@ -22,7 +22,7 @@ from .history import Facts, History, Outcome, facts_of, flown, shooting_unknowns
 from .ipopt import require_ipopt
 from .mesh import cut_at_dips, graded, largest_error, refined
 from .polynomials import FAMILIES, Scheme, scheme_of
-from .starts import Setting, deadline_of, fine_mesh, openings
+from .starts import Setting, fine_mesh, openings
 from .transcription import ControlLimits, Transcription
 
 MOST_SEGMENTS = 20_000
@@ -157,7 +157,7 @@ class Collocation(Solver):
                 outcome = program.solve(history, False, self.iterations, deadline)
             found.append((self._judged(setting, outcome), outcome))
             enough = len(found) >= starts and any(solution.converged for solution, _ in found)
-            if enough or time.monotonic() > deadline:
+            if enough or must_stop(deadline):
                 break
         return sorted(found, key=lambda pair: rank(pair[0]))
 
@@ -218,7 +218,7 @@ class Collocation(Solver):
         status = np.full(count, Status.OUT_OF_TIME)
         found = Roots(np.array(guesses, dtype=float), np.full(count, np.nan), 0 * status, status)
         for member in range(count):
-            if time.monotonic() > deadline:
+            if out_of_time(deadline):
                 break
             own = rows_of(parameters, member)
             facts = facts_of(shooter, own)

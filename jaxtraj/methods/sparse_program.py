@@ -1,5 +1,6 @@
 """A nonlinear program that is a sparse linear part plus copies of small functions."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,9 +9,13 @@ import numpy as np
 import scipy
 from jax import Array
 
+from ..effort import spend, work_left
 from ..flow.backends import Backend
 from ..status import Status
 from .ipopt import Functions, Optimum, Region, Start, run_ipopt
+
+# The work of an iteration of IPOPT: a fixed part, and a part for each entry of its two matrices.
+_ITERATION_WORK, _ENTRY_WORK = 20_000_000, 12_000
 
 
 class Element:
@@ -67,6 +72,10 @@ class _Pattern:
         columns, rows = np.divmod(keys, self._shape[0])
         starts = np.searchsorted(columns, np.arange(self._shape[1] + 1))
         return (*self._shape, starts.tolist(), rows.tolist())
+
+    @property
+    def size(self) -> int:
+        return self._kept.size
 
     @property
     def complete(self) -> bool:
@@ -170,7 +179,11 @@ class SparseProgram:
             self._jacobian.fix(),
             self._hessian.fix(),
         )
-        return run_ipopt(functions, start, region, iterations, deadline)
+        work = _ITERATION_WORK + _ENTRY_WORK * (self._jacobian.size + self._hessian.size)
+        affordable = math.ceil(min(iterations, work_left() / work))
+        found = run_ipopt(functions, start, region, affordable, deadline)
+        spend((found.iterations + 1) * work)
+        return found
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:

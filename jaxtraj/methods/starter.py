@@ -1,9 +1,8 @@
 """Collocation as a stage of the search, for problems too unstable to shoot from no guess."""
 
-import time
-
 import numpy as np
 
+from ..effort import Allowance, budget_until, part_way_to, within, work_left
 from ..explore.batch import ProblemBatch
 from ..explore.pool import Pool
 from ..explore.search import Case, Group, Search, Stage
@@ -44,21 +43,25 @@ def _segments_for(direct: DirectSolution, cycles: float) -> int:
 
 
 class CollocationStarter(Stage):
+    one_at_a_time = True
+
     def wants(self, case: Case) -> bool:
         return super().wants(case) or case.doubtful
 
     def run(self, search: Search, members: np.ndarray) -> None:
         options = search.options
         for member, case in zip(members, search.cases(members), strict=True):
-            if (left := search.deadline - time.monotonic()) <= 0:
+            if search.late:
                 return
             if not can_collocate(case.log):
                 continue
             options.progress("collocation", 0, 1)
-            problem, budget = search.main.batch.problem(member), min(left, 1e9) / 2
-            direct = Collocation(tolerance=1e-7).solve(
-                problem, seed=options.seed, time_budget=budget, backend=options.backend
-            )
+            problem = search.main.batch.problem(member)
+            budget = budget_until(part_way_to(search.deadline, 0.5))
+            with within(Allowance(work_left() / 2)):
+                direct = Collocation(tolerance=1e-7).solve(
+                    problem, seed=options.seed, time_budget=budget, backend=options.backend
+                )
             if direct.status not in (Status.SUCCESS, Status.STEP_LIMIT):
                 case.log.append(f"collocation {direct.status.explanation}")
                 continue

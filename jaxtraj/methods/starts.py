@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,7 +18,6 @@ from ..solvers import presets
 from ..solvers.shooting import Shooter, shooter_for
 from ..solvers.solution import Solution, solved_problem
 from ..tracers import is_traced
-from ..units import Quantity, quantity
 from .direct_solution import DirectSolution
 from .history import History, facts_of, flown, flown_on_arcs, sketched
 
@@ -37,12 +35,6 @@ class Setting(NamedTuple):
 
 def fine_mesh(cycles: float) -> np.ndarray:
     return np.linspace(0, 1, _LEAST_SEGMENTS + math.ceil(_SEGMENTS_PER_CYCLE * cycles) + 1)
-
-
-def deadline_of(time_budget: Quantity) -> float:
-    if time_budget is None:
-        return math.inf
-    return time.monotonic() + float(quantity(time_budget, "time", "time_budget", positive=True))
 
 
 def blind_starts(batch: ProblemBatch, seed: int, sketches: bool) -> Iterator[History]:

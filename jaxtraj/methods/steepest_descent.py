@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..effort import deadline_of
 from ..errors import InputError, choice, number_between, whole_number
 from ..flow.backends import BackendChoice, resolve
 from ..problem import Problem
@@ -24,7 +25,7 @@ from .descents import Constrained, Penalized
 from .direct_solution import DirectSolution, judged, rank
 from .history import Outcome, facts_of, flown, shooting_unknowns
 from .polynomials import Piecewise
-from .starts import deadline_of, openings
+from .starts import openings
 
 STEP_RULES = ("decrease", "parabola", "newton")
 _LEAST_NODES, _NODES_PER_CYCLE = 80, 24

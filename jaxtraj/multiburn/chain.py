@@ -14,7 +14,7 @@ from jaxtraj_kernels import System
 
 from ..flow.backends import (
     BackendChoice,
-    Flights,
+    ChargedFlights,
     flight_status,
     resolve,
     row_functions,
@@ -74,7 +74,7 @@ class Chain:
         system = System(
             lambda s, z, p, on: build(p).field(z), stops=lambda s, z, p: build(p).limits(z)
         )
-        self.flights = Flights(system, ROLE + 1, layout.size, backend, "carried")
+        self.flights = ChargedFlights(system, ROLE + 1, layout.size, backend, "carried")
         self.backend = self.flights.backend
         self.apply = row_functions(layout, self.backend)
         self.end_count = jax.eval_shape(_ends, example, np.ones(self.head_count + 2 * NODE)).size

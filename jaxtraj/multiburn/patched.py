@@ -2,12 +2,12 @@
 
 import abc
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
+from ..effort import must_stop, out_of_time
 from ..errors import InputError, number_between, whole_number
 from ..solvers import presets
 from ..solvers.newton import NewtonSettings, Roots
@@ -49,7 +49,7 @@ def descended(
         nonlocal best, least
         trial = best.copy()
         trial[1:, ORBIT] = orbits.reshape(-1, 5)
-        found = _feasible(burns, trial) if time.monotonic() < deadline else None
+        found = None if must_stop(deadline) else _feasible(burns, trial)
         if found is None:
             return 2 * least, np.zeros(orbits.size)
         scaled, flown = burns.rescaled(found)
@@ -80,7 +80,7 @@ class _FromSingleBurns(Solver):
     ) -> Roots:
         own, roots = require_burns(shooter), Roots.unsolved(guesses, Status.STALLED)
         for member, guess in enumerate(roots.x):
-            if time.monotonic() > deadline:
+            if out_of_time(deadline):
                 roots.status[member:] = Status.OUT_OF_TIME
                 break
             conditions = own.layout.build(rows_of(parameters, member))

@@ -1,7 +1,6 @@
 """Guesses that take more than a sampler to make. A search tries them after its first pass."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..dynamics.two_body import TwoBody
+from ..effort import CORE_SECOND, Allowance, budget_until, must_stop, part_way_to, within, work_left
 from ..explore.batch import ProblemBatch
 from ..explore.pool import first_of_each, group
 from ..explore.search import Search
@@ -34,7 +34,7 @@ from .single_burns import SingleBurns, is_patchable
 _SHORT_BURN = 0.4  # Radians, below which a burn is much like an impulse.
 _BEAM = 4
 _DRAWN, _FREE_GUESSES = 64, 1024
-_PATIENCE = 40.0  # Seconds for a starter that is itself a search.
+_STARTER_WORK = 40 * CORE_SECOND  # For a starter that is itself a search.
 
 
 def _solved(
@@ -140,7 +140,7 @@ def recounted(
 ) -> list[np.ndarray]:
     """Plans of one pattern, taken to `burns` by adding or deleting one burn at a time."""
     size = arcs.head_count + arcs.stage_count + 2 * burns + 1
-    while plans and plans[0].size != size and time.monotonic() < deadline:
+    while plans and plans[0].size != size and not must_stop(deadline):
         parents = best_roots(chain, arcs, plans, deadline) or plans[:_BEAM]
         change = Pattern.with_more if plans[0].size < size else Pattern.with_fewer
         plans = [plan for parent in parents for plan in change(Pattern(chain, arcs, parent))]
@@ -164,9 +164,9 @@ class _Starters:
         return [new for plan in plans if plan is not None for new in self._recounted([plan])]
 
     def _searched(self, problem: Any) -> list[np.ndarray]:
-        budget = float(np.clip((self.deadline - time.monotonic()) / 2, 1e-3, _PATIENCE))
+        limits = part_way_to(self.deadline, 0.5), min(work_left() / 2, _STARTER_WORK)
         guesses = None if isinstance(problem, type(self.problem)) else _FREE_GUESSES
-        return self._converted(self.search.solutions_of(problem, guesses, budget)[:_BEAM])
+        return self._converted(self.search.solutions_of(problem, guesses, *limits)[:_BEAM])
 
     def _free(self) -> Any:
         """With a free duration there is no best number of burns, but the fastest has one."""
@@ -198,10 +198,11 @@ class _Starters:
         return self._searched(self._free())
 
     def from_collocation(self) -> list[np.ndarray]:
-        budget = float(np.clip(self.deadline - time.monotonic(), 1e-3, _PATIENCE))
-        direct = Collocation(tolerance=None).solve(
-            self._free(), starts=2, seed=self.seed, time_budget=budget, backend=self.backend
-        )
+        budget = budget_until(self.deadline)
+        with within(Allowance(min(work_left(), _STARTER_WORK))):
+            direct = Collocation(tolerance=None).solve(
+                self._free(), starts=2, seed=self.seed, time_budget=budget, backend=self.backend
+            )
         return self._converted([direct] if direct.converged else [])
 
     def in_order(self) -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -227,7 +228,7 @@ def starters(problem: Multiburn, search: Search) -> Iterator[tuple[str, np.ndarr
     ways, deadline = _Starters(problem, search), search.deadline
     chain, arcs = ways.chain, ways.arcs
     for name, make in ways.in_order():
-        if time.monotonic() > deadline:
+        if must_stop(deadline):
             return
         plans = np.array(make())
         if not len(plans):

@@ -88,13 +88,25 @@ class BatchResult(Saveable):
     @property
     def causes(self) -> list[str]:
         """Why each case has no solution; empty where it has one."""
-        pairs = zip(self._columns["status"].tolist(), self._columns["infeasible"], strict=True)
-        return [
-            "is shorter than the fastest transfer found"
-            if short and code not in (Status.EMPTY_TANK, Status.TOO_LITTLE_THRUST)
-            else Status(code).explanation * bool(code)
-            for code, short in pairs
-        ]
+        causes = [""] * len(self)
+        for row in np.flatnonzero(~self.converged):
+            causes[row] = self._cause(row)
+        return causes
+
+    def _cause(self, row: int) -> str:
+        columns = self._columns
+        status = Status(columns["status"][row])
+        masses = columns.get("overdrawn_mass")  # Older result files have none.
+        if status == Status.EMPTY_TANK and masses is not None and np.isfinite(masses[row]):
+            mass = f"{masses[row]:.8g}{'' if self.problem.canonical else ' kg'}"
+            return f"{status.explanation}: the best transfer found ends with {mass}"
+        if status in (Status.EMPTY_TANK, Status.TOO_LITTLE_THRUST):
+            return status.explanation
+        least = columns["least_duration"][row]
+        longest = self._problems[row].longest_duration() if np.isfinite(least) else None
+        if longest is not None and longest < least:
+            return "is shorter than the fastest transfer found"
+        return status.explanation
 
     @property
     def final_mass(self) -> np.ndarray:

@@ -121,7 +121,7 @@ class ParetoFront(Saveable):
     Args:
         problem: As it was given.
         duration: The times of flight, ascending.
-        status: For each: "converged", "infeasible" (under the minimum time) or "not_found".
+        status: For each: "converged", "infeasible" (too short, or too small a tank) or "not_found".
         solutions: The best at each duration, or None.
         branches: The families of extremals that were followed.
         minimum_time: The fastest transfer, if it was found.
@@ -225,7 +225,7 @@ class SweepResult(Saveable):
     Args:
         problem: As it was given.
         axes: The values along each axis, by name, in order.
-        status: "converged", "infeasible" (under `minimum_duration`) or "not_found".
+        status: "converged", "infeasible" (too short, or too small a tank) or "not_found".
         solutions: The best at each point, or None.
         minimum_duration: The least time of flight, where it was sought.
         seed: Of the guesses.

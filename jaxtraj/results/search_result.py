@@ -51,7 +51,7 @@ class SearchResult(Saveable):
         seconds: Spent to "compile" and to "solve".
         log: What the search did.
         advice: Why nothing was found, or something better was lost, and what to try.
-        infeasible: Whether the search showed that there is no solution.
+        infeasible: Whether there is evidence, about the whole problem, that it has no solution.
         unsharpened: A smoothed solution that beats all `solutions`, and could not be made exact.
     """
 
@@ -64,7 +64,7 @@ class SearchResult(Saveable):
     seconds: Seconds
     log: tuple[str, ...]
     advice: str
-    infeasible: bool  # The duration is under the least that a search for minimum time found.
+    infeasible: bool
     unsharpened: Solution | None = None
     _hits: np.ndarray | None = None  # Format 1 counted the first pass alone.
 
@@ -153,5 +153,13 @@ class SearchResult(Saveable):
         return bool(self.solutions)
 
     def __repr__(self) -> str:
-        share = f"{self.converged} of {self.guesses} guesses converged"
-        return f"SearchResult({len(self.solutions)} solution(s), {share})"
+        return f"SearchResult({len(self.solutions)} solution(s), {share_converged(self)})"
+
+
+def share_converged(found: SearchResult) -> str:
+    """The outcomes are those of the first pass, and a solution may come from another stage."""
+    if not found.guesses:
+        return "no guess was drawn"
+    if found.solutions and not found.converged:
+        return f"found by later stages, and by none of the first {found.guesses} guesses"
+    return f"{found.converged} of {found.guesses} guesses converged"

@@ -6,12 +6,12 @@ steps, for a batch in NumPy or one member in JAX. `trace` drives them on the hos
 
 import functools
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..effort import must_stop
 from ..tracers import Floats, namespace
 from .newton import Evaluation, NewtonSettings, Roots, find_roots
 from .shooting import Shooter
@@ -141,7 +141,7 @@ def trace(
     """Moves `curve` on in place, and after each step gives the members that moved."""
     live = np.arange(len(curve.step))
     for _ in range(control.most):
-        if not live.size or time.monotonic() > deadline:
+        if not live.size or must_stop(deadline):
             return
         now = curve.take(live)
         guess = predict(now)

@@ -7,7 +7,6 @@ Nothing here raises for a member that fails.
 
 import functools
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..effort import must_stop, out_of_time
 from ..flow.backends import NATIVE
 from ..flow.caches import compiled_once
 from ..flow.parameters import Layout
@@ -229,15 +229,22 @@ def iterate_traced(
     )
 
 
+def stop_status(deadline: float) -> Status:
+    """That of a member which `must_stop` has cut short."""
+    return Status.OUT_OF_TIME if out_of_time(deadline) else Status.ITERATION_LIMIT
+
+
 def iterate(
     step: Callable[[Iterate, np.ndarray], Iterate], now: Iterate, deadline: float = math.inf
 ) -> Roots:
-    """Repeat `step(live iterates, their indices)` until all finish or `time.monotonic()` is up."""
+    """Repeat `step(live iterates, their indices)` until all finish, or time or work runs out."""
     roots, members = Roots.unsolved(now.x, RUNNING), np.arange(len(now.x))
     while members.size:
-        late = time.monotonic() > deadline
-        now = now if late else step(now, members)
-        status = np.full(members.size, Status.OUT_OF_TIME) if late else now.status
+        if must_stop(deadline):
+            status = np.full(members.size, stop_status(deadline))
+        else:
+            now = step(now, members)
+            status = now.status
         done = status != RUNNING
         if done.any():
             fields = (now.x, now.residual, now.iterations, status)

@@ -5,7 +5,6 @@ comes back. When they fit a smaller tile, the rest of the rows, all finished, co
 """
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..effort import must_stop, spend
 from ..flow.tiles import MemberLoops, in_tiles, tile_size
-from ..status import Status
-from .newton import RUNNING, Iterate, NewtonSettings, Roots, first_iterate
+from .newton import RUNNING, Iterate, NewtonSettings, Roots, first_iterate, stop_status
 
 _BLOCK_ITERATIONS = 5
+# The counts of steps stay on the device, so a flight is charged for this share of its limit.
+_USUAL_SHARE = 0.03
 
 # Takes one member's parameters, its iterate, the settings and the most iterations.
 Block = Callable[[Array, Iterate, NewtonSettings, int], Iterate]
@@ -47,11 +48,12 @@ def _split(tile: Tile, kept: int) -> tuple[Tile, tuple[Array, ...]]:
 
 
 class ResidentNewton:
-    def __init__(self, block: Block, row_bytes: int) -> None:
+    def __init__(self, block: Block, row_bytes: int, step_work: int) -> None:
         def member(settings: NewtonSettings, now: Iterate, parameters: Array, place: Array) -> Tile:
             return Tile(block(parameters, now, settings, _BLOCK_ITERATIONS), parameters, place)
 
         self.blocks, self._row_bytes = MemberLoops(member, then=_live_first), row_bytes
+        self._step_work = step_work
 
     def solve(
         self,
@@ -75,17 +77,19 @@ class ResidentNewton:
 
     def _finish(self, tile: Tile, settings: NewtonSettings, deadline: float) -> Roots:
         roots, live = Roots.unsolved(tile.now.x, RUNNING), len(tile.members)
+        flight_work = round(_USUAL_SHARE * settings.max_steps) * self._step_work
 
         def fetch(results: tuple[Array, ...]) -> None:
             members, *fields = jax.device_get(results)
             roots.put(members, Roots.at(*fields))
 
-        while live and time.monotonic() <= deadline:
+        while live and not must_stop(deadline):
             if (smaller := tile_size(live, self._row_bytes)) < len(tile.members):
                 tile, finished = _split(tile, smaller)
                 fetch(finished)
+            spend(live * _BLOCK_ITERATIONS * flight_work)
             tile, count = self.blocks.one_tile(settings, *tile)
             live = int(jax.device_get(count))
         fetch(tile.results())
-        roots.status[roots.status == RUNNING] = Status.OUT_OF_TIME
+        roots.status[roots.status == RUNNING] = stop_status(deadline)
         return roots

@@ -2,12 +2,12 @@
 
 import functools
 import math
-import time
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..effort import must_stop
 from ..status import Status
 from . import presets
 from .continuation import ARCLENGTH, StepControl, along_parabolas, arclength, start_at, trace
@@ -117,13 +117,14 @@ def sharpen(
         records = np.full(owners.max() + 1, np.inf)
         np.fmin.at(records, owners[won], costs(result.x[won], final[won]))
         before, now = costs(roots[rows], first[rows]), costs(last_x[rows], last_parameters[rows])
-        left = np.sqrt(
-            shooter.smoothing_of(last_parameters[rows]) / shooter.smoothing_of(first[rows])
-        )
-        return rows[(now - records[owners[rows]]) * (1 - left) > np.abs(before - now) * left]
+        smoothing = shooter.smoothing_of(last_parameters[rows])
+        # A row with no rival, or whose flight failed, gives NaN here and so is not outranked.
+        with np.errstate(invalid="ignore"):
+            left = np.sqrt(smoothing / shooter.smoothing_of(first[rows]))
+            return rows[(now - records[owners[rows]]) * (1 - left) > np.abs(before - now) * left]
 
     for number, steps in enumerate(_ROUNDS):
-        if not live.size or time.monotonic() > deadline:
+        if not live.size or must_stop(deadline):
             break
         path, now = functools.partial(_between, first[live], final[live]), curve.take(live)
         correct = along_parabolas(shooter, path, presets.sharpening(cycles), deadline, roots[live])

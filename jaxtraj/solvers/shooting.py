@@ -15,12 +15,13 @@ from jaxtraj_kernels import Ensemble, host_width
 from jaxtraj_kernels.threads import together
 
 from ..boundary_value import BoundaryValueProblem, Summary
+from ..effort import uninterrupted, work_left
 from ..errors import InputError
 from ..flow.backends import (
     DIFFRAX,
     Backend,
     BackendChoice,
-    Flights,
+    ChargedFlights,
     flight_status,
     resolve,
     row_functions,
@@ -35,6 +36,7 @@ from .resident import ResidentNewton
 from .traced_shooting import PROBLEM_SYSTEM, newton_block
 
 _ROWS_PER_LOOP = 8  # For each lane. With fewer, a second loop only adds to Python's work.
+_LONG_FLIGHT = 5000  # A limit on the steps. Beside such flights, Python's work is small.
 _MOST_NUMBERS = 4_000_000  # In the rows of one call, so that they stay in the cache.
 
 
@@ -69,7 +71,7 @@ class Shooter:
         self.end_shape = _shape_of(start_of, layout, self.unknown_count)
         self.size = self.end_shape[-1]
         self.system = flat_system(PROBLEM_SYSTEM, layout)
-        self.flights = Flights(self.system, self.size, layout.size, backend, "carried")
+        self.flights = ChargedFlights(self.system, self.size, layout.size, backend, "carried")
         self.backend = self.flights.backend
         self.apply = row_functions(layout, self.backend if self.is_small else DIFFRAX)
         self.row_bytes = self.segments * self.backend.flight_bytes(self.size, self.unknown_count)
@@ -78,6 +80,7 @@ class Shooter:
                 layout.build(p), now, settings, count, self.backend
             ),
             self.row_bytes,
+            self.segments * self.flights.step_work(self.unknown_count),
         )
 
     @property
@@ -178,6 +181,13 @@ class Shooter:
             return self.resident.solve(guesses, rows, self.residual_count, settings, deadline)
         # A loop for each thread puts the work between flights in parallel too.
         loops = max(1, min(self.backend.threads(), len(guesses) // (_ROWS_PER_LOOP * host_width())))
+        # Such loops would race for the last of an allowance, and the answer would depend on the
+        # winner. So short flights are left to finish, and long ones share a loop that can stop.
+        stoppable = work_left() < math.inf and (
+            settings.max_steps > _LONG_FLIGHT or not work_left()
+        )
+        if stoppable:
+            loops = 1
         threads = max(1, self.backend.threads() // loops)
 
         def loop(first: int) -> Roots:
@@ -187,7 +197,10 @@ class Shooter:
                 evaluate, guesses[first::loops], self.residual_count, settings, deadline=deadline
             )
 
-        parts = together([functools.partial(loop, first) for first in range(loops)])
+        if stoppable:
+            return loop(0)
+        with uninterrupted():
+            parts = together([functools.partial(loop, first) for first in range(loops)])
         order = np.argsort(np.arange(len(guesses)) % loops, kind="stable").argsort()
         return Roots(*(np.concatenate(field)[order] for field in zip(*parts, strict=True)))
 

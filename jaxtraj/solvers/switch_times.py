@@ -7,7 +7,6 @@ costate makes or destroys a burn. With the times given, the residual is smooth a
 import functools
 import itertools
 import math
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -19,7 +18,8 @@ from jax import Array
 from jaxtraj_kernels import Ensemble, System
 
 from ..boundary_value import BoundaryValueProblem
-from ..flow.backends import Flights, flight_status
+from ..effort import must_stop
+from ..flow.backends import ChargedFlights, flight_status
 from ..flow.caches import compiled_once
 from . import presets, schedules
 from .links import Part, Passage, shoot
@@ -58,7 +58,7 @@ def _switching(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
 
 
 @compiled_once
-def _forced_flights(shooter: Shooter) -> Flights:
+def _forced_flights(shooter: Shooter) -> ChargedFlights:
     """The last parameter turns the engine on. Any other switches are located as usual."""
     own, has_others = shooter.system, shooter.switch_count > 1
     system = System(
@@ -67,7 +67,7 @@ def _forced_flights(shooter: Shooter) -> Flights:
         lambda s, z, p: own.stops(s, z, p[:-1]),
         lambda s, z, p, *flags: own.jump(s, z, p[:-1], *(jnp.append(p[-1], on) for on in flags)),
     )
-    return Flights(system, shooter.size, shooter.layout.size + 1, shooter.backend, "carried")
+    return ChargedFlights(system, shooter.size, shooter.layout.size + 1, shooter.backend, "carried")
 
 
 def _along(
@@ -270,7 +270,7 @@ def _settled(
     found: dict[int, Scheduled] = {}
     for _ in range(_ROUNDS):
         live = [member for member, each in burns.items() if 0 < len(each) <= _MOST_BURNS]
-        if not live or time.monotonic() > deadline:
+        if not live or must_stop(deadline):
             break
         batch = _Batch(shooter, exact[live], [burns[member] for member in live], cycles)
         solved = find_roots(

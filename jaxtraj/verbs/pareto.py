@@ -135,6 +135,7 @@ def pareto(
     )
     filled.fastest = bound
     filled.fill()
+    filled.warn_of_dry_mass()
     if np.isnan(filled.least_durations()).all():
         fastest = None
     curves = [

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..explore.advice import warn_of_overdrawn
 from ..explore.batch_search import batch_search
 from ..explore.grid import Grid, changes_at, require_few_points
 from ..explore.options import Options
@@ -92,6 +93,8 @@ def screen(
     table = ProblemTable.of(map(points.case, rows))
     table = dataclasses.replace(table, names=list(map(points.title, rows)))
     found = batch_search(problem, table, points.place, options, Request(checkpoint=checkpoint))
+    masses = found._columns["overdrawn_mass"][found.status == "not_found"]
+    warn_of_overdrawn(masses[np.isfinite(masses)].tolist(), problem)
     solutions = np.empty(len(found), object)
     for row, one in enumerate(found.solutions):
         solutions[row] = one

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..effort import deadline_of
 from ..errors import InputError, whole_number
 from ..explore.batch_search import batch_search
 from ..explore.first_pass import UserSampler
@@ -47,14 +48,14 @@ def search(
         cases: A DataFrame, a dict of arrays, or the path of a CSV file. Each row changes `problem`.
         guesses: A count, or an array (..., n) of scaled unknowns whose missing last columns are
             drawn. For many problems, a count for each. By default it adapts to each problem.
-        seed: The same seed gives the same result, unless time runs out.
+        seed: The same seed gives the same result, unless a `time_budget` runs out.
         sampler: The name of a built-in one, or a function from an array of uniform numbers to one
             row of unknowns for each of its rows.
         solver: One of `jt.methods`, for the wide pass.
         smoothing: Of the answers' throttle; 0 is exact.
         time_budget: Seconds for the whole search.
-        escalate: Whether to go on if the guesses give no solution. With no `time_budget` that takes
-            120 s at most; longer for nested searches, and with diffrax on a CPU.
+        escalate: Whether to go on if the guesses give no solution. With no `time_budget` that is
+            limited by a count of work, worth about two minutes of one core for most problems.
         backend: "native", "cuda", "diffrax" or "auto".
         chunk_size: The guesses, or the cases, that are solved at once.
         checkpoint: A folder that keeps finished chunks, from which the same call resumes.
@@ -63,6 +64,9 @@ def search(
     """
     if is_transformed(problem):
         raise InputError("problem", "is traced; inside JAX transformations use solve")
+    if time_budget is not None:
+        time_budget = float(quantity(time_budget, "time", "time_budget", positive=True))
+    deadline = deadline_of(time_budget)
     many = many_problems(problem, cases)
     first: Any = many[0] if many else problem
     options = Options.checked(
@@ -75,13 +79,13 @@ def search(
         client=client,
         progress=progress,
     )
-    if time_budget is not None:
-        time_budget = float(quantity(time_budget, "time", "time_budget", positive=True))
     if solver is not None:
         require_solver(solver, "solver")
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", 1, MOST_GUESSES)
-    request = Request(guesses, sampler, solver, time_budget, escalate, chunk_size, checkpoint)
+    request = Request(
+        guesses, sampler, solver, time_budget, escalate, chunk_size, checkpoint, deadline
+    )
     if many is None:
         return whole_search(first, options, request)
     alone = {

@@ -111,6 +111,7 @@ def sweep(
     task = {"verb": "sweep"} | {f"axis {name}": values for name, values in grid.axes.items()}
     options.keep_chunks_in(checkpoint, member(problem, grid, 0), task)
     filled = GridSearch(problem, grid, options, keep=_KEPT, whole_branches=False).fill()
+    filled.warn_of_dry_mass()
 
     solutions = np.empty(grid.size, object)
     for point in range(grid.size):

@@ -41,6 +41,15 @@ def _best_width(model: Model, tangents: bool) -> int:
     return 2 * width if width == 8 and not tangents and work <= _SMALL_FIELD else width
 
 
+def _operations(model: Model, tangents: bool) -> tuple[int, int]:
+    """Nodes and sums in one stage: those done once, and those done for each tangent column."""
+    graph, sums = model.graph, 4 * model.y.size
+    outputs = [*model.motion.stored.values(), *model.tangent_motion.stored.values()]
+    nodes = graph.needed(outputs, model.hoisted())
+    linear = len(graph.dependents(model.dy, nodes)) if tangents else 0
+    return len(nodes) - linear + sums, linear + sums
+
+
 class Integrator:
     """Integrates `system`, whose parameters are one flat vector given at run time.
 
@@ -63,6 +72,7 @@ class Integrator:
         self._size, self._parameter_count = size, parameter_count
         self._has_tangents = tangents != "none"
         model = Model(system, size, parameter_count, self._has_tangents)
+        self.operations = _operations(model, self._has_tangents)
         self._width = width or _best_width(model, self._has_tangents)
         code = Function(model.graph, self._width, ARGUMENTS)
         self._methods = Methods(model.graph, tableau, model.on.size > 0)

@@ -1,5 +1,6 @@
 """Runs work on several cores."""
 
+import contextvars
 import functools
 import os
 import threading
@@ -34,13 +35,13 @@ def default_threads() -> int:
 
 
 def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:
-    """Run the jobs at the same time, the first on the calling thread."""
+    """Run the jobs at the same time, the first on the calling thread and all in its context."""
     if hasattr(_worker, "cancelled") and _worker.cancelled.is_set():
         raise CancelledError
     if len(jobs) == 1:
         return [jobs[0]()]
     with ThreadPoolExecutor(len(jobs) - 1) as pool:
-        others = [pool.submit(job) for job in jobs[1:]]
+        others = [pool.submit(contextvars.copy_context().run, job) for job in jobs[1:]]
         return [jobs[0](), *(other.result() for other in others)]
 
 

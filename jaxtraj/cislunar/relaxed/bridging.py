@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxtraj_kernels import System
 
+from ...effort import must_stop
 from ...flow.backends import NATIVE, Flights
 from .. import equations
 from ..arcs import Model
@@ -20,6 +21,7 @@ from ..arcs import Model
 STEP = 0.35  # Between nodes, in about radians of motion.
 _LEAST_NODES, _MOST_NODES = 24, 400
 _TIME_WEIGHT = 0.6  # The speed that is as bad to miss by as the whole duration.
+_BLOCKS = 16  # Of the search for nearest points, which may stop between them.
 _BLEND = 0.12  # The share of a path on each side of the join that absorbs the gap.
 
 
@@ -79,6 +81,7 @@ def bridges(
     timed: bool,
     count: int,
     random: np.random.Generator,
+    deadline: float,
 ) -> Bridges:
     """At most `count` paths, from one of `starts` to one of `ends`, that take about `duration`.
 
@@ -97,10 +100,16 @@ def bridges(
         spent = np.linalg.norm(thrust, axis=1)[arc] * np.abs(points[:, 6])
         sides.append((arc, node, np.hstack([2.5 * points[:, :3], points[:, 3:6], clock]), spent))
     (first, ahead, here, spent), (last, behind, there, owed) = sides
+    none = Bridges(np.zeros((0, _LEAST_NODES, 6)), np.zeros(0), first[:0], last[:0])
     if not (first.size and last.size):
-        return Bridges(np.zeros((0, _LEAST_NODES, 6)), np.zeros(0), first[:0], last[:0])
+        return none
 
-    gaps, nearest = KDTree(there).query(here, eps=1.0)
+    tree, matches = KDTree(there), []
+    for block in np.array_split(here, _BLOCKS):
+        if must_stop(deadline):
+            return none
+        matches.append(tree.query(block, eps=1.0))
+    gaps, nearest = map(np.concatenate, zip(*matches, strict=True))
     last, behind = last[nearest], behind[nearest]
     score = 3 * gaps + 0.5 * (spent + owed[nearest])
     # Paths that turn differently end in different optima, so each length gets its turn.

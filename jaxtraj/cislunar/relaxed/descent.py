@@ -4,16 +4,17 @@ Shooting loses its way on a long three-body flight. Here any path is allowed, at
 thrust that it takes, so every step is a descent and every guess ends near a local optimum.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...effort import must_stop, spend
 from . import path_cost
 from .path_cost import Loss, Slopes
 
+_PIECE_WORK = 80_000  # Of one iteration, for each piece of a path.
 _CHECK_EVERY = 8
 
 
@@ -140,9 +141,10 @@ class Relaxation:
         damping, mark = np.full(len(ends), 1e-4), values.cost.sum(axis=1)
         live = np.flatnonzero(np.isfinite(mark))
         for iteration in range(1, iterations + 1):
-            if not live.size or time.monotonic() > self.deadline:
+            if not live.size or must_stop(self.deadline):
                 break
             now = taken(paths, live)
+            spend(_PIECE_WORK * live.size * paths.acceleration.shape[1])
             slopes = self.slopes(now, loss)
             newton = _Newton(slopes, ends[live], damping[live], self.duration is not None)
             step = newton.descent()

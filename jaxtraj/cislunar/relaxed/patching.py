@@ -5,7 +5,6 @@ along a close pass instead would leave the curve, by more than the engine can ma
 """
 
 import math
-import time
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ...boundary_value import BoundaryValueProblem
+from ...effort import must_stop
 from ...problems.transfer_conditions import SPAN
 from ...solvers.shooting import Shooter, start_and_tangents
 from .bridging import timescale
@@ -224,7 +224,7 @@ class Patcher:
         for _ in range(iterations):
             damping = np.minimum(damping, 0.3 / size)
             live = live[(size[live] > target) & (damping[live] > _LEAST_DAMPING)]
-            if not live.size or time.monotonic() > self.deadline:
+            if not live.size or must_stop(self.deadline):
                 break
             share = damping[live]
             trial = _moved(taken(now, live), taken(step, live), share)

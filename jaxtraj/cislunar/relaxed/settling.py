@@ -4,10 +4,9 @@ The cost has long, flat, curved valleys, which Newton's method leaps out of. A p
 point makes each solve a short step downhill, and is let go as the smoothing falls.
 """
 
-import time
-
 import numpy as np
 
+from ...effort import must_stop
 from ...problems.transfer_conditions import COST, SPAN
 from .descent import taken
 from .patching import Patched, Patcher
@@ -53,7 +52,7 @@ def settle(
         cost, grace = roots.nodes[:, -1, COST], grace - int(done.any())
         hopeful = (grace > 0) | (cost < np.min(cost[done], initial=np.inf) * (1 - 1e-4))
         live = np.flatnonzero(hopeful & ~done & (pull < _MOST_PULL) & (leap > _LEAST_SMOOTHING))
-        if not live.size or time.monotonic() > patcher.deadline:
+        if not live.size or must_stop(patcher.deadline):
             break
         leaping = (smoothing[live] < leap[live]) & (smoothing[live] > goal)
         lower = np.maximum(np.where(leaping, 0.0, smoothing[live] * ratio[live]), goal)

@@ -100,8 +100,9 @@ class Shaper:
         # An engine with thrust to spare would only fling the arcs away.
         useful = 4 * float(problem.survey.delta_v) / duration
         useful = min(full, useful) if isinstance(self.engine, ConstantIsp) else useful
+        deadline = self.relaxation.deadline
         found = bridges(
-            self.model, ends[:, :6], ends[:, 6:], useful, duration, timed, _PATHS, random
+            self.model, ends[:, :6], ends[:, 6:], useful, duration, timed, _PATHS, random, deadline
         )
         count, nodes, _ = found.nodes.shape
         shared = [np.log(found.steps), free[found.first, :middle], free[found.last, middle:]]

@@ -1,11 +1,11 @@
 """Takes relaxed paths to verified solutions of the transfer itself."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
 from ...dynamics.engines import MinimumFuel
+from ...effort import must_stop
 from ...explore.batch import ProblemBatch
 from ...explore.pool import first_of_each, group
 from ...explore.search import Case, Search, Stage
@@ -93,6 +93,8 @@ class Finisher:
 class RelaxedPaths(Stage):
     """Rounds of fresh paths, until there is a solution and both kinds of round have run."""
 
+    one_at_a_time = True
+
     def wants(self, case: Case) -> bool:
         return True
 
@@ -119,5 +121,5 @@ def rounds(finisher: Finisher, seed: int) -> Iterator[tuple[str, list[Solution]]
         count = sum(bool(solution.converged) for solution in found)
         yield f"{len(rough.nodes)} relaxed paths led to {count} solution(s)", found
         solved = solved or count > 0
-        if (solved and number + 1 >= _LEAST_ROUNDS) or time.monotonic() > finisher.deadline:
+        if (solved and number + 1 >= _LEAST_ROUNDS) or must_stop(finisher.deadline):
             return
