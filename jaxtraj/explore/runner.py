@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import pickle
 import queue
 import threading
 import warnings
@@ -35,8 +36,15 @@ class Chunk(NamedTuple):
     shared: Any  # Common to many chunks, and sent to each worker once.
 
 
-def _itself(value: Any) -> Any:
-    return value
+def _sealed(value: object) -> bytes:
+    """What only a worker may unpickle, and not a scheduler, which may run in this process.
+
+    There a class of the user's script would have its methods replaced by the unpickled copies,
+    which never see a later change of the script's globals.
+    """
+    import cloudpickle  # It comes with dask.
+
+    return cloudpickle.dumps(value)
 
 
 def require_client(client: Any) -> None:
@@ -138,7 +146,9 @@ class Runner:
         # A user's function is a new object each time it is sent, and would be compiled anew.
         # Unlike scattered data, the result of a task outlives the worker that held it.
         if id(chunk.shared) not in self._sent:
-            future = self._client.submit(functools.partial(_itself, chunk.shared), pure=False)
+            future = self._client.submit(
+                functools.partial(pickle.loads, _sealed(chunk.shared)), pure=False
+            )
             self._sent[id(chunk.shared)] = (chunk.shared, future)
         run = functools.partial(_checked, _release(), chunk.run)
         return self._client.submit(run, self._sent[id(chunk.shared)][1], pure=False)

@@ -226,6 +226,24 @@ def test_cases_on_a_cluster_give_the_same_result(client):
     np.testing.assert_array_equal(there.cost, here.cost)
 
 
+def test_a_cluster_follows_a_value_that_a_class_of_the_script_reads(client):
+    rate = 1.0
+
+    class Drift:
+        def __call__(self, t, y, p):
+            return rate
+
+    problem = jt.TwoPointProblem(
+        dynamics=Drift(),
+        conditions=lambda t, start, end, p: start,
+        cost=lambda t, start, end, p: end[0],
+        guess=[0.0],
+        duration=1.0,
+    )
+    for rate in (1.0, 2.0):
+        assert jt.search([problem], guesses=4, client=client).cost == pytest.approx([rate])
+
+
 def test_a_worker_that_reads_other_values_is_reported(client, monkeypatch):
     """The functions of a module are sent by name, so a worker has its own `BRATU_SIGN`."""
     monkeypatch.setattr(grids, "BRATU_SIGN", 1.0)
