@@ -203,6 +203,9 @@ CHECKPOINTS = {
         "launcher-checkpoint": lambda folder: jt.search(
             launch_period(), guesses=32, checkpoint=folder
         ),
+        "launcher-batch-checkpoint": lambda folder: jt.search(
+            launch_period(), cases={"thrust [N]": [0.5, 0.55]}, checkpoint=folder
+        ),
         "batch-checkpoint": lambda folder: jt.search(
             jt.load("earth-mars"), cases={"thrust [N]": [0.5, 0.55]}, checkpoint=folder
         ),

@@ -21,6 +21,7 @@ from ..files import DRAFT_SUFFIX, as_path, replacing, writing
 from ..flow.freshness import marks_of
 from ..flow.trace_digest import ADDRESS
 from ..problem import Problem
+from ..problems.transfer import Transfer
 from ..results.problem_record import identity, record, restore
 from ..results.solution_table import Columns
 from ..solvers.family import reduced
@@ -75,15 +76,10 @@ def _upgraded(entry: object) -> Any:
     return fresh
 
 
-def _on_any_curve(problem: object) -> object:
-    """A record without the flag by which release 0.2.0 ended a launcher's curve on its chords.
-
-    No answer on that curve is reused. A search solves its kept roots again, and the chunks of
-    grids and batches are found by a digest that includes the flag.
-    """
-    if not isinstance(problem, dict):
-        return problem
-    return {key: _on_any_curve(part) for key, part in problem.items() if key != "ends_on_chords"}
+def _has_launcher(problems: Sequence[Problem]) -> bool:
+    return any(
+        isinstance(one, Transfer) and one.spacecraft.launcher is not None for one in problems
+    )
 
 
 class Checkpoint:
@@ -99,6 +95,8 @@ class Checkpoint:
         In a search of many problems, `examples` has one of each layout.
         """
         self.folder = as_path(folder, "checkpoint")
+        # Release 0.2.0 drew the ends of a launcher's curve differently, so its chunks are not read.
+        self._suffix = "-curve2.npz" if _has_launcher([problem, *examples]) else ".npz"
         manifest = self.folder / _MANIFEST
         wanted = {
             "format": FORMAT,
@@ -134,7 +132,7 @@ class Checkpoint:
 
             def stated(run: dict[str, Any]) -> list[str]:
                 problem = identity(run["problem"], by_content=current)
-                return sorted(map(json.dumps, [_on_any_curve(problem), *run["options"]]))
+                return sorted(map(json.dumps, [problem, *run["options"]]))
 
             same = stated(found) == stated(wanted)
             change = self._change(found, wanted) if same and current else None
@@ -171,10 +169,16 @@ class Checkpoint:
     def read(self, key: str) -> Columns | None:
         """None if the chunk is missing or damaged, so that it is run again."""
         faults = (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile)
-        with contextlib.suppress(*faults), (self.folder / f"{key}.npz").open("rb") as file:
+        with (
+            contextlib.suppress(*faults),
+            (self.folder / f"{key}{self._suffix}").open("rb") as file,
+        ):
             return dict(np.load(file, allow_pickle=False))
         return None
 
     def write(self, key: str, columns: Columns) -> None:
-        with replacing(self.folder / f"{key}.npz", "checkpoint") as draft, draft.open("wb") as file:
+        with (
+            replacing(self.folder / f"{key}{self._suffix}", "checkpoint") as draft,
+            draft.open("wb") as file,
+        ):
             np.savez(file, **columns)  # type: ignore[arg-type]

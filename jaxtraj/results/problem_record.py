@@ -264,7 +264,8 @@ def identity(entry: object, *, by_content: bool = True) -> Any:
         return entry
     entry = {key: identity(item, by_content=by_content) for key, item in entry.items()}
     if isinstance(entry.get("kind"), str):
-        for name in ("wording", "stated_arrival"):  # These bear on edits, and on no flight.
+        # The first two bear only on edits. A checkpoint keeps the two kinds of curve apart itself.
+        for name in ("wording", "stated_arrival", "ends_on_chords"):
             entry["fields"].pop(name, None)
     if entry.get("kind") in ("TwoBody", "SpkBody"):
         mark, fields = entry.pop("spk", None), entry["fields"]

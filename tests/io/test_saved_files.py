@@ -51,10 +51,10 @@ def test_a_released_checkpoint_resumes(version, name, tmp_path):
     written = {path: path.stat().st_ino for path in folder.glob("*.npz")}
     run = samples.CHECKPOINTS[version][name]
     resumed = run(folder)
-    if name == "launcher-checkpoint":  # The ends of its curve have been corrected since.
+    if name.startswith("launcher"):  # The ends of its curve have been corrected since.
         assert resumed.best.cost == pytest.approx(run(None).best.cost, rel=1e-9)
-    else:
-        assert_flies_as_it_did(resumed, source)
+        return
+    assert_flies_as_it_did(resumed, source)
     # A sweep names its chunks by a hash of their inputs, which a release need not repeat.
     if name != "sweep-checkpoint":
         assert {path: path.stat().st_ino for path in folder.glob("*.npz")} == written
