@@ -27,6 +27,7 @@ UserSampler = Callable[[np.ndarray], object]
 _BLOCK = 16384
 _NEAREST = 256
 _LARGEST_CHUNK = 65536
+_WORKING_BYTES = 32  # For each guess, while the outcomes are put together.
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,12 +127,15 @@ def _blocks(
 
 
 def _room_for(columns: tuple[np.ndarray, ...], count: int) -> list[np.ndarray]:
+    """It also asks for the memory that the end of the search needs, so as to fail at the start."""
     try:
-        return [np.empty((count, *x.shape[1:]), x.dtype) for x in columns]
+        room = [np.empty((count, *x.shape[1:]), x.dtype) for x in columns]
+        np.empty((count, _WORKING_BYTES), np.uint8)
     except MemoryError:
-        size = count * sum(x[:1].nbytes for x in columns) / 2**30
+        size = count * (_WORKING_BYTES + sum(x[:1].nbytes for x in columns)) / 2**30
         need = f"the outcomes of {count:,} need {size:.1f} GiB, which this process cannot have"
         raise InputError("guesses", f"{need}; give fewer, and search with several seeds") from None
+    return room
 
 
 def run_pass(

@@ -166,7 +166,7 @@ class GridSearch:
     def _spread(self) -> None:
         """A step to a point under the minimum time fails slowly, so that time is found first."""
         self.known.spread()
-        if not self._solved().all():
+        if self._holes().size:
             self.bound_durations()
         while self.known.force(self._hopeless()):
             self.known.spread()

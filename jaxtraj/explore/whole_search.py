@@ -165,7 +165,12 @@ def whole_search(problem: Problem, options: Options, request: Request) -> Search
     work, shape = _first_pass(problem, batch, request, options.seed)
     if request.checkpoint is not None:
         options.keep_chunks_in(request.checkpoint, problem, _task(work))
-    size = min(request.chunk_size or default_chunk_size(work, options.runner), MOST_ROWS)
+    usual_size = default_chunk_size(work, options.runner)
+    # The guesses of a chunk advance together, so a budget may end before any of a large one does.
+    may_shrink = request.time_budget is not None and request.checkpoint is None
+    size = min(
+        request.chunk_size or usual_size, usual_size if may_shrink else max(usual_size, MOST_ROWS)
+    )
     with uninterrupted():
         pass_deadline = part_way_to(deadline, _FIRST_PASS_SHARE)
         tally = run_pass(work, size, pass_deadline, options.runner, options.progress)

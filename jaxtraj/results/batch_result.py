@@ -89,7 +89,7 @@ class BatchResult(Saveable):
     def causes(self) -> list[str]:
         """Why each case has no solution; empty where it has one."""
         causes = [""] * len(self)
-        for row in np.flatnonzero(~self.converged):
+        for row in np.flatnonzero(~self.converged).tolist():
             causes[row] = self._cause(row)
         return causes
 

@@ -99,12 +99,13 @@ def test_a_spent_allowance_ends_a_search_at_the_same_point_on_any_threads(monkey
     assert "allowance of work" in found.advice and Status.OUT_OF_TIME not in found.failures
 
 
-def test_an_extreme_row_ends_alone_and_the_others_are_answered(monkeypatch):
-    """At 1e7 kg the fastest transfer takes hundreds of revolutions, and at 1e10 kg too many."""
+@pytest.mark.parametrize("mass", [1e10, pytest.param(1e7, marks=pytest.mark.slow)])
+def test_an_extreme_row_ends_alone_and_the_others_are_answered(monkeypatch, mass):
+    """At 1e7 kg the fastest transfer takes thousands of revolutions, and at 1e10 kg too many."""
     allow(monkeypatch, 0.5)
-    found = jt.search(MARS, cases={"mass [kg]": [1000, 1e10, 1e7]})
-    assert found.status.tolist() == ["converged", "not_found", "not_found"]
-    assert found.final_mass[0] == pytest.approx(603.9402, abs=1e-4)
+    found = jt.search(MARS, cases={"mass [kg]": [mass, 1000]})
+    assert found.status.tolist() == ["not_found", "converged"]
+    assert found.final_mass[1] == pytest.approx(603.9402, abs=1e-4)
     assert not any("time budget" in cause for cause in found.causes)
 
 

@@ -7,8 +7,10 @@ import pytest
 
 import jaxtraj as jt
 from jaxtraj.explore.advice import advice_for
+from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.explore.infeasibility import certain_least_duration
 from jaxtraj.explore.search import Case
+from jaxtraj.solvers.sharpening import sharpen
 
 DAY = 86400.0
 MARS = jt.load("earth-mars")
@@ -98,3 +100,13 @@ def test_guesses_as_wide_as_those_of_other_coordinates_are_questioned():
     jt.search(venus.replace(coordinates="equinoctial"), guesses=np.ones((1, 7)), escalate=False)
     with pytest.raises(jt.InputError, match=r"width in equinoctial.*Set the transfer's `coord"):
         jt.search(MARS.replace(coordinates="auto"), guesses=np.ones((1, 8)))
+
+
+def test_a_root_that_cannot_move_and_has_no_rival_raises_no_numpy_warning(searched):
+    batch = ProblemBatch.of(MARS.formulations()[0], "native")
+    best, stuck = searched("earth-mars").best.unknowns, np.full(7, 1e3)
+    x = np.vstack([batch.run(best[None]).x, stuck, stuck])
+    owners = np.array([0, 0, 1])
+    with np.errstate(invalid="raise"):
+        sharp = sharpen(batch.shooter, x, batch.parameters, batch.cycles, owners=owners, prune=True)
+    assert sharp.roots.converged.tolist() == [True, False, False]
