@@ -9,9 +9,11 @@ import numpy as np
 from .analytic.seeds import analytic_starters
 from .cislunar.cr3bp import CR3BP
 from .cislunar.relaxed.solutions import RelaxedPaths
+from .dynamics.two_body import TwoBody
 from .explore import missions, spirals, stages
 from .explore.burn_shares import BurnShares
 from .explore.durations import FixedDuration
+from .explore.fixed_dates import FixedDates
 from .explore.infeasibility import is_two_body
 from .explore.search import Search, Stage, Strategy
 from .methods.arc_search import ArcSearch, from_lines
@@ -61,7 +63,8 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
     if isinstance(transfer, Multiburn):
         yield stages.Starters(starters)
     elif transfer.has_free_dates:
-        yield missions.DateDescent()
+        shadowed = isinstance(transfer.dynamics, TwoBody) and transfer.dynamics.eclipses
+        yield FixedDates() if shadowed else missions.DateDescent()
         if isinstance(transfer.dynamics, CR3BP) and _bounds_only_duration(transfer):
             yield from map(FixedDuration, (1.0, 0.5, 0.2))
     elif isinstance(transfer.dynamics, CR3BP):
@@ -136,7 +139,7 @@ def strategy_for(problem: Problem) -> Strategy:
         later = listed[listed.index(_KEEP_OUT) + 1 :]
         listed[-len(later) :] = [one for stage in later for one in (stage, _KEEP_OUT)]
     patterns = restructured if isinstance(problem, Multiburn) else None
-    nested = sum(isinstance(stage, FixedDuration) for stage in own)
+    nested = sum(isinstance(stage, FixedDuration | FixedDates) for stage in own)
     patience = 10 if getattr(problem, "assists", None) else 1 + nested
     opening = from_lines if _has_costly_flights(problem) else None
     dated = getattr(problem, "has_free_dates", False)

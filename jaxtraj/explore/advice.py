@@ -8,6 +8,7 @@ import numpy as np
 from ..astro.epochs import format_epoch
 from ..errors import InputWarning, SearchWarning
 from ..problem import Problem
+from ..problems.bounds import Bounds, is_fixed
 from ..problems.dates import is_open, ranges_of
 from ..problems.transfer import Transfer
 from ..solvers.solution import Solution
@@ -47,6 +48,12 @@ def _about_lost(lost: Solution, best: Solution | None) -> str:
 
 
 def _about_held(problem: Any, best: Solution) -> str:
+    solved = best.problem
+    windowed = isinstance(problem, Transfer) and isinstance(problem.epoch, Bounds)
+    if windowed and isinstance(solved, Transfer) and is_fixed(solved.epoch):
+        date = format_epoch(solved.epoch)[:16]
+        held = f"The best solution is optimal only for its own departure, on {date}."
+        return f"{held} The search could not settle the date, so one nearby may be a little better."
     if problem.fixed_duration() is not None or best.problem.fixed_duration() is None:
         return ""
     way = "longer" if best.mass_slope > 0 else "shorter"

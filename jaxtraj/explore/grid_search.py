@@ -37,9 +37,11 @@ def _whole_search(options: Options, problem: Problem) -> Columns:
     """The solutions, each with its place among the problem's formulations."""
     found = whole_search(problem, options, Request(options.guesses))
     layouts = [Layout.of(formulation) for formulation in problem.formulations()]
-    places = [layouts.index(Layout.of(with_pattern(one.problem, ""))) for one in found.solutions]
-    patterns = np.array([pattern_of(one.problem) for one in found.solutions], str)
-    return columns_of(found.solutions) | {"formulation": np.array(places, int), "arcs": patterns}
+    # One that holds a free date fixed has no place in a grid. The search has warned of it.
+    kept = [one for one in found.solutions if Layout.of(with_pattern(one.problem, "")) in layouts]
+    places = [layouts.index(Layout.of(with_pattern(one.problem, ""))) for one in kept]
+    patterns = np.array([pattern_of(one.problem) for one in kept], str)
+    return columns_of(kept) | {"formulation": np.array(places, int), "arcs": patterns}
 
 
 class GridSearch:

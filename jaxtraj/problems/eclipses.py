@@ -1,5 +1,7 @@
 """When a solved transfer is in shadow."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
     from ..solvers.solution import Solution
 
 _SAMPLES_PER_TURN = 6
+_SCAN_STEP = 0.03  # Radians of an orbit at the surface, which is 24 s about the Earth.
+_BISECTIONS = 25
 
 
 def _shadow(dynamics: TwoBody) -> Shadow:
@@ -44,8 +48,28 @@ def _on_this_turn(dynamics: TwoBody, epoch: Array, state: Array) -> Array:
     return angles / (mean_motion(x) * jnp.sqrt(dynamics.mu))
 
 
-def eclipses_of(solution: "Solution", dynamics: TwoBody, *, averaged: bool) -> np.ndarray:
-    """A row for each, with its times of entry and exit since departure."""
+def _crossings(
+    depth: Callable[[np.ndarray], np.ndarray], first: float, last: float, step: float
+) -> np.ndarray:
+    """The times at which `depth` changes sign. Two that lie within one `step` may be missed."""
+    times = np.linspace(first, last, int((last - first) / step) + 2)
+    dark = depth(times) < 0
+    before = np.flatnonzero(dark[:-1] != dark[1:])
+    low, high = times[before], times[before + 1]
+    for _ in range(_BISECTIONS if before.size else 0):
+        middle = (low + high) / 2
+        unchanged = (depth(middle) < 0) == dark[before]
+        low, high = np.where(unchanged, middle, low), np.where(unchanged, high, middle)
+    return high
+
+
+def eclipses_of(
+    solution: "Solution", dynamics: TwoBody, stays: Sequence[tuple[float, float]], *, averaged: bool
+) -> np.ndarray:
+    """A row for each, with its times of entry and exit since departure.
+
+    Those of a flight are among its switches. `stays` at waypoints are not flown, so are scanned.
+    """
     apply, duration = row_functions(Layout.of(dynamics), NATIVE), float(solution.duration)
 
     def along(function: object, times: np.ndarray) -> np.ndarray:
@@ -53,9 +77,12 @@ def eclipses_of(solution: "Solution", dynamics: TwoBody, *, averaged: bool) -> n
         return apply(function, flatten(dynamics), epochs, states)  # type: ignore[arg-type]
 
     if not averaged:
-        switches = np.asarray(solution.switch_times)
+        switches, depth = np.asarray(solution.switch_times), functools.partial(along, _depth)
+        step = _SCAN_STEP * float(np.sqrt(dynamics.radius**3 / dynamics.mu))
+        for first, last in stays:
+            switches = np.append(switches, _crossings(depth, first, last, step))
         edges = np.unique([0.0, *switches[switches < duration], duration])
-        dark = np.pad(along(_depth, (edges[1:] + edges[:-1]) / 2) < 0, 1)
+        dark = np.pad(depth((edges[1:] + edges[:-1]) / 2) < 0, 1)
         return edges[dark[1:] != dark[:-1]].reshape(-1, 2)
     shortest = along(_on_this_turn, np.linspace(0, duration, 32))[:, 2].min()
     times = np.linspace(0, duration, int(_SAMPLES_PER_TURN * duration / shortest) + 2)

@@ -28,6 +28,7 @@ from .boundaries import Conditions, Point
 from .bounds import Bounds
 from .dates import Calendar, calendar_of
 from .leg import MASS, TIME, phase_of
+from .shadowed_conditions import conditions_class
 from .transfer_conditions import COST, SPAN, TransferConditions
 from .transfer_setting import leg_fields, natural_duration, setting_of, survey_between
 from .waypoints import Waypoint
@@ -60,6 +61,10 @@ class MissionConditions(BoundaryValueProblem):
     @property
     def slow_in_xla(self) -> bool:
         return True
+
+    @property
+    def has_jumps(self) -> bool:
+        return self.whole.has_jumps
 
     @property
     def flow(self) -> ExtremalFlow:
@@ -354,7 +359,7 @@ class MissionConditions(BoundaryValueProblem):
 
 def mission_of(transfer: "Transfer") -> MissionConditions:
     setting, dynamics = setting_of(transfer), transfer.dynamics
-    whole = TransferConditions(
+    whole = conditions_class(dynamics)(
         **leg_fields(transfer, setting), coarse_angle=jnp.zeros(()), free_time=True
     )
     surveys = [setting.survey]

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..dynamics.base import Dynamics
 from ..dynamics.extremal import Phase
 from ..dynamics.supply import GRAZE
+from ..dynamics.two_body import TwoBody
 from .boundaries import Boundary, Conditions
 from .leg import phase_of
 from .partial_orbit import Conic
@@ -89,3 +91,8 @@ class ShadowedConditions(TransferConditions):
         if self.arrival.free_count > 1:
             node = jnp.concatenate([node[:7], edge.costate, node[14:]])
         return edge.bounding(super().arrive(head, node))
+
+
+def conditions_class(dynamics: Dynamics) -> type[TransferConditions]:
+    shadowed = isinstance(dynamics, TwoBody) and dynamics.eclipses is not None
+    return ShadowedConditions if shadowed else TransferConditions

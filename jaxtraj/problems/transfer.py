@@ -36,8 +36,8 @@ from .mission_checks import launched, placed_waypoints
 from .mission_conditions import mission_of
 from .model_warnings import model_warnings_for
 from .orbit import Orbit
-from .shadowed_conditions import ShadowedConditions
-from .transfer_conditions import TransferConditions, with_barrier
+from .shadowed_conditions import conditions_class
+from .transfer_conditions import with_barrier
 from .transfer_edits import dated_like, edited
 from .transfer_form import TransferForm
 from .transfer_setting import leg_fields, setting_of
@@ -243,7 +243,9 @@ class Transfer(Problem):
     def eclipses(self, solution: Any) -> np.ndarray:
         if not isinstance(self.dynamics, TwoBody) or self.dynamics.eclipses is None:
             return super().eclipses(solution)
-        return eclipses_of(solution, self.dynamics, averaged=self.averaged)
+        stops = zip(solution.waypoints, self.waypoints, strict=True)
+        stays = [(met.time, met.time + one.stay) for met, one in stops if one.stay is not None]
+        return eclipses_of(solution, self.dynamics, stays, averaged=self.averaged)
 
     @property
     def approximation(self) -> str | None:
@@ -392,10 +394,8 @@ class Transfer(Problem):
             raise InputError("duration", "is missing, and this cost falls without end; give one")
         if self.has_free_dates:
             return mission_of(self)
-        shadowed = getattr(self.dynamics, "eclipses", None) is not None
-        kind = ShadowedConditions if shadowed else TransferConditions
         setting = setting_of(self)
-        whole = kind(
+        whole = conditions_class(self.dynamics)(
             **leg_fields(self, setting),
             coarse_angle=jnp.zeros(()),
             free_time=self.duration is None,

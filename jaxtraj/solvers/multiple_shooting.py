@@ -40,6 +40,10 @@ class Segmented(BoundaryValueProblem):
     def limit_statuses(self) -> tuple[Status, ...]:
         return self.whole.limit_statuses
 
+    @property
+    def has_jumps(self) -> bool:
+        return self.whole.has_jumps
+
     def _own(self, unknowns: Array) -> Array:
         return unknowns[: self.whole.unknown_count]
 

@@ -167,6 +167,14 @@ class Shooter:
         summary, signature, objection = self.apply(judge, parameters, unknowns, ends)
         return Assessment(ends, summary, signature, np.where(status, status, objection).astype(int))
 
+    def switch_counts(
+        self, unknowns: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
+    ) -> np.ndarray:
+        """How many switches each member's flight crosses, in all its segments."""
+        starts = self.starts(unknowns, parameters)
+        flown, _ = self._fly(starts, parameters, np.zeros((0, self.size)), settings, None)
+        return flown.switch_count.reshape(len(unknowns), self.segments).sum(axis=1)
+
     def solve(
         self,
         guesses: np.ndarray,

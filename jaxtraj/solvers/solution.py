@@ -21,9 +21,9 @@ from . import presets
 from .arc_list import Arc, arcs_of
 from .family import reduced
 from .multiple_shooting import Segmented, in_segments
-from .newton import NewtonSettings, Roots
+from .newton import Roots
 from .optimality import Optimality, check_optimality
-from .shooting import Shooter, start_and_tangents
+from .shooting import Shooter
 from .timeline import miss_of_end, sample_times
 from .traced_samples import sample_traced
 from .verification import Verification, verify
@@ -161,17 +161,6 @@ def _warn_if_outdated(
         warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _switch_counts(
-    shooter: Shooter, x: np.ndarray, parameters: np.ndarray, settings: NewtonSettings
-) -> np.ndarray:
-    """Of the first flight. One that passed over a grazing eclipse would lack its jumps."""
-    starts, seeds = shooter.apply(start_and_tangents, parameters, x)[0], np.zeros((0, shooter.size))
-    accuracy = {"tolerance": settings.tolerance, "max_steps": int(settings.max_steps)}
-    return shooter.flights(
-        starts, parameters, 0.0, np.ones(1), seeds=seeds, **accuracy
-    ).switch_count
-
-
 def certify(
     problems: Sequence[Problem],
     shooter: Shooter,
@@ -194,8 +183,9 @@ def certify(
     in_lanes |= shooter.example.slow_in_xla or is_built_in(shooter.layout)
     second = verify(shooter, parameters, starts, flown.end, settings.max_steps, in_lanes=in_lanes)
     status = np.where(status == 0, second.status, status)
-    if shooter.example.has_jumps and shooter.segments == 1:
-        missed = _switch_counts(shooter, starts, parameters, settings) != second.switch_count
+    if shooter.example.has_jumps:
+        # A first flight that passed over a grazing eclipse would lack its jumps.
+        missed = shooter.switch_counts(starts, parameters, settings) != second.switch_count
         status = np.where((status == 0) & missed, Status.NOT_VERIFIED, status)
     summary, smoothing = flown.summary._asdict(), shooter.smoothing_of(parameters)
     segments = shooter.example.count if isinstance(shooter.example, Segmented) else 1

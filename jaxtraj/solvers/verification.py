@@ -52,7 +52,7 @@ class Reflight(NamedTuple):
     verification: Verification
     status: Any
     revolutions: Any
-    switch_count: Any
+    switch_count: Any  # Of all the segments together.
     switch_times: Any  # In order, padded with NaN.
 
 
@@ -138,7 +138,7 @@ def refly(
     worst = jnp.max(drift), jnp.max(violation), jnp.max(flights.status)
     checks, status, turns, planned = _verdict(problem, unknowns, end, flights.last_state, *worst)
     times = jnp.sort(jnp.append(flights.switch_times, planned))
-    return Reflight(checks, status, turns, jnp.max(flights.switch_count), times)
+    return Reflight(checks, status, turns, jnp.sum(flights.switch_count), times)
 
 
 def _flagged(system: System, size: int) -> System:
@@ -192,10 +192,11 @@ def _refly_in_lanes(
     )
     measured = [apply(_measure, own, y[:, :size], y[:, size:]) for y in flown.states.swapaxes(0, 1)]
     constant, violation = np.moveaxis(np.array(measured), 0, -1)
-    drift, violation, code, switches = (
+    drift, violation, code = (
         values.reshape(count, -1).max(axis=1)
-        for values in (_drift(constant), violation, flown.status, flown.switch_count)
+        for values in (_drift(constant), violation, flown.status)
     )
+    switches = flown.switch_count.reshape(count, -1).sum(axis=1)
     reached = flown.last_state[:, :size].reshape(count, -1, size)
     checks, status, turns, planned = apply(
         _verdict, parameters, unknowns, ends, reached, drift, violation, code

@@ -12,6 +12,8 @@ from jplephem.spk import SPK
 import jaxtraj as jt
 from jaxtraj.astro import Ephemeris, parse_epoch
 from jaxtraj.astro.ephemeris import _relative_position
+from jaxtraj.explore.advice import advice_for
+from jaxtraj.explore.search import Case
 
 DE421 = str(files("skyfield_data") / "data" / "de421.bsp")
 WINDOW = {"start": "2028-01-01", "end": "2029-01-01", "frame": "icrf"}
@@ -96,6 +98,20 @@ def test_a_problem_names_the_ephemeris_only_if_it_uses_one():
     assert window.replace(dynamics=from_file).ephemerides() == ("SPK file de421.bsp",)
     assert jt.load("earth-mars").replace(dynamics=from_file).ephemerides() == ()
     assert raising.replace(dynamics=jt.TwoBody(body="earth", forces=[jt.J2()])).ephemerides() == ()
+
+
+def test_the_end_of_the_ephemeris_is_warned_of_only_if_the_arrival_could_be_later(searched):
+    def advise(problem):
+        case = Case(problem, solutions=[searched("earth-mars").best])
+        statuses = np.full(8, jt.Status.OUT_OF_EPHEMERIS)
+        return advice_for(case, statuses, late=False, budgeted=False, escalated=True)
+
+    dated = jt.load("mars-launch-window")
+    assert advise(dated) == ""
+    unbounded = dated.replace(duration=None)
+    with pytest.warns(Warning) as caught:
+        advise(unbounded)
+    assert "end of the ephemeris" in str(caught[0].message)
 
 
 def test_a_damaged_spk_file_is_refused(tmp_path):

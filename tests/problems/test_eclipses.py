@@ -9,12 +9,14 @@ from scipy.integrate import solve_ivp
 
 import jaxtraj as jt
 from jaxtraj.astro.bodies import BODIES
+from jaxtraj.explore import fixed_dates
 from jaxtraj.explore.batch import ProblemBatch
 from jaxtraj.flow.parameters import flatten
 from jaxtraj.io.member_files import read_states
 from jaxtraj.io.values import PHYSICAL
 from jaxtraj.results.netcdf import save_result
 from jaxtraj.solvers import presets
+from jaxtraj.solvers.shooting import Shooter
 
 EARTH, EPOCH = BODIES["earth"], jt.astro.parse_epoch("2028-03-16")
 CRAFT = jt.Spacecraft(mass="1000 kg", thrust="20 N", isp="2000 s")
@@ -207,3 +209,71 @@ def test_propagate_agrees_with_scipy_in_a_conical_shadow():
 def test_a_shadow_needs_a_shape_and_a_planet(arguments, words):
     with pytest.raises(jt.InputError, match=f"eclipses.*{words}"):
         jt.TwoBody(**arguments)
+
+
+def raising(**changes):
+    """Its best flight starts just as it leaves the shadow."""
+    ends = {
+        "departure": jt.Orbit(semimajor_axis="12000 km"),
+        "arrival": jt.Orbit(semimajor_axis="14500 km"),
+    }
+    return short_transfer().replace(**ends | changes)
+
+
+WINDOW = {"min": "2028-03-16", "max": "2028-03-18"}
+
+
+def test_a_window_has_the_conditions_and_the_checks_of_a_fixed_date(monkeypatch):
+    fixed = jt.search(raising(), guesses=64).best
+    assert abs(clearance(0.0, fixed.trajectory(0.0).state[0, :3], "cylindrical")) < 100
+    window = ProblemBatch.of(raising(epoch=WINDOW), "auto").smoothed(0.0)
+    roots = fixed_dates._descended(window, [fixed], np.inf).x
+    (free,) = fixed_dates._solutions_near(window, roots, np.inf)
+    assert free.departure_epoch == pytest.approx(EPOCH, abs=1e-3)
+    assert free.duration == pytest.approx(fixed.duration, rel=1e-9)
+    assert free.eclipses == pytest.approx(fixed.eclipses, abs=1e-3)
+    # As if the first flight had passed over a grazing eclipse.
+    counts = Shooter.switch_counts
+    monkeypatch.setattr(Shooter, "switch_counts", lambda *given: counts(*given) - 2)
+    assert not fixed_dates._solutions_near(window, roots, np.inf)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"epoch": WINDOW},
+        {  # About 60 revolutions, which only the orbit average can start.
+            "epoch": {"min": "2028-03-16", "max": "2028-04-26"},
+            "departure": jt.Orbit(semimajor_axis="9000 km"),
+            "arrival": jt.Orbit(semimajor_axis="16000 km"),
+            "thrust": "3 N",
+        },
+    ],
+)
+def test_the_answer_of_a_window_is_that_of_a_search_at_its_date(changes):
+    window = raising(**changes)
+    free = jt.search(window).best
+    fixed = jt.search(window.replace(epoch=jt.astro.format_epoch(free.departure_epoch))).best
+    assert free.problem.has_free_dates
+    assert free.duration == pytest.approx(fixed.duration, rel=1e-8)
+    assert free.eclipses == pytest.approx(fixed.eclipses, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_tour_reports_the_eclipses_of_its_stay():
+    host = jt.Orbit(semimajor_axis="12200 km", mean_anomaly="5 deg", elements_epoch="2028-03-16")
+    tour = raising(
+        departure=jt.Orbit(semimajor_axis="12000 km", true_anomaly=0.0),
+        waypoints=[jt.Waypoint(host, type="rendezvous", stay="9 h")],
+        arrival=jt.Orbit(semimajor_axis="12400 km"),
+        minimize="fuel",
+        duration="17 h",
+    )
+    best = jt.search(tour).best
+    (stop,), flight = best.waypoints, best.trajectory(np.arange(0.0, best.duration, 30.0))
+    pairs = zip(flight.time, flight.state, strict=True)
+    dark = np.array([clearance(time, state[:3], "cylindrical") < 0 for time, state in pairs])
+    assert np.array_equal(dark, np.searchsorted(best.eclipses.ravel(), flight.time, "right") % 2)
+    assert np.sum((best.eclipses > stop.time) & (best.eclipses < stop.time + 9 * 3600)) >= 4
+    assert not flight.throttle[dark].any()
