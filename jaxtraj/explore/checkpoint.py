@@ -82,6 +82,32 @@ def _has_launcher(problems: Sequence[Problem]) -> bool:
     )
 
 
+def _change(found: dict[str, Any], wanted: dict[str, Any], *, stated_alike: bool) -> str | None:
+    """What has changed outside the problem's own numbers, between two manifests."""
+    in_code = "your functions, or values that they read, have changed"
+    # Other releases trace the same equations differently.
+    same_releases = found["releases"] == wanted["releases"]
+    other_equations = stated_alike and same_releases and found["equations"] != wanted["equations"]
+    if "outside" not in found:  # Release 0.2.0 kept only the digest of the equations.
+        return in_code if other_equations and wanted["outside"]["code"] else None
+    then, now = found["outside"], wanted["outside"]
+    # A problem is stated with a mark of its files, so it is not stated alike after they change.
+    if len(then["files"]) == len(now["files"]) and then["files"] != now["files"]:
+        return "an ephemeris file has changed"
+    if stated_alike and then["code"] != now["code"]:
+        return in_code if same_releases else "another release traces your functions differently"
+    return "its equations have changed" if other_equations else None
+
+
+class _Outdated(InputError):
+    """The problem is stated as before, but something that it reads has changed."""
+
+    def __init__(self, folder: Path, change: str, edition: str) -> None:
+        cause = f"{os.fspath(folder)!r} belongs to another problem, since {change}"
+        super().__init__("checkpoint", f"{cause}; name a new folder")
+        self.change, self.new_folder = change, folder / f"changed-{edition[:12]}"
+
+
 class Checkpoint:
     def __init__(
         self,
@@ -135,36 +161,16 @@ class Checkpoint:
                 return sorted(map(json.dumps, [problem, *run["options"]]))
 
             same = stated(found) == stated(wanted)
-            change = self._change(found, wanted) if same and current else None
+            change = _change(found, wanted, stated_alike=same) if current else None
         except InputError:
             raise self._refusal("was written by a newer jaxtraj") from None
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
             raise self._refusal("is damaged") from None
+        if change is not None:
+            edition = digest([wanted["equations"], wanted["outside"]])
+            raise _Outdated(self.folder, change, edition)
         if not same:
             raise self._refusal("belongs to another problem, or to other options")
-        if change is not None:
-            raise self._refusal(f"belongs to another problem, since {change}")
-
-    def _change(self, found: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-        """What has changed since the folder was written, in a problem that is stated alike."""
-        in_code = "your functions, or values that they read, have changed"
-        # Other releases trace the same equations differently.
-        same_releases = found["releases"] == wanted["releases"]
-        other_equations = same_releases and found["equations"] != wanted["equations"]
-        if "outside" not in found:  # Release 0.2.0 kept only the digest of the equations.
-            return in_code if other_equations and wanted["outside"]["code"] else None
-        if found["outside"]["files"] != wanted["outside"]["files"]:
-            return "an ephemeris file has changed"
-        if found["outside"]["code"] != wanted["outside"]["code"]:
-            if same_releases:
-                return in_code
-            message = (
-                f"checkpoint: {os.fspath(self.folder)!r} was written under other releases of "
-                "jaxtraj or JAX, so a change in your functions cannot be detected; "
-                "if you have changed them, name a new folder"
-            )
-            warnings.warn(message, InputWarning, stacklevel=2)
-        return "its equations have changed" if other_equations else None
 
     def read(self, key: str) -> Columns | None:
         """None if the chunk is missing or damaged, so that it is run again."""
@@ -182,3 +188,19 @@ class Checkpoint:
             draft.open("wb") as file,
         ):
             np.savez(file, **columns)  # type: ignore[arg-type]
+
+
+def current_checkpoint(
+    folder: object, problem: Problem, options: dict[str, Any], examples: Sequence[Problem]
+) -> Checkpoint:
+    """The one in `folder`, or if that is outdated, one in a subfolder.
+
+    The old chunks stay where they are, so a run resumes from them if the change is undone.
+    """
+    try:
+        return Checkpoint(folder, problem, options, examples)
+    except _Outdated as outdated:
+        where = os.fspath(outdated.new_folder)
+        message = f"checkpoint: {outdated.change}, so this run keeps its own chunks, in {where!r}"
+        warnings.warn(message, InputWarning, stacklevel=1)
+        return Checkpoint(outdated.new_folder, problem, options, examples)

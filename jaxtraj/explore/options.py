@@ -10,7 +10,7 @@ from ..flow.backends import Backend, requested, resolve
 from ..flow.freshness import refresh
 from ..problem import Problem, require_problem, warn_of_input
 from ..tracers import is_transformed
-from .checkpoint import Checkpoint
+from .checkpoint import current_checkpoint
 from .runner import Runner, require_client
 
 if TYPE_CHECKING:
@@ -84,4 +84,4 @@ class Options:
         if folder is not None:
             shared = {name: getattr(self, name) for name in ("guesses", "seed", "smoothing")}
             shared["backend"] = self.backend.name
-            self.runner.checkpoint = Checkpoint(folder, problem, shared | task, examples)
+            self.runner.checkpoint = current_checkpoint(folder, problem, shared | task, examples)

@@ -18,7 +18,7 @@ import jaxtraj as jt
 from jaxtraj.astro import Ephemeris
 from jaxtraj.astro.epochs import Parsed
 from jaxtraj.astro.spk import fingerprint
-from jaxtraj.explore.checkpoint import Checkpoint
+from jaxtraj.explore.checkpoint import Checkpoint, current_checkpoint
 from jaxtraj.flow.freshness import marks_of
 from jaxtraj.solvers.shooting import shooter_for
 from jaxtraj.solvers.solution import solved_problem
@@ -206,14 +206,15 @@ def test_checkpoints_and_solutions_from_before_a_change_are_not_passed_off(tmp_p
     assert solution.trajectory(samples=2).state[-1] == pytest.approx(1.0)
     set_global(monkeypatch)
     for name in kept:
-        with pytest.raises(jt.InputError, match="values that they read, have changed"):
-            VERBS[name](checkpoint=tmp_path / name)
+        with pytest.warns(jt.InputWarning, match="values that they read, have changed"):
+            resumed = VERBS[name](checkpoint=tmp_path / name)
+        assert resumed == pytest.approx(VERBS[name]()) and resumed != pytest.approx(0.5)
     with pytest.warns(jt.InputWarning, match="no longer ends where it did"):
         solution.trajectory(samples=2)
     manifest = tmp_path / "search" / "jaxtraj-checkpoint.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"releases": ["0", "0"]}))
-    with pytest.warns(jt.InputWarning, match="cannot be detected"):
-        VERBS["search"](checkpoint=tmp_path / "search")
+    with pytest.warns(jt.InputWarning, match="another release"):
+        assert VERBS["search"](checkpoint=tmp_path / "search") == pytest.approx(VERBS["search"]())
 
 
 MOVABLE = """
@@ -309,11 +310,12 @@ def test_a_replaced_spk_file_of_an_asteroid_moves_it_and_outdates_a_checkpoint(t
         epoch=Parsed(DATE),
         coordinates="cartesian",
     )
-    Checkpoint(tmp_path / "kept", problem, {})
+    Checkpoint(tmp_path / "kept", problem, {}).write("chunk", {"x": np.ones(1)})
     before = jt.shoot(problem, np.full(7, 0.01), smoothing=1.0).residual
     write_ephemeris(path, 3e8)
     moved = jt.shoot(problem, np.full(7, 0.01), smoothing=1.0).residual - before
     unit = np.linalg.norm(problem.departure.position)
     assert np.linalg.norm(moved[:3]) * unit == pytest.approx(1e11, rel=0.2)
-    with pytest.raises(jt.InputError, match="an ephemeris file has changed"):
-        Checkpoint(tmp_path / "kept", problem, {})
+    with pytest.warns(jt.InputWarning, match="an ephemeris file has changed"):
+        fresh = current_checkpoint(tmp_path / "kept", problem, {}, ())
+    assert fresh.read("chunk") is None and fresh.folder.parent == tmp_path / "kept"
