@@ -16,7 +16,7 @@ from .foreign_formats import NOT_STATES, naming_the_format
 from .number_table import MOST_BYTES, NumberTable, parse_table
 from .plain_table import STATE
 from .state_dates import read_dates
-from .state_formats import as_plain_table
+from .state_formats import as_plain_table, with_stated_columns
 from .state_frames import on_problem_axes, require_center
 from .text import read_file
 from .values import Reader
@@ -107,12 +107,16 @@ def read_states(path: str, reader: Reader, dynamics: Dynamics | None = None) -> 
     with naming_the_format(text, NOT_STATES, "states"):
         plain = as_plain_table(text)
         table = parse_table(plain.text, "states", _state_column, STATE)
+    used: list[str] = []
+    if not plain.whole:
+        plain, used = with_stated_columns(plain, table.others)
     require_center(plain, dynamics)
     date_heading, epochs = None, None
     if dynamics is not None and dynamics.needs_epoch:
         date_heading, epochs = read_dates(table.others, plain) or (None, None)
     if not plain.whole:
-        _warn_of_unused([heading for heading in table.ignored if heading != date_heading], "states")
+        unused = [heading for heading in table.ignored if heading not in (date_heading, *used)]
+        _warn_of_unused(unused, "states")
     for heading, unit in (plain.units or {}).items():
         if (column := _state_column(heading)) and column[0] in table.units:
             table.units[column[0]] = table.units[column[0]] or unit

@@ -12,6 +12,10 @@ from .plain_table import STATE, Plain, only_value, state_units, stated_values, t
 from .stk import read_stk_ephemeris, read_stk_report
 
 _FIELD = "states"
+_CENTER_LABELS = r"cent(?:er|re)(?:[ _]body)?(?:[ _]name)?|central[ _]?body"
+_FRAME_LABELS = r"(?:(?:ref|reference|coordinate)[ _]?)?frame|coord(?:inate)?[ _]?system|axes"
+_TIME_SCALE_LABELS = r"time[ _]?(?:scale|system)"
+_PLACE = re.compile(rf"\b(?:{'|'.join(BODIES)}|luna|ssb)\b|cent(?:er|re|ric)", re.IGNORECASE)
 _GMAT_HEADING = re.compile(r"\b([A-Za-z]\w*)\.(?:(\w+)\.)?(V?[XYZ])\b")
 # A GMAT user names a coordinate system freely, but by custom after its centre and then its axes.
 _GMAT_SYSTEMS = (
@@ -66,7 +70,13 @@ def _ecsv(text: str) -> Plain | None:
         )
         if name and unit:
             units[name[1].strip().lower()] = unit[1].strip()
-    return Plain(re.sub(r"^#.*", "", text, flags=re.M), units)
+    meta = "".join(re.split(r"^meta:", header, flags=re.M)[1:])
+
+    def stated(labels: str) -> list[str]:
+        found = re.findall(rf"(?<![\w-])(?:{labels}): *['\"]?([^,}}\n'\"]+)", meta, re.IGNORECASE)
+        return [value.strip() for value in found]
+
+    return _described(re.sub(r"^#.*", "", text, flags=re.M), stated)._replace(units=units)
 
 
 def _gmat(text: str) -> Plain | None:
@@ -91,23 +101,54 @@ def _gmat(text: str) -> Plain | None:
     return Plain(table, state_units("km", "km/s"), center, axes, system, whole=True)
 
 
-def _commented(text: str) -> Plain:
-    """Any other table. Comments above it may say what it refers to, as in jaxtraj's exports."""
-    comments = "\n".join(re.findall(r"^[ \t\"]*#.*", text[:10_000], re.MULTILINE))
+def _described(text: str, stated: Callable[[str], list[str]]) -> Plain:
+    """`stated` gives the values of the labels that match a pattern."""
 
-    def stated(key: str) -> str | None:
-        value = only_value(stated_values(f"{key} *:", comments), _FIELD)
+    def value_of(labels: str) -> str | None:
+        value = only_value(stated(labels), _FIELD)
         is_the_problems = re.match("that of the problem|the problem's own|departure", value or "")
         return None if is_the_problems else value
 
+    # An origin may also be whoever made the file.
+    origins = [origin for origin in stated("origin") if _PLACE.search(origin)]
     return Plain(
         text,
-        center=stated("cent(?:er|re)"),
-        frame=stated("frame"),
-        time_scale=stated("time scale") or "",
-        time_origin=stated("time 0"),
-        own=(stated("written by") or "").startswith("jaxtraj"),
+        center=value_of(_CENTER_LABELS) or only_value(origins, _FIELD),
+        frame=value_of(_FRAME_LABELS),
+        time_scale=value_of(_TIME_SCALE_LABELS) or "",
+        time_origin=value_of("time 0"),
+        own=(value_of("written by") or "").startswith("jaxtraj"),
     )
+
+
+def _commented(text: str) -> Plain:
+    """Any other table. Comments or titles may say what it refers to, as in jaxtraj's exports."""
+    return _described(text, lambda labels: stated_values(f"(?:{labels}) *[:=]", text[:10_000]))
+
+
+def with_stated_columns(plain: Plain, columns: dict[str, list[str]]) -> tuple[Plain, list[str]]:
+    """With any centre, frame or time scale that has a column, and the headings of those."""
+    used = []
+
+    def stated(labels: str) -> list[str]:
+        values: list[str] = []
+        for heading, cells in columns.items():
+            # A column of numbers called "frame" counts the pictures of a film.
+            if re.fullmatch(labels, heading, re.IGNORECASE) and not cells[0].isdigit():
+                used.append(heading)
+                values += cells
+        return values
+
+    own = _described(plain.text, stated)
+    center, frame, scale = (
+        only_value(filter(None, pair), _FIELD)
+        for pair in (
+            (plain.center, own.center),
+            (plain.frame, own.frame),
+            (plain.time_scale, own.time_scale),
+        )
+    )
+    return plain._replace(center=center, frame=frame, time_scale=scale or ""), used
 
 
 _FORMATS: tuple[Callable[[str], Plain | None], ...] = (

@@ -265,3 +265,35 @@ def test_a_file_for_the_other_reader_is_sent_there(read, tmp_path):
         (tmp_path / "states").write_text(content)
         with pytest.raises(jt.InputError, match="propagate --states"):
             jt.load_bodies(tmp_path / "states")
+
+
+COLUMNS = "x [km],y [km],z [km],vx [km/s],vy [km/s],vz [km/s]"
+CELLS = NUMBERS.replace(" ", ",")
+
+
+@pytest.mark.parametrize(
+    ("table", "named"),
+    [
+        (f"# origin: Moon\n{COLUMNS}\n{CELLS}", "Moon"),
+        (f"# REF_FRAME = ITRF\n{COLUMNS}\n{CELLS}", "ITRF"),
+        (f"Central Body: Mars\n{COLUMNS}\n{CELLS}", "Mars"),
+        (f"Coordinate System: Fixed\n{COLUMNS}\n{CELLS}", "Fixed"),
+        (f"{COLUMNS},frame\n{CELLS},ITRF", "ITRF"),
+        (f"{COLUMNS},center\n{CELLS},Earth\n{CELLS},Moon", "mixes Earth and Moon"),
+        (f"{COLUMNS},epoch,time_system\n{CELLS},2020-01-01,UT1", "(?i)UT1"),
+        (f"# %ECSV 1.0\n# ---\n# meta: {{frame: itrs}}\n{COLUMNS}\n{CELLS}", "itrs"),
+    ],
+)
+def test_a_table_of_ones_own_is_refused_by_what_it_says(tmp_path, table, named):
+    (tmp_path / "states.csv").write_text(table)
+    file = parse(MOON)
+    with pytest.raises(jt.InputError, match=named):
+        read_states(tmp_path / "states.csv", file.reader, file.problem.dynamics)
+
+
+def test_a_table_of_ones_own_may_say_what_the_problem_does(tmp_path):
+    table = f"# Origin: our tool\nReference frame = J2000\n{COLUMNS},center\n{CELLS},EARTH"
+    (tmp_path / "states.csv").write_text(table)
+    file = parse(MOON)
+    read = read_states(tmp_path / "states.csv", file.reader, file.problem.dynamics)
+    np.testing.assert_allclose(read.states, [STATE])
