@@ -30,7 +30,10 @@ class Force(eqx.Module):
 
     @abc.abstractmethod
     def acceleration(self, epoch: Array, state: Array, mass: Array, dynamics: "TwoBody") -> Array:
-        """In the user's units, for a Cartesian `state` at `epoch`."""
+        """In the user's units, for a Cartesian `state` at `epoch`.
+
+        `epoch` is in seconds of TDB since J2000. A flight with no date starts at 0.
+        """
 
     @property
     def bodies(self) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ import functools
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -265,3 +265,20 @@ def batch_search(
         _problems=_formulated(table, columns.pop("formulated")),
         _columns=columns,
     )
+
+
+def with_unread(found: BatchResult, names: Sequence[str]) -> BatchResult:
+    """With more cases, which there was no time even to build. Their problems' numbers are NaN."""
+    table, count = found._problems, len(names)
+    example = table.examples[0]
+    row = _columns([Case(example)], [unsolved(example, Status.OUT_OF_TIME)], late=True)
+    row["duration"] = np.full(1, np.nan)
+    blanks = {name: np.repeat(row[name], count, axis=0) for name in found._columns}
+    longer = ProblemTable(
+        table.examples,
+        np.append(table.kinds, np.zeros(count, int)),
+        np.vstack([table.leaves, np.full((count, table.leaves.shape[1]), np.nan)]),
+        [*table.names, *names],
+    )
+    columns = joined_columns([found._columns, blanks])
+    return dataclasses.replace(found, _problems=longer, _columns=columns)

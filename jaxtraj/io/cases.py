@@ -3,6 +3,8 @@
 import contextlib
 import difflib
 import functools
+import itertools
+import math
 import os
 import re
 import warnings
@@ -12,11 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..astro.epochs import TIME_SCALES
+from ..effort import out_of_time
 from ..errors import InputError, InputWarning
 from ..files import as_path
 from ..flow.parameters import Layout, flatten
 from ..problem import Problem, renamed
 from ..problems.changes import are_linear, changed, column_kinds
+from ..problems.transfer_edits import plain_key
 from ..results.problem_table import ProblemTable
 from ..units import has_unit, numbers, require_bare, unit_size
 from .number_table import MOST_BYTES, named_columns, parse_table
@@ -40,6 +44,11 @@ class Cases(NamedTuple):
     columns: dict[str, Any]  # Arrays in the problem's units, or lists of text and objects.
     place: Callable[[int], str]  # How an error names a row.
 
+    @property
+    def names(self) -> list[str]:
+        count = len(next(iter(self.columns.values())))
+        return [str(name) for name in self.columns.get("name", range(count))]
+
 
 def _column_named(kinds: Mapping[str, str], heading: str) -> tuple[str, str] | None:
     """A unit may also follow the name after an underscore, as in `arrival_vx_km_s`."""
@@ -48,7 +57,7 @@ def _column_named(kinds: Mapping[str, str], heading: str) -> tuple[str, str] | N
     words = heading.split("_")
     for count in range(len(words), max(len(words) - 4, 0), -1):
         name = "_".join(words[:count]).lower()
-        name = _ALIASES.get(name, name)
+        name = _ALIASES.get(name, plain_key(name))
         unit = "/".join(word for word in words[count:] if word.lower() != "per")
         if name in kinds and not unit:
             return name, ""
@@ -201,10 +210,12 @@ def _proportional(
     return built[0], leaves
 
 
-def problems_of(problem: Problem, cases: Cases) -> ProblemTable:
+def problems_of(problem: Problem, cases: Cases, deadline: float = math.inf) -> ProblemTable:
+    """Rows that must be built one by one stop at the deadline, and the table is then shorter."""
     columns, plain = dict(cases.columns), renamed(problem, "")
     count = len(next(iter(columns.values())))
-    names = [str(name) for name in columns.pop("name", range(count))]
+    names = cases.names
+    columns.pop("name", None)
 
     def case(row: int) -> Problem:
         try:
@@ -214,5 +225,6 @@ def problems_of(problem: Problem, cases: Cases) -> ProblemTable:
 
     if quick := _proportional(plain, columns, case):
         return ProblemTable([quick[0]], np.zeros(count, int), quick[1], names)
-    table = ProblemTable.of(map(case, range(count)))
-    return ProblemTable(table.examples, table.kinds, table.leaves, names)
+    rows = itertools.takewhile(lambda row: row == 0 or not out_of_time(deadline), range(count))
+    table = ProblemTable.of(map(case, rows))
+    return ProblemTable(table.examples, table.kinds, table.leaves, names[: len(table)])

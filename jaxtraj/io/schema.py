@@ -1,24 +1,17 @@
 """The tables and keys that a problem file may hold. `sections` reads their values."""
 
-import re
 import typing
 from typing import Any
 
 import pydantic
 
 from ..errors import InputError, suggestion
+from ..problems.conics import plain_apse
 from ..units import Quantity
 from .multiburn_section import BurnKeys
 from .values import Table
 
 FORMAT = 1
-
-
-def _plain_apse(key: str) -> str:
-    found = re.fullmatch(
-        r"(peri|apo?)(?:gee|helion|lune|cent(?:er|re))(_radius|_altitude|_time)", key
-    )
-    return f"{'peri' if found[1] == 'peri' else 'apo'}apsis{found[2]}" if found else key
 
 
 class J2Table(Table):
@@ -148,7 +141,7 @@ class PlaceTable(Table):
         """Perigee, perihelion and their like are all the periapsis."""
         if not isinstance(table, dict):
             return table
-        renamed = {_plain_apse(key.strip().lower()): v for key, v in table.items()}
+        renamed = {plain_apse(key.strip().lower()): v for key, v in table.items()}
         if len(renamed) < len(table):
             raise ValueError("holds a key twice, under two names; remove one")
         return renamed
@@ -244,7 +237,7 @@ def validated(tables: dict[str, Any]) -> Document:
     if kind == "extra_forbidden":
         key, known = str(location[-1]), _keys_at(location[:-1])
         advice = f"is not a known key; {suggestion(key, known)}"
-        if _plain_apse(f"{key}_radius") in known:
+        if plain_apse(f"{key}_radius") in known:
             advice = (
                 f"could be from the centre or the surface; write {key}_radius or {key}_altitude"
             )

@@ -9,6 +9,7 @@ from ..errors import InputError, suggestion, whole_number
 from ..explore.grid import MOST_POINTS, require_few_points
 from ..problem import Problem
 from ..problems.changes import column_kinds
+from ..problems.transfer_edits import plain_key
 from .places import Places
 from .schema import Document, SweepTable
 from .values import Reader, read_epoch, within
@@ -59,7 +60,8 @@ def read_sweep(document: Document, problem: Problem, places: Places) -> dict[str
     catalogs = {"departure": document.departure.catalog, "arrival": document.arrival.catalog}
     axes = {}
     with within("sweep"):
-        for key, entry in document.sweep.given().items():
+        for written, entry in document.sweep.given().items():
+            key = plain_key(written)
             if key not in kinds:
                 raise InputError(key[:60], f"is not a known key; {suggestion(key, kinds)}")
             if key in catalogs:

@@ -10,6 +10,7 @@ from ..dynamics.spacecraft import SPACECRAFT_KINDS
 from ..errors import InputWarning
 from ..problem import Problem
 from .boundaries import Boundary
+from .conics import APSES
 from .custom.base import OwnProblem
 from .end_edits import ENDS, STATE, orbits_in
 from .keep_out import KEEP_OUT_FIELDS, stated_keep_out
@@ -65,6 +66,9 @@ def are_linear(problem: Problem, keys: Collection[str]) -> bool:
         place = place_of(end)
         if isinstance(place, Orbit) and place._wording.frame is None:  # So nothing turns them.
             linear |= {f"{field}_{angle}" for angle in ANGLES}
+        # Then p = a (1 - e^2), with a fixed eccentricity, and no anomaly depends on the size.
+        if isinstance(place, Orbit) and not set(place._wording.keys) & {*APSES}:
+            linear.add(f"{field}_semimajor_axis")
     return set(keys) <= linear and not derives and not stated_keep_out(problem)
 
 

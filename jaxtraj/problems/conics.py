@@ -1,5 +1,6 @@
 """The size and shape of an orbit, and the point on it, from the ways in which people state them."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,6 +23,14 @@ KINDS = {
 }
 _POSITIVE = ("semilatus_rectum", "period", "periapsis_radius", "apoapsis_radius")
 _KEPLER_STEPS = 50  # From its start Newton's method converges for every eccentricity.
+
+
+def plain_apse(key: str) -> str:
+    """Perigee, perihelion and their like are all the periapsis."""
+    found = re.fullmatch(
+        r"(peri|apo?)(?:gee|helion|lune|cent(?:er|re))(_radius|_altitude|_time)", key
+    )
+    return f"{'peri' if found[1] == 'peri' else 'apo'}apsis{found[2]}" if found else key
 
 
 def read(**given: Quantity | None) -> dict[str, Array]:

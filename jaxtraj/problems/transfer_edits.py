@@ -17,7 +17,8 @@ from ..errors import InputError, suggestion
 from ..tracers import is_traced
 from ..units import require_bare
 from .boundaries import Boundary
-from .bounds import Bounds, is_fixed
+from .bounds import Bounds, is_fixed, is_range
+from .conics import plain_apse
 from .end_edits import ENDS, edited_end, end_kinds, orbits_in, to_guess_again, under_other_dynamics
 from .mission_checks import without_launcher
 from .partial_orbit import is_free
@@ -35,6 +36,12 @@ def kinds_of_ends(departure: Boundary, arrival: Boundary) -> dict[str, str]:
     """Keys such as `arrival_inclination`, each with its kind of quantity."""
     ends = zip(ENDS, (departure, arrival), strict=True)
     return {f"{field}_{key}": kind for field, end in ends for key, kind in end_kinds(end).items()}
+
+
+def plain_key(key: str) -> str:
+    """With periapsis for perigee, and so on, as the problem file reads them."""
+    end, _, own = key.partition("_")
+    return f"{end}_{plain_apse(own)}" if end in ENDS and own else key
 
 
 def arguments_of(transfer: "Transfer", kind: type["Transfer"]) -> Arguments:
@@ -62,18 +69,26 @@ def stated_form(transfer: "Transfer") -> tuple[object, ...]:
 
 
 def _edited_dates(transfer: "Transfer", changes: Arguments) -> Arguments:
-    """A new duration displaces a fixed date of arrival, and the reverse. A new epoch keeps both."""
-    dates = {"epoch": Parsed(transfer.epoch), "duration": transfer.duration}
-    dates["arrival_epoch"] = Parsed(transfer.arrival_epoch)
-    stays_dated = changes.get("epoch", transfer.epoch) is not None
-    if transfer._stated_arrival is not None and "duration" not in changes and stays_dated:
+    """The three dates as they were stated, with the changes.
+
+    The duration and the date of arrival both say when the flight ends. If one is fixed, a change
+    of the other displaces it only where both cannot stand: the new value is fixed too, or it is a
+    range that the problem did not have, and that a fixed departure would leave no room to use.
+    """
+    stated = {"duration": transfer.duration, "arrival_epoch": transfer.arrival_epoch}
+    epoch = changes.get("epoch", transfer.epoch)
+    freed = epoch is None or changes.get("duration", 0) is None
+    if transfer._stated_arrival is not None and not freed:
         least, most = transfer._stated_arrival.shortest, transfer._stated_arrival.longest
-        dates["duration"] = None if least is None and most is None else Bounds(min=least, max=most)
-        dates["arrival_epoch"] = Parsed(transfer.epoch + transfer.duration)
-    if changes.get("arrival_epoch") is not None and is_fixed(dates["duration"]):
-        dates["duration"] = None
-    if changes.get("duration") is not None and is_fixed(transfer.arrival_epoch):
-        dates["arrival_epoch"] = None
+        stated["duration"] = None if least is None and most is None else Bounds(min=least, max=most)
+        stated["arrival_epoch"] = transfer.epoch + transfer.duration
+    dates = dict(stated)
+    for name, other in (("duration", "arrival_epoch"), ("arrival_epoch", "duration")):
+        if changes.get(name) is not None and is_fixed(stated[other]):
+            has_no_room = stated[name] is None and not is_range(epoch)
+            if not is_range(changes[name]) or has_no_room:
+                dates[other] = None
+    dates |= {"epoch": Parsed(transfer.epoch), "arrival_epoch": Parsed(dates["arrival_epoch"])}
     return dates | {name: changes[name] for name in _DATES if name in changes}
 
 
@@ -108,7 +123,9 @@ def _require_known(transfer: "Transfer", changes: Arguments, arguments: Argument
 
 
 def edited(transfer: Edited, given: Mapping[str, object]) -> Edited:
-    changes: Arguments = dict(given)
+    changes: Arguments = {plain_key(name): value for name, value in given.items()}
+    if len(changes) < len(given):
+        raise InputError("replace", "has one apse under two names; give it once")
     arguments = arguments_of(transfer, type(transfer))
     _require_known(transfer, changes, arguments)
     for name, kind in (("dynamics", Dynamics), ("spacecraft", Spacecraft)):

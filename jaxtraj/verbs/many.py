@@ -1,6 +1,7 @@
 """The three ways to give `search` many problems, each read into one table."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Many(NamedTuple):
     problem: Problem  # It stands for all of them in files.
     table: ProblemTable
     place: Callable[[int], str]  # How an error names a row.
+    unread: Sequence[str] = ()  # The names of the cases after the table, for which time ran out.
 
 
 def _listed(given: Sequence[Problem]) -> Many:
@@ -56,14 +58,15 @@ def _unstacked(given: Problem, count: int) -> Many:
     return Many(first, table, _PLACE)
 
 
-def many_problems(given: object, cases: object) -> Many | None:
-    """None for one problem alone."""
+def many_problems(given: object, cases: object, deadline: float = math.inf) -> Many | None:
+    """None for one problem alone. Cases are read until the deadline."""
     count = batch_size(given) if isinstance(given, Problem) else None
     if cases is not None:
         if not isinstance(given, Problem) or count is not None:
             raise InputError("cases", "change one problem; give one, or omit the cases")
         read = read_cases(cases, given)
-        return Many(given, problems_of(given, read), read.place)
+        table = problems_of(given, read, deadline)
+        return Many(given, table, read.place, read.names[len(table) :])
     if count == 0 or (isinstance(given, list | tuple) and not given):
         raise InputError("problem", "is empty; give at least one problem")
     if isinstance(given, list | tuple):

@@ -1,14 +1,15 @@
 """The `search` verb."""
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..effort import deadline_of
+from ..effort import deadline_of, part_way_to
 from ..errors import InputError, whole_number
-from ..explore.batch_search import batch_search
+from ..explore.batch_search import batch_search, with_unread
 from ..explore.first_pass import UserSampler
 from ..explore.options import MOST_GUESSES, Options, Progress
 from ..explore.whole_search import Request, whole_search
@@ -19,6 +20,9 @@ from ..strategies import strategy_for
 from ..tracers import is_transformed
 from ..units import Quantity, quantity
 from .many import many_problems, require_sequence
+
+# The share of a time budget for building the cases. Solving one takes a few times as long.
+_READING = 0.2
 
 
 def search(
@@ -67,7 +71,9 @@ def search(
     if time_budget is not None:
         time_budget = float(quantity(time_budget, "time", "time_budget", positive=True))
     deadline = deadline_of(time_budget)
-    many = many_problems(problem, cases)
+    # A checkpoint belongs to the whole table, so with one every case must be read.
+    hurried = time_budget is not None and checkpoint is None
+    many = many_problems(problem, cases, part_way_to(deadline, _READING) if hurried else math.inf)
     first: Any = many[0] if many else problem
     options = Options.checked(
         first,
@@ -97,4 +103,5 @@ def search(
         raise InputError(name, "serves one problem; for many, give only a count of guesses")
     for example in many.table.examples:
         require_sequence(example, "search of many problems")
-    return batch_search(*many, options, request)
+    found = batch_search(many.problem, many.table, many.place, options, request)
+    return with_unread(found, many.unread) if many.unread else found

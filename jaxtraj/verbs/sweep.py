@@ -15,6 +15,7 @@ from ..flow.parameters import flatten
 from ..problem import Problem, warn_of_models
 from ..problems.end_edits import ENDS
 from ..problems.transfer import Transfer
+from ..problems.transfer_edits import plain_key
 from ..results.grid_results import SweepResult
 from ..stopwatch import Stopwatch
 from ..strategies import strategy_for
@@ -100,6 +101,8 @@ def sweep(
     )
     require_sequence(problem, "sweep")
     axes = {name: values for name, values in axes.items() if values is not None}
+    if isinstance(problem, Transfer):
+        axes = {plain_key(name): values for name, values in axes.items()}
     bodies = {end: axes.pop(end) for end in ENDS if end in axes}
     axes = _read_axes(axes, problem)
     if bodies or _may_change_layout(problem, axes):

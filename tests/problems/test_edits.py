@@ -362,6 +362,38 @@ def test_a_date_of_arrival_stays_until_a_duration_displaces_it():
     assert [shortening(problem.epoch, one) for one in (problem, timed)] == [-1, 0]
 
 
+@pytest.mark.parametrize("departure", [LAUNCH["epoch"], {"min": "MJD 62000", "max": "MJD 62100"}])
+def test_bounds_on_one_of_duration_and_arrival_leave_the_other_fixed(departure):
+    def stated(arrival, duration):
+        ends = LAUNCH | {"epoch": departure}, {"body": "mars", "epoch": arrival}
+        return load(file(*ends, {"duration": duration}))
+
+    early, late = {"max": "MJD 62430"}, {"max": "MJD 62490"}
+    assert_same(stated(early, "300 day").replace(arrival_epoch=late), stated(late, "300 day"))
+    short, long = {"max": "380 day"}, {"max": "400 day"}
+    assert_same(stated("MJD 62424", long).replace(duration=short), stated("MJD 62424", short))
+
+
+def test_an_apse_has_the_names_that_it_has_in_the_file():
+    problem = load(FILES["altitudes"])
+    truth = problem.replace(departure_periapsis_altitude=4e5)
+    assert_same(problem.replace(departure_perigee_altitude=4e5), truth)
+    assert_same(by_column(problem, {"departure_perigee_altitude [km]": [400]})[0], truth)
+    swept = read(FILES["altitudes"] | {"sweep": {"departure_perigee_altitude": ["400 km"]}}).sweep
+    assert list(swept) == ["departure_periapsis_altitude"]
+
+
+def test_a_budget_that_ends_while_cases_are_built_keeps_every_row(tmp_path):
+    problem = load(file({"semimajor_axis": "1 au"}, {"semimajor_axis": "1.4 au"}, YEAR))
+    cases = {"arrival_eccentricity": np.linspace(0, 0.2, 50)}
+    jt.search(problem, cases=cases, time_budget=1e-9).save(tmp_path / "late.nc")
+    found = jt.load_result(tmp_path / "late.nc")
+    assert found.causes == [jt.Status.OUT_OF_TIME.explanation] * 50
+    assert len(found.to_dataframe()) == 50 and found.names[-1] == "49"
+    assert found.problems[0].arrival.eccentricity == 0
+    assert np.isnan(found.problems[-1].arrival.eccentricity)
+
+
 def test_the_span_of_the_ephemerides_goes_with_the_planets():
     orbits = {"departure": jt.Orbit(semimajor_axis=AU), "arrival": jt.Orbit(semimajor_axis=2 * AU)}
     problem = load(FILES["dated arrival"]).replace(**orbits, epoch="2060-01-01", duration=None)
