@@ -6,6 +6,7 @@
 import json
 import re
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -79,6 +80,8 @@ def counts(text):
 def main(transfer):
     """The block is Earth-Mars. The solve is too if `transfer`, or else one quicker to compile."""
     cards.nvidia_cards = jax.local_devices
+    load = cards.full_load(SimpleNamespace(core_count=108))
+    cards.full_load = lambda card: load
     cards.report = lambda card: cards.Report(None, 0.0, (cards.Timing(1, 1.0, 2.0),))
     problem = jt.load("earth-mars").replace(coordinates="cartesian")
     settings, count = presets.blind(1), 8192
