@@ -9,7 +9,6 @@ import numpy as np
 from .analytic.seeds import analytic_starters
 from .cislunar.cr3bp import CR3BP
 from .cislunar.relaxed.solutions import RelaxedPaths
-from .dynamics.two_body import TwoBody
 from .explore import missions, spirals, stages
 from .explore.burn_shares import BurnShares
 from .explore.durations import FixedDuration
@@ -44,7 +43,7 @@ def _is_plain(transfer: Transfer) -> bool:
     return (
         exact
         and transfer.spacecraft.launcher is None
-        and not getattr(transfer.dynamics, "eclipses", None)
+        and not transfer.dynamics.has_eclipses
     )
 
 
@@ -63,7 +62,7 @@ def _of_its_subject(transfer: Transfer) -> Iterator[Stage]:
     if isinstance(transfer, Multiburn):
         yield stages.Starters(starters)
     elif transfer.has_free_dates:
-        shadowed = isinstance(transfer.dynamics, TwoBody) and transfer.dynamics.eclipses
+        shadowed = transfer.dynamics.has_eclipses
         yield FixedDates() if shadowed else missions.DateDescent()
         if isinstance(transfer.dynamics, CR3BP) and _bounds_only_duration(transfer):
             yield from map(FixedDuration, (1.0, 0.5, 0.2))

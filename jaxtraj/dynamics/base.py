@@ -92,6 +92,11 @@ class Dynamics(ReadsOutside):
         return self
 
     @property
+    def has_eclipses(self) -> bool:
+        """Whether a body's shadow can turn the engine off."""
+        return False
+
+    @property
     def last_epoch(self) -> float | None:
         """Where its ephemerides end, if it has any."""
         return None

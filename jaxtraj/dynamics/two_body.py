@@ -166,6 +166,10 @@ class TwoBody(Dynamics):
         return self._with_window(max(start, span[0]), min(end, span[1]))
 
     @property
+    def has_eclipses(self) -> bool:
+        return self.eclipses is not None
+
+    @property
     def last_epoch(self) -> float | None:
         return self._window and self._window[1]
 

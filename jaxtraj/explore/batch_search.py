@@ -146,11 +146,16 @@ def _searched(
     return _columns(cases, best, late)
 
 
+def _late_rows(example: Problem, count: int) -> Columns:
+    """So many rows for which the time ran out, each with no duration."""
+    row = _columns([Case(example)], [unsolved(example, Status.OUT_OF_TIME)], late=True)
+    row["duration"] = np.full(1, np.nan)
+    return {name: np.repeat(values, count, axis=0) for name, values in row.items()}
+
+
 def _unsearched(leaves: np.ndarray, alike: _Class) -> Columns:
     """The rows of a chunk whose turn came too late."""
-    blank = unsolved(alike.formulation, Status.OUT_OF_TIME)
-    row = _columns([Case(alike.formulation)], [blank], late=True)
-    columns = {name: np.repeat(values, len(leaves), axis=0) for name, values in row.items()}
+    columns = _late_rows(alike.formulation, len(leaves))
     asked = Layout.of(alike.formulation).build(leaves).fixed_duration()
     return columns if asked is None else columns | {"duration": np.array(asked, float)}
 
@@ -270,15 +275,11 @@ def batch_search(
 def with_unread(found: BatchResult, names: Sequence[str]) -> BatchResult:
     """With more cases, which there was no time even to build. Their problems' numbers are NaN."""
     table, count = found._problems, len(names)
-    example = table.examples[0]
-    row = _columns([Case(example)], [unsolved(example, Status.OUT_OF_TIME)], late=True)
-    row["duration"] = np.full(1, np.nan)
-    blanks = {name: np.repeat(row[name], count, axis=0) for name in found._columns}
     longer = ProblemTable(
         table.examples,
         np.append(table.kinds, np.zeros(count, int)),
         np.vstack([table.leaves, np.full((count, table.leaves.shape[1]), np.nan)]),
         [*table.names, *names],
     )
-    columns = joined_columns([found._columns, blanks])
+    columns = joined_columns([found._columns, _late_rows(table.examples[0], count)])
     return dataclasses.replace(found, _problems=longer, _columns=columns)

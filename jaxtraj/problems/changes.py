@@ -64,10 +64,12 @@ def are_linear(problem: Problem, keys: Collection[str]) -> bool:
     linear = set(_LINEAR)
     for field, end in zip(ENDS, (problem.departure, problem.arrival), strict=True):
         place = place_of(end)
-        if isinstance(place, Orbit) and place._wording.frame is None:  # So nothing turns them.
+        if not isinstance(place, Orbit):
+            continue
+        if place._wording.frame is None:  # Angles in a named frame may be turned to other axes.
             linear |= {f"{field}_{angle}" for angle in ANGLES}
-        # Then p = a (1 - e^2), with a fixed eccentricity, and no anomaly depends on the size.
-        if isinstance(place, Orbit) and not set(place._wording.keys) & {*APSES}:
+        # With no apse stated, a new size keeps e, so p = a (1 - e^2) is in proportion to it.
+        if set(place._wording.keys).isdisjoint(APSES):
             linear.add(f"{field}_semimajor_axis")
     return set(keys) <= linear and not derives and not stated_keep_out(problem)
 

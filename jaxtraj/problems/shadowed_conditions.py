@@ -14,7 +14,6 @@ from jax import Array
 from ..dynamics.base import Dynamics
 from ..dynamics.extremal import Phase
 from ..dynamics.supply import GRAZE
-from ..dynamics.two_body import TwoBody
 from .boundaries import Boundary, Conditions
 from .leg import phase_of
 from .partial_orbit import Conic
@@ -94,5 +93,5 @@ class ShadowedConditions(TransferConditions):
 
 
 def conditions_class(dynamics: Dynamics) -> type[TransferConditions]:
-    shadowed = isinstance(dynamics, TwoBody) and dynamics.eclipses is not None
+    shadowed = dynamics.has_eclipses
     return ShadowedConditions if shadowed else TransferConditions

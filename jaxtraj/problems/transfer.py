@@ -213,7 +213,7 @@ class Transfer(Problem):
             "epoch" if isinstance(self.epoch, Bounds) else "duration": self.has_free_dates,
             "departure": self.departure.is_bounded,
             "arrival": self.arrival.is_bounded,
-            "dynamics.eclipses": getattr(self.dynamics, "eclipses", None) is not None,
+            "dynamics.eclipses": self.dynamics.has_eclipses,
             "averaged": self.averaged,
         }
         for field in (

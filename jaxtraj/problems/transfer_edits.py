@@ -45,7 +45,11 @@ def plain_key(key: str) -> str:
 
 
 def arguments_of(transfer: "Transfer", kind: type["Transfer"]) -> Arguments:
-    """Those of `kind` that give the same numbers. `dated_like` completes the copy."""
+    """The arguments with which the class `kind` would state the same flight.
+
+    Two fixed dates come back as a departure and a duration. Pass the copy to `dated_like`, so that
+    it still keeps its date of arrival.
+    """
     names = [field.name for field in dataclasses.fields(kind) if field.init]
     arguments = {name: getattr(transfer, name) for name in names}
     return arguments | {name: Parsed(arguments[name]) for name in ("epoch", "arrival_epoch")}
