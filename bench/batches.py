@@ -15,7 +15,7 @@ from hops import HOP, hops
 from hops_peer import HopSolver
 from jaxtraj.backends.parameters import flatten
 from jaxtraj.global_search.batch import ProblemBatch
-from jaxtraj.solvers.shooting import start_and_tangents
+from jaxtraj.solvers.traced_shooting import start_and_tangents
 from jaxtraj_kernels.machine import Routine
 from timing import print_header, print_row, threads, timed
 

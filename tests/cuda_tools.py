@@ -39,7 +39,7 @@ def assemble(ptx, target, *options):
 
 
 def compile_for_an_a100(*arguments):
-    """Counts for the Newton block, the gradients of solves, and a batch solved from no guess."""
+    """Counts for the gradients of solves, traced solves from no guess, a batch and its check."""
     # Optimising each kernel's code would take time, and change no count.
     flags = "--xla_backend_optimization_level=0 --xla_gpu_disable_gpuasm_optimizations"
     tests = Path(__file__).parent

@@ -1,9 +1,9 @@
 """Executes the text of a PTX kernel on the CPU, through LLVM, to test it without a card.
 
-Threads run one at a time in shuffled order, and each starts with its local memory full of NaN.
-These are errors: an unknown instruction, an access to global memory outside the arguments, a store
-to an input, two threads storing to one place, and a store near to but outside the local frame.
-It shows nothing of `ptxas`, the driver or the hardware.
+Threads run one at a time in shuffled order, and each starts with its local and shared memory full
+of NaN. These are errors: an unknown instruction, an access to global memory outside the arguments,
+a store to an input, two threads storing to one place, and a store near to but outside the local
+frame. It shows nothing of `ptxas`, the driver or the hardware.
 """
 
 import ctypes
@@ -36,6 +36,7 @@ _SPECIAL = {"%tid.x": "%tid", "%ntid.x": "%ntid", "%ctaid.x": "%ctaid"}
 _SUPPORT = """
 @faults = global i64 0
 @executed = global [4 x i64] zeroinitializer
+@shared = global [49152 x i8] zeroinitializer, align 8
 @harmless = global i64 0
 define ptr @checked(ptr %spans, i64 %count, i64 %address, i64 %writer) noinline {
 entry:
@@ -90,6 +91,7 @@ next:
   %writer = add i64 %thread, 1
   %depot = ptrtoint ptr %frame to i64
   call void @llvm.memset.p0.i64(ptr %frame, i8 255, i64 %bytes, i1 false)
+  call void @llvm.memset.p0.i64(ptr @shared, i8 255, i64 49152, i1 false)
   call void @thread(ptr %spans, i64 %depot, i64 %tid, i64 %block, i64 %ctaid, i64 %writer)
   %j = add i64 %i, 1
   %more = icmp ult i64 %j, %count
@@ -123,7 +125,7 @@ class _Translator:
             if statement.endswith(":"):
                 self.tally()
                 self.lines += [f"br label %{statement[1:-1]}", statement[1:]]
-            elif statement and not re.match(r"\.(reg|local|pragma) ", statement):
+            elif statement and not re.match(r"\.(reg|local|shared|pragma) ", statement):
                 self.statement(statement)
 
     def source(self):
@@ -154,6 +156,8 @@ class _Translator:
         if re.fullmatch(r"-?\d+", operand):
             return str(int(operand) & 1) if kind == "i1" else operand
         bits = {**_SPECIAL, "__local_depot0": "%depot"}.get(operand)
+        if operand.endswith("on_chip"):
+            bits = self.let("ptrtoint ptr @shared to i64")
         bits = bits or self.let(f"load i64, ptr {operand}.var")
         cast = "bitcast" if kind == "double" else "trunc"
         return bits if kind == "i64" else self.let(f"{cast} i64 {bits} to {kind}")
@@ -174,7 +178,7 @@ class _Translator:
         if space == "param":
             place = self.parameters.index(base)
             return self.let(f"getelementptr [3 x i64], ptr %spans, i64 {place}")
-        if space == "local":
+        if space in ("local", "shared"):
             pointer = self.let(f"inttoptr i64 {self.get(base, 'i64')} to ptr")
             return self.let(f"getelementptr i8, ptr {pointer}, i64 {offset or 0}")
         if space != "global":
@@ -196,6 +200,12 @@ class _Translator:
             self.tally()
             after = f"after{len(self.lines)}"
             self.lines += [self.branch(name, operands, guard, negated, after), f"{after}:"]
+        elif name == "atom" and modes[-2:] == ["add", "u64"]:  # It may change an input.
+            place = self.address(operands[1], "global" if "global" in modes else "", 0)
+            added = self.get(operands[2], "i64")
+            self.put(
+                operands[0], self.let(f"atomicrmw add ptr {place}, i64 {added} monotonic"), "i64"
+            )
         elif name in ("ld", "st") and not {"v2", "v4"} & set(modes):
             kind = _type(modes[-1])
             if name == "st":

@@ -11,11 +11,12 @@ does, and never which one it is. Most callers need only `resolve`, `Flights` and
 """
 
 import abc
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -25,14 +26,17 @@ from numpy.typing import ArrayLike
 
 from jaxtraj_kernels import (
     CudaKernel,
+    CudaSolver,
     Ensemble,
     Integrator,
+    Iteration,
     Map,
     System,
     UnsupportedPrimitiveError,
     default_threads,
     host_width,
 )
+from jaxtraj_kernels.cuda import FrameTooLargeError
 from jaxtraj_kernels.mapping import member_count
 from jaxtraj_kernels.tableau import Tableau, tableau_of
 
@@ -46,6 +50,7 @@ from .caches import compiled_once, compiling
 from .compiling import hasty_options
 from .cuda_batch import CudaIntegrator, launch_bytes
 from .cuda_flight import kernel_for
+from .cuda_queue import CudaQueue
 from .jax_flight import Flight, default_solver, fly
 from .parameters import Layout
 from .tiles import current_device, device_memory, in_tiles, largest_tile, tile_size
@@ -86,6 +91,8 @@ class Backend(abc.ABC):
     name: ClassVar[str]
     # Whether Newton's loop runs on the host, which traced code then reaches by a callback.
     on_host: ClassVar[bool]
+    # Whether a NumPy batch iterates in a loop that XLA compiles, and not in the kernels.
+    loops_in_xla: ClassVar[bool] = False
     # The steps that `second_solver` is allowed for each step of this back end's own method.
     second_steps: ClassVar[float] = 1.0
 
@@ -150,8 +157,21 @@ class Backend(abc.ABC):
         return self
 
     def for_few(self) -> "Backend":
-        """Returns the back end for the few problems that a large batch leaves unfinished."""
+        """Returns the back end for a batch of under `fewest_rows`."""
         return self
+
+    def fewest_rows(self) -> int:
+        """Returns the size of the smallest batch that is worth running here."""
+        return 0
+
+    def queue(
+        self, system: System, iteration: Iteration, counts: tuple[int, int], step_work: int
+    ) -> CudaQueue | None:
+        """Compiles a whole iteration for the accelerator, or returns None if that cannot be done.
+
+        The arguments are those of `CudaSolver` and `CudaQueue`.
+        """
+        return None
 
     @abc.abstractmethod
     def describe(self) -> list[str]:
@@ -193,6 +213,7 @@ class _Diffrax(Backend):
 
     name = "diffrax"
     on_host = False
+    loops_in_xla = True
     second_steps = 20.0  # Tsit5 is of the fifth order, so it needs many more steps than Dopri8.
 
     def integrator(
@@ -311,6 +332,21 @@ class _Cuda(Backend):
         """The CPU kernel, since a few flights would leave almost all of a GPU idle."""
         return NATIVE
 
+    def fewest_rows(self) -> int:
+        return gpus.report(current_device()).break_even(default_threads())
+
+    def queue(
+        self, system: System, iteration: Iteration, counts: tuple[int, int], step_work: int
+    ) -> CudaQueue | None:
+        try:
+            solver = trace_cached(lambda: CudaSolver(system, iteration, counts))
+        except UnsupportedPrimitiveError:
+            return None
+        return CudaQueue(solver, gpus.solver_threads(current_device()), step_work)
+
+    def threads(self) -> int:
+        return default_threads()
+
     def describe(self) -> list[str]:
         lines = [f"{gpu.device_kind}, {gpu.core_count} SMs" for gpu in self.devices()]
         return lines or ["no NVIDIA GPU"]
@@ -335,7 +371,7 @@ def _automatic() -> Backend:
     """Chooses the back end that "auto" means on JAX's current device.
 
     A CPU gets the native kernel, and an accelerator that is not NVIDIA's gets diffrax. NVIDIA GPUs
-    get the CUDA kernel if they pass its check and together outrun this host's CPU kernel.
+    get the CUDA kernel if they pass its check and together solve faster than all the host's cores.
     """
     device = current_device()
     devices = CUDA.devices()
@@ -344,8 +380,8 @@ def _automatic() -> Backend:
     checked = CUDA.here()
     if checked != CUDA:
         return checked
-    gpu_rate = sum(gpus.report(gpu).rate for gpu in devices)
-    return CUDA if gpu_rate > gpus.report(device).cpu_rate else NATIVE
+    gpu_rate = sum(gpus.report(gpu).solve_rate for gpu in devices)
+    return CUDA if gpu_rate > gpus.report(device).cpu_solve_rate else NATIVE
 
 
 def requested(backend: BackendChoice) -> Backend:
@@ -368,22 +404,41 @@ class Flights:
 
     The state has `size` components, and there are `count` parameters. If the chosen kernel cannot
     compile the system, diffrax takes over with a warning. The attribute `backend` is the back end
-    that really runs.
+    that really runs. A batch too small for a GPU runs on the CPU kernel, with the same results.
     """
 
     def __init__(
         self, system: System, size: int, count: int, backend: BackendChoice, tangents: Tangents
     ) -> None:
         self.backend = requested(backend).here()
+        self._equations, self._tangents = (system, size, count), tangents
         try:
             self._fly = self.backend.integrator(system, size, count, tangents)
+        except FrameTooLargeError as error:
+            warnings.warn(f"{error}, so this runs on the CPU", FallbackWarning, stacklevel=2)
+            self.backend = NATIVE
+            self._fly = NATIVE.integrator(system, size, count, tangents)
         except UnsupportedPrimitiveError as error:
             warn_of_diffrax(error)
             self.backend = DIFFRAX
             self._fly = XlaIntegrator(system, tangents)
 
-    def __call__(self, *flight: object, **options: object) -> Ensemble:
-        return self._fly(*flight, **options)
+    @functools.cached_property
+    def for_few(self) -> Self:
+        """The same flights, on the back end that suits a small batch."""
+        if (backend := self.backend.for_few()) == self.backend:
+            return self
+        with compiling:
+            return type(self)(*self._equations, backend, self._tangents)
+
+    def _charge(self, flown: Ensemble) -> None:
+        """Charges nothing for these flights."""
+
+    def __call__(self, initial: Floats, *flight: object, **options: object) -> Ensemble:
+        flights = self.for_few if len(initial) < self.backend.fewest_rows() else self
+        flown = flights._fly(initial, *flight, **options)
+        flights._charge(flown)
+        return flown
 
 
 class ChargedFlights(Flights):
@@ -404,10 +459,8 @@ class ChargedFlights(Flights):
             of_state, of_column = _SETTINGS.usual_operations
         return _STAGES * (of_state + columns * of_column) // self.backend.breadth()
 
-    def __call__(self, *flight: object, **options: object) -> Ensemble:
-        flown = self._fly(*flight, **options)
+    def _charge(self, flown: Ensemble) -> None:
         spend(int(flown.attempts.sum()) * self.step_work(columns=flown.tangents.shape[-2]))
-        return flown
 
 
 class RowFunctions:

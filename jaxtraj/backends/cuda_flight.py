@@ -26,7 +26,7 @@ from jaxtraj_kernels import CudaKernel, Ensemble, System, UnsupportedPrimitiveEr
 from jaxtraj_kernels.cuda import Launched, Rows
 
 from ..tracers import Floats
-from . import batch
+from . import batch, gpus
 from .batch import Tangents, warn_of_diffrax
 from .caches import code_cache
 from .cuda_batch import launch
@@ -41,7 +41,11 @@ _INITIAL, _START, _TIMES, _SETTINGS, _LEAVES = range(5)
 
 Result = TypeVar("Result")
 
-kernel_for = code_cache(CudaKernel)
+
+@code_cache
+def kernel_for(system: System, size: int, parameter_count: int, tangents: Tangents) -> CudaKernel:
+    room = gpus.largest_frame()
+    return CudaKernel(system, size, parameter_count, tangents=tangents, largest_frame=room)
 
 
 @code_cache

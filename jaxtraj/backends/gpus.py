@@ -1,12 +1,13 @@
 """Checks the CUDA kernel on the user's GPU against the CPU kernel, and times both there.
 
-The project has run the CUDA kernel only on an emulator, and XLA's way of launching it is not a
-stable interface. So before the CUDA back end is used, the integrations in `trial_flights` must give
+XLA's way of launching the CUDA kernel is not a stable interface, and GPUs and their drivers differ.
+So before the CUDA back end is used, the integrations and the solves in `trial_flights` must give
 the CPU kernel's results. Each process repeats that check, since a driver can change.
 
 The timings are taken on the user's host at first use, and kept on disk. They decide whether the
-back end "auto" means the GPU, and which *thread layout* a launch takes: a thread for each member of
-the batch, or a thread for each column (tangent vector) of each member.
+back end "auto" means the GPU, which batches are too small for it, and which *thread layout* a
+launch takes: a thread for each member of the batch, or a thread for each column (tangent vector) of
+each member.
 """
 
 import functools
@@ -15,18 +16,38 @@ import math
 import platform
 import threading
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtraj_kernels import CudaKernel, Ensemble, Integrator, cache, default_threads
-from jaxtraj_kernels.cuda import Rows
+from jaxtraj_kernels import (
+    CudaKernel,
+    CudaSolver,
+    Ensemble,
+    Integrator,
+    Iteration,
+    Map,
+    cache,
+    default_threads,
+)
+from jaxtraj_kernels.cuda import LARGEST_FRAME, Rows
 
-from .tiles import current_device
-from .trial_flights import MOST_SWITCHES, PARAMETERS, SIZE, SYSTEM, trial_rows
+from .cuda_queue import CudaQueue
+from .slots import SlotLoop
+from .tiles import current_device, device_memory
+from .trial_flights import (
+    MOST_SWITCHES,
+    PARAMETERS,
+    SIZE,
+    SOLVE,
+    SOLVED_SYSTEM,
+    SYSTEM,
+    trial_rows,
+    trial_solves,
+)
 
 # The largest relative difference from the CPU kernel that passes the check. Rounding leaves far
 # less, and so does one step more or fewer.
@@ -34,6 +55,10 @@ AGREEMENT = 1e-8
 # The threads that the 65,536 registers of a streaming multiprocessor (SM) can hold, if each uses
 # as many registers as a thread may.
 _THREADS_PER_SM = 256
+# The driver reserves a frame for this many threads on each SM, outside JAX's pool of memory. By
+# default that pool takes three quarters of the GPU, so the rest is a third of its size.
+_MOST_THREADS_PER_SM = 2048
+_SPARE_MEMORY = 0.3
 
 
 class _CheckSettings(NamedTuple):
@@ -45,6 +70,8 @@ class _CheckSettings(NamedTuple):
     cpu_members_per_thread: int = 256
     # The runs of each timing, of which the fastest counts. The first includes compilation.
     rounds: int = 3
+    # The threads of a whole solve on each SM. More only compete for its shared memory and caches.
+    solver_threads_per_sm: int = 160
 
 
 _SETTINGS = _CheckSettings()
@@ -65,6 +92,15 @@ class Report(NamedTuple):
     difference: float = math.nan  # The largest relative difference from the CPU kernel's results.
     timings: tuple[LaunchTiming, ...] = ()
     cpu_rate: float = math.nan  # Flights a second in the CPU kernel.
+    # Whole solves a second on the GPU and in the CPU kernel, and the threads that the CPU used.
+    solve_rate: float = math.nan
+    cpu_solve_rate: float = math.nan
+    cpu_threads: int = 1
+
+    def break_even(self, threads: int) -> int:
+        """Returns the flights that so many CPU threads make while the GPU makes its fewest."""
+        seconds = self.timings[0].by_member
+        return math.ceil(seconds * self.cpu_rate * threads / self.cpu_threads)
 
     @property
     def rate(self) -> float:
@@ -83,6 +119,33 @@ def nvidia_gpus() -> list[jax.Device]:
 def full_load(gpu: jax.Device) -> int:
     """Returns the number of threads that fills the GPU, rounded up to a power of two."""
     return 1 << (gpu.core_count * _THREADS_PER_SM - 1).bit_length()
+
+
+def solver_threads(gpu: jax.Device) -> int:
+    return int(gpu.core_count * _SETTINGS.solver_threads_per_sm)
+
+
+def largest_frame() -> int:
+    """Returns the most bytes of working memory that a thread may have on the current GPU."""
+    threads = current_device().core_count * _MOST_THREADS_PER_SM
+    return min(int(_SPARE_MEMORY * (device_memory() or 0) / threads), LARGEST_FRAME)
+
+
+@functools.cache
+def _solvers(threads: int) -> tuple[CudaQueue, SlotLoop]:
+    """Compiles the trial solve for a GPU of so many `threads`, and for the CPU."""
+    solver = CudaSolver(SOLVED_SYSTEM, SOLVE, (PARAMETERS, SIZE + 1))
+    shapes = [(PARAMETERS,), (SIZE + 1,), (solver.state_size,), (SIZE,), (SIZE - 6, SIZE), ()]
+    batched = Iteration(*map(Map, SOLVE, (shapes[:count] for count in (2, 3, 6, 3))))
+    flights = Integrator(SOLVED_SYSTEM, SIZE, PARAMETERS, tangents="carried")
+    return CudaQueue(solver, threads), SlotLoop(batched, flights)
+
+
+def _solved(
+    gpu: jax.Device, problems: tuple[np.ndarray, np.ndarray], on_the_gpu: bool
+) -> np.ndarray:
+    queue, loop = _solvers(solver_threads(gpu))
+    return queue.run(*problems) if on_the_gpu else loop.run(*problems, default_threads())
 
 
 @functools.cache
@@ -111,14 +174,13 @@ def _on_the_gpu(rows: Rows, by_column: bool) -> Ensemble:
     return _kernels()[0](rows, MOST_SWITCHES, by_column).ensemble
 
 
-def _difference(flown: Ensemble, expected: Ensemble) -> float:
+def _difference(flown: Sequence[np.ndarray], expected: Sequence[np.ndarray]) -> float:
     """Returns the largest difference in any field, relative to 1 + the field's largest magnitude.
 
-    The counts of steps are not compared, since rounding may change them. A NaN in only one of the
-    two results makes the difference infinite.
+    A NaN in only one of the two results makes the difference infinite.
     """
     worst = 0.0
-    for field, reference in zip(flown._replace(attempts=expected.attempts), expected, strict=True):
+    for field, reference in zip(flown, expected, strict=True):
         if not np.array_equal(np.isnan(field), np.isnan(reference)):
             return math.inf
         worst = max(
@@ -133,19 +195,22 @@ def _seconds(job: Callable[..., object], *arguments: object) -> float:
     return min(timer.repeat(_SETTINGS.rounds, number=1))
 
 
-def _measure(gpu: jax.Device) -> tuple[list[LaunchTiming], float]:
-    """Times the GPU at each load, and returns those timings and the CPU's flights a second."""
+def _measure(gpu: jax.Device) -> tuple[list[LaunchTiming], float, float, float]:
+    """Times the GPU at each load, and returns those timings and the rates that `Report` holds."""
     timings = []
     for load in _SETTINGS.loads:
         rows = jax.device_put(trial_rows(math.ceil(load * full_load(gpu))))
         seconds = [_seconds(_on_the_gpu, rows, by_column) for by_column in (False, True)]
         timings.append(LaunchTiming(rows.members, *seconds))
     rows = trial_rows(_SETTINGS.cpu_members_per_thread * default_threads())
-    return timings, rows.members / _seconds(_on_the_cpu, rows)
+    rates = [rows.members / _seconds(_on_the_cpu, rows)]
+    for count, on_the_gpu in ((timings[-1].members // 2, True), (rows.members, False)):
+        rates.append(count / _seconds(_solved, gpu, trial_solves(count), on_the_gpu))
+    return timings, rates[0], rates[1], rates[2]
 
 
-def _timings(gpu: jax.Device, afresh: bool) -> tuple[tuple[LaunchTiming, ...], float]:
-    """Returns the result of `_measure`, from the disk if it is there and `afresh` is false."""
+def _timed(gpu: jax.Device, difference: float, afresh: bool) -> Report:
+    """Reports a GPU that has passed, with timings from the disk unless they are wanted `afresh`."""
     # The key names the host, since hosts may share a cache and differ in their processors.
     machine = (platform.node(), default_threads(), gpu.device_kind, gpu.core_count)
     key = repr(("timings", machine, gpu.client.platform_version, _kernels()[0].ptx(0)))
@@ -153,24 +218,35 @@ def _timings(gpu: jax.Device, afresh: bool) -> tuple[tuple[LaunchTiming, ...], f
     if stored is None:
         stored = json.dumps(_measure(gpu)).encode()
         cache.write(key, stored)
-    timings, cpu_rate = json.loads(stored)
-    return tuple(LaunchTiming(*timing) for timing in timings), cpu_rate
+    timings, cpu_rate, solve_rate, cpu_solve_rate = json.loads(stored)
+    launches = tuple(LaunchTiming(*timing) for timing in timings)
+    return Report(
+        None, difference, launches, cpu_rate, solve_rate, cpu_solve_rate, default_threads()
+    )
 
 
 def _examine(gpu: jax.Device, afresh: bool) -> Report:
-    """Checks the kernel in both thread layouts, and times it if it passes.
+    """Checks flights in both thread layouts and whole solves, and times them if they pass.
 
     A failure is returned as the report's `fault`, and is not raised.
     """
     rows = trial_rows(_SETTINGS.checked_members)
     try:
         with jax.default_device(gpu):
-            flown = [jax.device_get(_on_the_gpu(rows, by_column)) for by_column in (False, True)]
-            difference = max(_difference(ensemble, _on_the_cpu(rows)) for ensemble in flown)
+            expected, problems = _on_the_cpu(rows), trial_solves(rows.members)
+            differences = []
+            for by_column in (False, True):
+                flown = jax.device_get(_on_the_gpu(rows, by_column))
+                # The counts of steps are not compared, since rounding may change them.
+                differences.append(
+                    _difference(flown._replace(attempts=expected.attempts), expected)
+                )
+            solved = ([_solved(gpu, problems, on_the_gpu)] for on_the_gpu in (True, False))
+            difference = float(np.max([*differences, _difference(*solved)]))
             if not difference <= AGREEMENT:  # NaN fails too.
                 fault = f"on {gpu.device_kind} it differs from the CPU kernel by {difference:.1e}"
                 return Report(fault, difference)
-            return Report(None, difference, *_timings(gpu, afresh))
+            return _timed(gpu, difference, afresh)
     except Exception as error:  # XLA's PTX call is not a stable interface, so any error may come.
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         return Report(f"on {gpu.device_kind} it could not be launched: {cause:.300}")

@@ -3,14 +3,17 @@
 The system is a made-up rocket in a central field, in canonical units. It costs about as much as a
 real transfer's equations, and uses all that a kernel can do: a switch with a jump of the state, a
 terminal event, a table look-up, elementary functions, parameters that differ between members of the
-batch, and two output times. Its numbers are arbitrary, and nothing is optimised.
+batch, and two output times. Its numbers are arbitrary, and nothing is optimised. A
+trial *solve* is a few such flights, each of which changes the start of the next.
 """
+
+import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtraj_kernels import System
+from jaxtraj_kernels import Iteration, System, stepping
 from jaxtraj_kernels.cuda import Rows
 
 SIZE = 13  # Position, velocity, mass, the primer vector and its rate.
@@ -71,3 +74,39 @@ def trial_rows(count: int) -> Rows:
     settings = np.array([[1e-11, 1000.0, 0.0]])  # The tolerance, the most steps, and not rough.
     seeds = np.eye(SIZE)[None, 6:]
     return Rows(initial, parameters, np.zeros(1), times, seeds, settings)
+
+
+# A solve's given numbers are its first state, and its count of flights. Its state is its status,
+# the flights that are left, and the start of the next.
+
+
+def _begin(parameters: Array, given: Array) -> Array:
+    return jnp.concatenate([jnp.full(1, float(stepping.RUNNING)), given[SIZE:], given[:SIZE]])
+
+
+def _request(parameters: Array, given: Array, state: Array) -> tuple[Array, ...]:
+    """As in a real solve, only the last flights are accurate, so the methods differ in a batch."""
+    is_rough = state[1] > 2
+    tolerance = jnp.where(is_rough, 1e-7, 1e-11)
+    return state[2:], parameters, jnp.eye(SIZE)[6:], tolerance, jnp.asarray(1000.0), is_rough
+
+
+def _step(
+    parameters: Array, given: Array, state: Array, end: Array, tangents: Array, code: Array
+) -> Array:
+    """Takes a short step down the gradient of the final speed."""
+    gradient = jnp.where(code == stepping.FINISHED, tangents[:, 3:6] @ end[3:6], 0.0)
+    start = jnp.append(state[2:8], state[8:] - 0.01 * gradient / (1 + jnp.abs(gradient)))
+    status = jnp.where(state[1] > 1, float(stepping.RUNNING), 0.0)
+    return jnp.concatenate([jnp.stack([status, state[1] - 1]), start])
+
+
+SOLVE = Iteration(_begin, _request, _step, lambda parameters, given, state: state)
+# The same system with six times the rates, since the flights of a solve end at the time 1.
+SOLVED_SYSTEM = dataclasses.replace(SYSTEM, field=lambda t, y, p, on: 6 * _field(6 * t, y, p, on))
+
+
+def trial_solves(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the parameters and the given numbers of `count` solves, of 2 to 9 flights each."""
+    rows = trial_rows(count)
+    return rows.parameters, np.column_stack([rows.initial, 2 + np.arange(count) % 8])

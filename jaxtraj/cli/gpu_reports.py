@@ -28,6 +28,8 @@ class _GpuCheck(TypedDict):
     timings: tuple[gpus.LaunchTiming, ...]
     cpu_rate: float
     rate: float
+    solve_rate: float
+    cpu_solve_rate: float
 
 
 class HostCheck(TypedDict):
@@ -52,6 +54,8 @@ def _check_gpu(gpu: jax.Device) -> _GpuCheck:
         "timings": report.timings,
         "cpu_rate": report.cpu_rate,
         "rate": report.rate,
+        "solve_rate": report.solve_rate,
+        "cpu_solve_rate": report.cpu_solve_rate,
     }
 
 
@@ -89,3 +93,5 @@ def print_check(checked: HostCheck) -> None:
             [(str(count), *(f"{1e3 * x:.2f}" for x in times)) for count, *times in gpu["timings"]],
         )
         print(f"flights a second: {gpu['rate']:,.0f}; on the CPU kernel {gpu['cpu_rate']:,.0f}")
+        on_the_cpu = f"on the CPU kernel {gpu['cpu_solve_rate']:,.0f}"
+        print(f"whole solves a second: {gpu['solve_rate']:,.0f}; {on_the_cpu}")

@@ -15,6 +15,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -24,6 +25,7 @@ import numpy as np
 
 from jaxtraj_kernels.threads import on_this_thread
 
+from ..backends.base import Backend
 from ..backends.freshness import refresh
 from ..backends.parameters import Layout
 from ..conditions.arcs.pattern import pattern_of, with_pattern
@@ -55,6 +57,7 @@ from .options import MOST_ROWS, Options
 from .parallel.checkpoint import digest
 from .parallel.runner import Chunk
 from .search import Search, can_share_threads
+from .stages.escalation import MinimumTimeCheck
 from .stages.first_pass import batch_counts, first_guesses
 
 
@@ -88,6 +91,12 @@ class _CaseClass(NamedTuple):
     cycles: float
     stated: list[Problem]  # An example of each layout in the table, as the user stated it.
     options: Options
+
+    def batch(self, leaves: np.ndarray, backend: Backend) -> ProblemBatch:
+        smoothing = self.options.smoothing
+        return ProblemBatch(
+            self.formulation, leaves, backend, smoothing, self.cycles, in_lanes=True
+        )
 
     def chunk_size(self, options: Options) -> int:
         """Returns the number of cases in a chunk. `options` are those of the whole batch."""
@@ -168,26 +177,49 @@ def _search_chunk(
     """
     options = dataclasses.replace(alike.options, deadline=end - time.time() + time.monotonic())
     if out_of_time(options.deadline):
-        return _unsearched(leaves, alike)
+        return _failed_rows(leaves, alike, Status.OUT_OF_TIME)
     originals = ProblemTable(alike.stated, *stated, ())
-    batch = ProblemBatch(
-        alike.formulation, leaves, options.backend, options.smoothing, alike.cycles, in_lanes=True
-    )
+    batch = alike.batch(leaves, options.backend)
     everyone = np.arange(len(leaves))
     if not passes.suits(batch, options):
         return _through_stages(batch, _cases(leaves, originals, everyone, alike), options)
 
     settled = passes.settle(batch, options)
-    columns = _settled_columns(settled, alike.formulation)
-    deferred = np.setdiff1d(everyone, settled.members)
-    if not deferred.size:
-        return columns
-    cases = _cases(leaves, originals, deferred, alike)
-    passes.hand_over(batch, take(settled.reached, deferred), cases)
-    options = dataclasses.replace(options, backend=options.backend.for_few())
-    few = dataclasses.replace(batch, leaves=leaves[deferred], backend=options.backend)
-    columns = joined_columns([columns, _through_stages(few, cases, options)])
-    return take(columns, np.append(settled.members, deferred).argsort())
+    parts = [_settled_columns(settled, alike.formulation)]
+    if settled.ruled_out.size:
+        failed = _failed_rows(leaves[settled.ruled_out], alike, Status.TOO_LITTLE_THRUST)
+        failed["infeasible"][:], failed["guesses"][:] = True, 1
+        parts.append(failed)
+    ended = np.append(settled.members, settled.ruled_out)
+    deferred = np.delete(everyone, ended)
+    if deferred.size:
+        cases = _cases(leaves, originals, deferred, alike)
+        passes.hand_over(batch, take(settled.reached, deferred), cases)
+        options = dataclasses.replace(options, backend=options.backend.for_few())
+        few = alike.batch(leaves[deferred], options.backend)
+        parts.append(_through_stages(few, cases, options))
+    return take(joined_columns(parts), np.append(ended, deferred).argsort())
+
+
+class _RuledOut(NamedTuple):
+    """The cases of a chunk that have too little thrust. `rows` are their places in the table."""
+
+    rows: np.ndarray
+    leaves: np.ndarray
+    originals: ProblemTable
+    alike: _CaseClass
+
+
+def _least_durations(parts: list[_RuledOut], deadline: float) -> Iterator[tuple[int, float]]:
+    """Yields the row of each case, and the duration of its fastest transfer or NaN."""
+    for rows, leaves, originals, alike in parts:
+        backend, stages = alike.options.backend.for_few(), (MinimumTimeCheck(),)
+        options = dataclasses.replace(
+            alike.options, backend=backend, stages=stages, deadline=deadline
+        )
+        cases = _cases(leaves, originals, np.arange(rows.size), alike)
+        columns = _through_stages(alike.batch(leaves, backend), cases, options)
+        yield from zip(rows.tolist(), columns["least_duration"].tolist(), strict=True)
 
 
 def _cases(
@@ -228,16 +260,16 @@ def _settled_columns(settled: passes.Settled, formulation: Problem) -> Columns:
     return columns | certified_columns(settled.solutions) | {"guesses": guesses}
 
 
-def _late_rows(example: Problem, count: int) -> Columns:
-    """Returns the columns of `count` cases for which the time ran out, each with no duration."""
-    row = _columns([Case(example)], [unsolved(example, Status.OUT_OF_TIME)], late=True)
+def _blank_rows(example: Problem, count: int, cause: Status) -> Columns:
+    """Returns the columns of `count` cases that failed by this `cause`, each with no duration."""
+    row = _columns([Case(example)], [unsolved(example, cause)], cause == Status.OUT_OF_TIME)
     row["duration"] = np.full(1, np.nan)
     return {name: np.repeat(values, count, axis=0) for name, values in row.items()}
 
 
-def _unsearched(leaves: np.ndarray, alike: _CaseClass) -> Columns:
-    """Returns the columns of a chunk whose turn came after the deadline."""
-    columns = _late_rows(alike.formulation, len(leaves))
+def _failed_rows(leaves: np.ndarray, alike: _CaseClass, cause: Status) -> Columns:
+    """Returns the columns of cases that went through no stage."""
+    columns = _blank_rows(alike.formulation, len(leaves), cause)
     durations = Layout.of(alike.formulation).build(leaves).fixed_duration()
     return columns if durations is None else columns | {"duration": np.array(durations, float)}
 
@@ -362,6 +394,21 @@ def search_many(
         done += rows.size
         options.progress("cases", done, len(table))
     _warn_of_lost(columns, table)
+
+    # A least duration takes a hundred times the work of the verdict, so it waits until it is read.
+    ruled_out = []
+    is_wanted = (columns["status"] == Status.TOO_LITTLE_THRUST) & np.isnan(
+        columns["least_duration"]
+    )
+    for alike, rows in parts:
+        if options.escalate and (rows := rows[is_wanted[rows]]).size:
+            leaves = canonical.leaves[rows, : Layout.of(alike.canonical_form).size]
+            originals = ProblemTable(alike.stated, table.kinds[rows], table.leaves[rows], ())
+            ruled_out.append(_RuledOut(rows, leaves, originals, alike))
+    if options.time_budget:  # No work may be left for after the budget.
+        for row, duration in _least_durations(ruled_out, time.monotonic() + end - time.time()):
+            columns["least_duration"][row] = duration
+        ruled_out = []
     return BatchResult(
         problem=problem,
         seed=options.seed,
@@ -369,6 +416,7 @@ def search_many(
         seconds=stopwatch.read(),
         _problems=_formulated(table, list(descriptions), columns.pop("formulated")),
         _columns=columns,
+        _more_durations=functools.partial(_least_durations, ruled_out, math.inf),
     )
 
 
@@ -384,5 +432,6 @@ def with_unread(found: BatchResult, names: Sequence[str]) -> BatchResult:
         np.vstack([table.leaves, np.full((count, table.leaves.shape[1]), np.nan)]),
         [*table.names, *names],
     )
-    columns = joined_columns([found._columns, _late_rows(table.examples[0], count)])
+    late = _blank_rows(table.examples[0], count, Status.OUT_OF_TIME)
+    columns = joined_columns([found._columns, late])
     return dataclasses.replace(found, _problems=longer, _columns=columns)

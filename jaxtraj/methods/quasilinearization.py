@@ -30,7 +30,8 @@ from ..conditions.boundary_value import BoundaryValueProblem
 from ..errors import InputError, choice, whole_number
 from ..solvers.newton import Evaluation, NewtonSettings, Roots
 from ..solvers.rows import norms, put, take
-from ..solvers.shooting import Shooter, linear_residual, rows_of, start_and_tangents
+from ..solvers.shooting import Shooter, rows_of
+from ..solvers.traced_shooting import linear_residual, start_and_tangents
 from .adjoint import residual_by_end
 from .batches import Tally, in_chunks, newton_step
 from .final_time import Durations, Secant, duration_marks

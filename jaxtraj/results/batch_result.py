@@ -9,7 +9,7 @@ asked for. Values are SI, or canonical if the problem is.
 import functools
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, overload
 
@@ -86,6 +86,8 @@ class BatchResult(Saveable):
     seconds: Seconds
     _problems: ProblemTable
     _columns: Columns  # The fields of each case's solution, and the search's notes on the case.
+    # Seeks the least durations that the columns still lack, and gives each with its row.
+    _more_durations: Callable[[], Iterable[tuple[int, float]]] = tuple
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -115,9 +117,9 @@ class BatchResult(Saveable):
         if status == Status.EMPTY_TANK and masses is not None and np.isfinite(masses[row]):
             mass = format_mass(self.problem, masses[row])
             return f"{status.explanation}: the best transfer found ends with {mass}"
-        if status in (Status.EMPTY_TANK, Status.TOO_LITTLE_THRUST):
+        if status == Status.EMPTY_TANK:
             return status.explanation
-        least = columns["least_duration"][row]
+        least = self._least_durations[row]
         longest = self._problems[row].longest_duration() if np.isfinite(least) else None
         if longest is not None and longest < least:
             return "is shorter than the fastest transfer found"
@@ -141,10 +143,21 @@ class BatchResult(Saveable):
         """Each case's date of departure, in seconds of TDB since J2000."""
         return self._columns["departure_epoch"].copy()
 
+    @functools.cached_property
+    def _least_durations(self) -> np.ndarray:
+        durations = self._columns["least_duration"].copy()
+        for row, duration in self._more_durations():
+            durations[row] = duration
+        return durations
+
     @property
     def minimum_duration(self) -> np.ndarray:
-        """Each case's least time of flight. It is sought only where no guess reached a root."""
-        return self._columns["least_duration"].copy()
+        """Each case's least time of flight. It is sought only where no guess reached a root.
+
+        For a short flight with too little thrust, that search is made when this, `causes`, a table
+        or a file first needs it.
+        """
+        return self._least_durations.copy()
 
     @property
     def unsharpened_cost(self) -> np.ndarray:
@@ -234,9 +247,8 @@ class BatchResult(Saveable):
         variables |= {"status": ("case", self.status), "case": ("case", np.array(labels, object))}
         # A name that HDF5 cannot store as it is also goes in an attribute, as JSON.
         true_names = {row: name for row, name in enumerate(self.names) if name != labels[row]}
-        return Contents(
-            variables, {"names": json.dumps(true_names)}, (self._columns, self._problems)
-        )
+        columns = self._columns | {"least_duration": self._least_durations}
+        return Contents(variables, {"names": json.dumps(true_names)}, (columns, self._problems))
 
     @classmethod
     def _from_dataset(cls, dataset: "xarray.Dataset", table: Table, **common: Any) -> Self:

@@ -18,6 +18,7 @@ all problems of one layout share a `Shooter`. Searches and continuations call `S
 """
 
 import abc
+import contextlib
 import functools
 import itertools
 import math
@@ -25,11 +26,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj_kernels import Ensemble, host_width
+from jaxtraj_kernels import Ensemble, Iteration, host_width
 from jaxtraj_kernels.threads import together
 
 from ..backends.base import (
@@ -37,18 +37,22 @@ from ..backends.base import (
     Backend,
     BackendChoice,
     ChargedFlights,
+    RowFunction,
     flight_status,
     resolve,
     row_functions,
 )
 from ..backends.caches import compiled_once
+from ..backends.cuda_queue import CudaQueue
 from ..backends.parameters import Layout, flat_system, flatten
+from ..backends.slots import SlotLoop
 from ..backends.trace_cache import trace_cached
 from ..conditions.boundary_value import BoundaryValueProblem, Summary
 from ..effort import uninterrupted, work_left
 from ..errors import InputError
 from ..tracers import value_and_jacobian
 from .blocks import ChainRule, FirstOrder, LinkCode
+from .linear import MOST_UNROLLED
 from .multiple_shooting import scaled_roots
 from .newton import (
     RUNNING,
@@ -59,9 +63,10 @@ from .newton import (
     first_iterate,
     stop_status,
 )
+from .newton_iteration import NEWTON, given_numbers, roots_from
 from .resident import ResidentLoop
 from .rows import chunks, concatenated
-from .traced_shooting import PROBLEM_SYSTEM, newton_block
+from .traced_shooting import PROBLEM_SYSTEM, linear_residual, newton_block, start_and_tangents
 
 
 class _ShooterSettings(NamedTuple):
@@ -350,22 +355,23 @@ class Shooter:
     ) -> Roots:
         """Levenberg-Marquardt from each guess. `deadline` is on the clock of `time.monotonic`."""
         guesses = np.asarray(guesses, dtype=float)
-        if self.iterates_on_device and not self.backend.on_host:
-            return self._solve_on_device(guesses, parameters, settings, deadline)
+        if self.iterates_on_device and self.backend.loops_in_xla:
+            return self._solve_in_xla(guesses, parameters, settings, deadline)
         if len(guesses) and (sizes := self.example.unknown_sizes(guesses)) is not None:
             evaluate = self._evaluator(parameters, len(guesses), settings, threads=1)
             return scaled_roots(evaluate, self.residual_count, sizes, guesses, settings, deadline)
-        # A Newton loop for each thread makes the work between flights parallel too.
-        full_loops = len(guesses) // (_SETTINGS.rows_per_loop * host_width())
-        loops = max(1, min(self.backend.threads(), full_loops))
-        # Such loops would race for the last of the work that a search is allowed, and the answer
+        # A Newton loop for each thread makes the work between flights parallel too. But such loops
+        # would race for the last of the work that a search is allowed, and the answer
         # would depend on the winner. So short flights are left to finish, and long ones share one
         # loop that can be stopped.
         stoppable = work_left() < math.inf and (
             settings.max_steps > _SETTINGS.long_flight_steps or not work_left()
         )
-        if stoppable:
-            loops = 1
+        is_plain = self.is_small and not self.example.has_rows
+        if not self.backend.on_host and is_plain and self.unknown_count <= MOST_UNROLLED:
+            return self._solve_in_kernels(guesses, parameters, settings, deadline, stoppable)
+        full_loops = len(guesses) // (_SETTINGS.rows_per_loop * host_width())
+        loops = 1 if stoppable else max(1, min(self.backend.threads(), full_loops))
         threads = max(1, self.backend.threads() // loops)
 
         def loop(first: int) -> Roots:
@@ -382,7 +388,47 @@ class Shooter:
         order = np.argsort(np.arange(len(guesses)) % loops, kind="stable").argsort()
         return concatenated(parts).take(order)
 
-    def _solve_on_device(
+    def iterate(
+        self,
+        iteration: Iteration,
+        parameters: np.ndarray,
+        given: np.ndarray,
+        deadline: float,
+        one_loop: bool = False,
+    ) -> np.ndarray:
+        """Takes each row through `iteration`, whose functions take the problem first.
+
+        A GPU takes the rows while there are enough to fill it, and the CPU kernel takes the rest.
+        `one_loop` is as in `SlotLoop.run`.
+        """
+        batched = Iteration(*(functools.partial(self.apply, function) for function in iteration))
+        loop = SlotLoop(batched, self.flights.for_few)
+
+        def on_cpu(rows: np.ndarray, given: np.ndarray, states: np.ndarray | None) -> np.ndarray:
+            return loop.run(rows, given, self.backend.threads(), deadline, states, one_loop)
+
+        fewest = max(self.backend.fewest_rows(), 1)
+        if len(parameters) < fewest or (queue := _queue(self, iteration, given.shape[1])) is None:
+            return on_cpu(parameters, given, None)
+        return queue.run(parameters, given, fewest, on_cpu, deadline)
+
+    def _solve_in_kernels(
+        self,
+        guesses: np.ndarray,
+        parameters: np.ndarray,
+        settings: NewtonSettings,
+        deadline: float,
+        stoppable: bool,
+    ) -> Roots:
+        rows = np.broadcast_to(parameters, (len(guesses), self.layout.size))
+        with contextlib.nullcontext() if stoppable else uninterrupted():
+            given = given_numbers(guesses, settings)
+            results = self.iterate(NEWTON, rows, given, deadline, one_loop=stoppable)
+        roots = roots_from(results, self.unknown_count)
+        roots.status[roots.status == RUNNING] = stop_status(deadline)
+        return roots
+
+    def _solve_in_xla(
         self, guesses: np.ndarray, parameters: np.ndarray, settings: NewtonSettings, deadline: float
     ) -> Roots:
         if not len(guesses):
@@ -421,6 +467,19 @@ class Shooter:
         return evaluate
 
 
+@compiled_once
+def _queue(shooter: Shooter, iteration: Iteration, given_count: int) -> CudaQueue | None:
+    """The back end's own loop for this iteration, or None if it has none."""
+    layout = shooter.layout
+
+    def with_flat_problem(function: RowFunction) -> RowFunction:
+        return lambda parameters, *rows: function(layout.build(parameters), *rows)
+
+    flat = Iteration._make(map(with_flat_problem, iteration))
+    work = shooter.flights.step_work(shooter.unknown_count)
+    return shooter.backend.queue(shooter.system, flat, (layout.size, given_count), work)
+
+
 def _traced_row_counts(
     example: BoundaryValueProblem, shapes: Sequence[int | tuple[int, ...]]
 ) -> dict[tuple[str, int], int]:
@@ -435,22 +494,6 @@ def _traced_row_counts(
 
     jax.eval_shape(note, example, *map(np.ones, shapes))
     return counts
-
-
-def start_and_tangents(problem: BoundaryValueProblem, unknowns: Array) -> tuple[Array, Array]:
-    """The start z(0), and its derivative along each unknown, with the unknowns as first axis."""
-    start, slopes = value_and_jacobian(problem.start, unknowns)
-    return start, jnp.moveaxis(slopes, -1, 0)
-
-
-def linear_residual(
-    problem: BoundaryValueProblem, unknowns: Array, end: Array, tangents: Array
-) -> tuple[Array, Array]:
-    """The residual and its Jacobian, given the `tangents` d(end)/dx, a row for each unknown."""
-    along = functools.partial(jax.jvp, problem.residual, (unknowns, end))
-    return jax.vmap(lambda *seeds: along(seeds), out_axes=(None, 1))(
-        jnp.eye(unknowns.size), tangents
-    )
 
 
 def judge(

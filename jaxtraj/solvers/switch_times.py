@@ -40,8 +40,9 @@ from . import presets, schedules
 from .blocks import ChainRule, FirstOrder, joined
 from .newton import Evaluation, NewtonSettings, find_roots
 from .rows import chunks
-from .shooting import Shooter, judge, start_and_tangents
+from .shooting import Shooter, judge
 from .timeline import flags_at
+from .traced_shooting import start_and_tangents
 
 
 class _SwitchTimeSettings(NamedTuple):

@@ -6,6 +6,8 @@ differentiation of the whole flight, and Newton's loop stays inside JAX. `reside
 differentiable `solve` call this module. `shooting` does the same job for NumPy batches on the host.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +16,7 @@ from jaxtraj_kernels import System
 
 from ..backends.base import Backend, flight_status
 from ..conditions.boundary_value import BoundaryValueProblem
-from ..tracers import Floats
+from ..tracers import Floats, value_and_jacobian
 from .newton import Evaluation, Iterate, NewtonSettings, iterate_traced
 
 # A problem's rates, event functions, limits and jumps, in the form that integrators take. The
@@ -25,6 +27,22 @@ PROBLEM_SYSTEM = System(
     lambda s, z, problem: problem.limits(s, z),
     lambda s, z, problem, *flags: problem.jump(s, z, *flags),
 )
+
+
+def start_and_tangents(problem: BoundaryValueProblem, unknowns: Array) -> tuple[Array, Array]:
+    """The start z(0), and its derivative along each unknown, with the unknowns as first axis."""
+    start, slopes = value_and_jacobian(problem.start, unknowns)
+    return start, jnp.moveaxis(slopes, -1, 0)
+
+
+def linear_residual(
+    problem: BoundaryValueProblem, unknowns: Array, end: Array, tangents: Array
+) -> tuple[Array, Array]:
+    """The residual and its Jacobian, given the `tangents` d(end)/dx, a row for each unknown."""
+    along = functools.partial(jax.jvp, problem.residual, (unknowns, end))
+    return jax.vmap(lambda *seeds: along(seeds), out_axes=(None, 1))(
+        jnp.eye(unknowns.size), tangents
+    )
 
 
 def fly_to_end(

@@ -1,4 +1,6 @@
 from .cuda import CudaKernel as CudaKernel
+from .cuda_solver import CudaSolver as CudaSolver
+from .cuda_solver import Iteration as Iteration
 from .integrator import Ensemble as Ensemble
 from .integrator import Integrator as Integrator
 from .machine import compile_spans as compile_spans

@@ -30,13 +30,10 @@ from .tableau import Tableau
 from .tracing import UnsupportedPrimitiveError
 
 TARGET = "__gpu$xla.gpu.ptx"  # XLA's name for the call that launches PTX.
-_LARGEST_FRAME = 500_000  # In bytes. CUDA allows a thread 512 KiB, its spilled registers included.
+LARGEST_FRAME = 500_000  # In bytes. CUDA allows a thread 512 KiB, its spilled registers included.
 
 
 class _LaunchSettings(NamedTuple):
-    # The threads in a block. A block holds its share of the GPU's registers until its slowest
-    # threads end, so it is small. 256 is the most that fit.
-    block_size: int = 64
     # Frames grow by this many columns at a time, since the driver compiles each size anew.
     column_step: int = 8
 
@@ -100,6 +97,7 @@ class CudaKernel:
         *,
         tangents: Literal["none", "carried", "controlled"] = "none",
         tableau: Tableau | None = None,
+        largest_frame: int = LARGEST_FRAME,
     ) -> None:
         self._size, self._parameter_count = size, parameter_count
         self._tangents = tangents
@@ -109,7 +107,7 @@ class CudaKernel:
         thread = ThreadEmitter(code, step)
         self._methods = step.methods
         self._frames = [8 * frame for frame in thread.frames]  # In bytes, by count of columns.
-        if self._frames[-1] > _LARGEST_FRAME:
+        if self._frames[-1] > largest_frame:
             raise FrameTooLargeError(size)
         thread.emit()
         self._ptx = ptx.to_ptx(code.finish())
@@ -176,10 +174,10 @@ class CudaKernel:
         ]
         inputs: list[np.ndarray | Array] = [self._table, sizes]
         inputs += [jnp.asarray(array, dtype=np.float64) for array in rows]
-        return _masked(*_launch(self.ptx(columns), count * team, inputs, shapes))
+        return _masked(*launch(self.ptx(columns), count * team, inputs, shapes))
 
 
-def _launch(
+def launch(
     source: str, threads: int, inputs: list[np.ndarray | Array], shapes: list[tuple[int, ...]]
 ) -> list[Array]:
     """Run the PTX `source` in at least `threads` threads, and return outputs of these shapes.
@@ -193,10 +191,10 @@ def _launch(
         "name": ptx.NAME,
         "kernel_type": "ptx",
         "kernel_data": source,
-        "grid_x": math.ceil(threads / _SETTINGS.block_size),
+        "grid_x": math.ceil(threads / ptx.BLOCK_SIZE),
         "grid_y": 1,
         "grid_z": 1,
-        "block_x": _SETTINGS.block_size,
+        "block_x": ptx.BLOCK_SIZE,
         "block_y": 1,
         "block_z": 1,
         "shared_mem_bytes": 0,

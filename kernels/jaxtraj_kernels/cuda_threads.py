@@ -73,11 +73,8 @@ class ThreadEmitter(LaneEmitter):
     def emit(self) -> None:
         """Write the start of the kernel, which finds the thread's member, and then the loop."""
         code = self.code
-        # "alloca" reserves memory that is private to the thread.
-        code.do(f"%work = alloca [{self.frames[-1]} x double], align 8")
+        code.begin_thread(self.frames[-1], SIZES)
         code.do(f"%columns_slot = add i64 0, {self.frames[0]}")
-        for i, name in enumerate(SIZES):
-            code.do(f"%{name} = load i64, ptr {code.element('%sizes', i)}, align 8")
         thread = code.thread_index()
         code.do(f"%member = udiv i64 {thread}, %team")
         code.do(f"%first_column = mul i64 {code.let(f'urem i64 {thread}, %team')}, %columns")

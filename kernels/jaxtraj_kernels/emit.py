@@ -216,6 +216,10 @@ class Function:
             return base
         return self.let(f"getelementptr inbounds {self.vector}, ptr {base}, i64 {index}")
 
+    def fast_slots(self, slots: range) -> str:
+        """Return the address of slots that are read so often that they need the fastest memory."""
+        return self.slot(slots.start)
+
     def element(self, base: str, index: Index) -> str:
         """Return the address that lies `index` doubles after `base`."""
         return self.let(f"getelementptr inbounds double, ptr {base}, i64 {index}")

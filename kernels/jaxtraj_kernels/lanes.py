@@ -215,6 +215,7 @@ class LaneEmitter:
         """Write the whole loop."""
         code, step = self.code, self.step
         code.do(f"%columns_start = getelementptr {code.vector}, ptr %work, i64 %columns_slot")
+        step.place_rates()
         self._fill()
         _, back = code.start_loop()
         with code.when_any(code.flag(self.busy)):

@@ -19,6 +19,10 @@ from .emit import Function
 from .graph import Graph
 
 NAME = "fly"  # The name by which the kernel is launched.
+# The threads in a block. A block holds its share of the GPU until its slowest thread ends, so it is
+# just one *warp*, the group of threads that share their instructions.
+BLOCK_SIZE = 32
+_MOST_SHARED_BYTES = 48 * 1024  # What CUDA lets a block declare.
 _TRIPLE = "nvptx64-nvidia-cuda"  # LLVM's name for the target: a 64-bit NVIDIA GPU.
 _OLDEST_GPU = "sm_60"  # Compute capability 6.0. The driver compiles this PTX for any later GPU.
 
@@ -44,18 +48,34 @@ class KernelFunction(Function):
         # memory, which in PTX move a byte at a time.
         return 'nounwind "no-builtins"'
 
+    def begin_thread(self, frame: int, sizes: Sequence[str]) -> None:
+        """Reserve a workspace of `frame` doubles, and name the integers in the argument `sizes`."""
+        self.do(f"%work = alloca [{frame} x double], align 8")  # It is private to the thread.
+        for i, name in enumerate(sizes):
+            self.do(f"%{name} = load i64, ptr {self.element('%sizes', i)}, align 8")
+
+    def _special(self, name: str) -> str:
+        """Read one of the numbers by which a thread knows its place in the launch."""
+        symbol = f"i32 @llvm.nvvm.read.ptx.sreg.{name}.x()"
+        self._declarations.add(f"declare {symbol}")
+        return self.let(f"zext i32 {self.let(f'call {symbol}')} to i64")
+
     def thread_index(self) -> str:
         """Write the code for the thread's number in the whole launch.
 
         index within the block (tid) + index of the block (ctaid) * threads in a block (ntid)
         """
+        return self.index(*map(self._special, ("tid", "ctaid", "ntid")))
 
-        def special(name: str) -> str:
-            symbol = f"i32 @llvm.nvvm.read.ptx.sreg.{name}.x()"
-            self._declarations.add(f"declare {symbol}")
-            return self.let(f"zext i32 {self.let(f'call {symbol}')} to i64")
-
-        return self.index(special("tid"), special("ctaid"), special("ntid"))
+    def fast_slots(self, slots: range) -> str:
+        """Put these slots in the block's *shared memory*, which is on the chip, if they fit."""
+        stride = len(slots) | 1  # With an odd stride, the threads read from different banks.
+        if 8 * BLOCK_SIZE * stride > _MOST_SHARED_BYTES:
+            return super().fast_slots(slots)
+        array = f"[{BLOCK_SIZE * stride} x double]"
+        self._declarations.add(f"@on_chip = internal addrspace(3) global {array} undef, align 8")
+        memory = self.let("addrspacecast ptr addrspace(3) @on_chip to ptr")
+        return self.row(memory, self._special("tid"), stride)
 
 
 @functools.cache

@@ -66,9 +66,8 @@ class StepEmitter:
         self.last_rates = self.hold(model.last_rate[stored])
         # The columns are stepped after the state, and reuse the slots of its stages. Only the
         # rates of its first stage are kept, for the slopes of the event functions.
-        self.rates = self.slots.take(len(stored))
-        self.slots.take(stages * max(len(stored), len(model.tangent_motion.stored)))
-        self.place |= zip(model.first_rate[stored], self.rates, strict=True)
+        row = max(len(stored), len(model.tangent_motion.stored))
+        self.rates = self.slots.take(len(stored) + stages * row)
         self.tangent_rates = list(model.tangent_motion.stored.values())
         # The coefficients of the variational equations, which are stored for every stage.
         self.weights = model.weights(self.tangent_rates, self.fixed | set(model.on))
@@ -79,6 +78,8 @@ class StepEmitter:
         self.worst, self.accepted, self.arrived = self.slots.take(3)
         # How to load each node that has a slot.
         self.known: Given = {node: code.loader(slot) for node, slot in self.place.items()}
+        for i, node in enumerate(model.first_rate[stored]):
+            self.known[node] = code.loader(i, "%rates")
         # An optional hook, which takes a column's index and the derivative of a switch time in that
         # column, and writes the code that records the derivative.
         self.record_delay: Callable[[str, str], None] | None = None
@@ -89,6 +90,10 @@ class StepEmitter:
         slots = self.slots.take(len(nodes))
         self.place |= zip(nodes, slots, strict=True)
         return slots
+
+    def place_rates(self) -> None:
+        """Write the address `%rates`, at which the rates of the stages are kept."""
+        self.code.do(f"%rates = getelementptr i8, ptr {self.code.fast_slots(self.rates)}, i64 0")
 
     def slots_of(self, tree: PyTree) -> list[int]:
         return [self.place[node] for node in nodes_in(tree)]
@@ -134,7 +139,7 @@ class StepEmitter:
             return values[: len(rates)]
 
         start = code.slot(self.y.start)
-        stages = StageEmitter(code, model.motion, start, self.rates.start, step, self.known)
+        stages = StageEmitter(code, model.motion, start, 0, step, self.known)
         code.store_each(stages.run("%method", model.y, outputs, field), self.last_rates)
         trial = {}
         for i, factors in stages.changes().items():
@@ -155,7 +160,8 @@ class StepEmitter:
             stored = {node: code.loader(i, row) for i, node in enumerate(self.weights)}
             return code.evaluate(rates, self.known | stored | point)
 
-        stages = StageEmitter(code, model.tangent_motion, start, self.rates.stop, step, self.known)
+        first = len(model.motion.stored)
+        stages = StageEmitter(code, model.tangent_motion, start, first, step, self.known)
         method = "%method" if self.controls_tangents else stages.carried_method("%method")
         stages.run(method, model.dy, rates, field)
         return stages

@@ -47,8 +47,9 @@ _SETTINGS = _StageSettings()
 class StageEmitter:
     """Writes one step of one vector. Call `run` first, and then `changes`, `trial` or `error`.
 
-    The vector is at the address `start`. Its stored rates go in one row for each stage, from the
-    slot `rates` on. `step` is h, and `known` gives the graph nodes that need not be computed.
+    The vector is at the address `start`. Its stored rates go in one row for each stage, from
+    `rates` slots after the address `%rates`. `step` is h, and `known` gives the graph nodes that
+    need not be computed.
     """
 
     def __init__(
@@ -90,7 +91,7 @@ class StageEmitter:
 
     def _rates_at(self, stage: str) -> str:
         """Return the address of the stored rates of a stage."""
-        return self.code.slot(self.code.index(self.rates, stage, len(self._column)))
+        return self.code.slot(self.code.index(self.rates, stage, len(self._column)), "%rates")
 
     def _next(self, row: str) -> str:
         """Return the address of the program's row after `row`."""

@@ -10,7 +10,12 @@ import ptx_machine
 from jaxtraj.backends import gpus, tiles
 
 FAST_CARD = gpus.Report(
-    None, 0.0, (gpus.LaunchTiming(16, 2.0, 1.0), gpus.LaunchTiming(64, 1.0, 2.0)), 1.0
+    None,
+    0.0,
+    (gpus.LaunchTiming(16, 2.0, 1.0), gpus.LaunchTiming(64, 1.0, 2.0)),
+    cpu_rate=0.0,  # So even the smallest batch goes to the card.
+    solve_rate=64.0,
+    cpu_solve_rate=1.0,
 )
 
 
@@ -48,7 +53,8 @@ def card(monkeypatch):
     monkeypatch.setattr(type(device), "compute_capability", "8.0", raising=False)
     monkeypatch.setattr(gpus, "nvidia_gpus", lambda: [device])
     monkeypatch.setattr(gpus, "_reports", {device.device_kind: FAST_CARD})
-    monkeypatch.setattr(tiles, "device_memory", lambda: 2**30)
+    for module in (tiles, gpus):
+        monkeypatch.setattr(module, "device_memory", lambda: 2**30)
     monkeypatch.setattr(tiles, "_SETTINGS", tiles._SETTINGS._replace(largest_tile=16))
     return _CARD
 

@@ -11,7 +11,7 @@ import jaxtraj as jt
 import ptx_machine
 from jaxtraj.conditions.formulations import formulations
 from jaxtraj.global_search.batch import ProblemBatch
-from jaxtraj.solvers.shooting import start_and_tangents
+from jaxtraj.solvers.traced_shooting import start_and_tangents
 from jaxtraj_kernels import CudaKernel
 from jaxtraj_kernels.cuda import Rows
 from timing import print_header, print_row

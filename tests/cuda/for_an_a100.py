@@ -6,7 +6,6 @@
 import json
 import re
 import sys
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -15,11 +14,11 @@ from jax.experimental import topologies
 import jaxtraj as jt
 from grids import BRATU
 from jaxtraj.backends import gpus
+from jaxtraj.backends.parameters import flatten
 from jaxtraj.conditions.formulations import formulations
 from jaxtraj.global_search.batch import ProblemBatch
 from jaxtraj.global_search.compiled import drivers
-from jaxtraj.solvers import presets
-from jaxtraj.solvers.newton import NewtonSettings, first_iterate
+from jaxtraj.solvers import shooting
 from jaxtraj_kernels.cuda import TARGET
 
 # XLA's description of the card.
@@ -86,37 +85,34 @@ def launches_and_callbacks(text):
 
 
 def main(transfer):
-    """The block is Earth-Mars. The solve is too if `transfer`, or else one quicker to compile."""
+    """The differentiated solve is Earth-Mars if `transfer`, or else one quicker to compile."""
     gpus.nvidia_gpus = jax.local_devices
-    load = gpus.full_load(SimpleNamespace(core_count=108))
-    gpus.full_load = lambda card: load
+    type(jax.devices()[0]).core_count = 108
+    gpus.device_memory = lambda: 60 * 2**30
     gpus.report = lambda card: gpus.Report(None, 0.0, (gpus.LaunchTiming(1, 1.0, 2.0),))
-    problem = jt.load("earth-mars").replace(coordinates="cartesian")
-    settings, count = presets.blind(1), 8192
+    problem, count = jt.load("earth-mars").replace(coordinates="cartesian"), 8192
     batch = ProblemBatch.of(formulations(problem)[0], "cuda")
-    block = compiled(
-        batch.shooter.resident.blocks.in_step,
-        NewtonSettings(*map(float, settings)),
-        first_iterate(np.ones((count, 7)), 7, settings),
-        np.tile(batch.parameters, (count, 1)),
-        np.arange(count),
-    )
+    shooter, rows = batch.shooter, np.tile(batch.parameters, (count, 1))
 
     def cost(x, guess):
         changed = problem.replace(mass=x) if transfer else BRATU.replace(strength=x)
         return jt.solve(changed, guess, backend="cuda").cost
 
     gradient = jax.jit(jax.vmap(jax.grad(cost)))
-    solve = compiled(gradient, np.ones(256), np.ones((256, 7 if transfer else 2)))
+    figures = {
+        "solve": counts(compiled(gradient, np.ones(256), np.ones((256, 7 if transfer else 2))))
+    }
+    unguessed = jax.jit(jax.vmap(drivers.solve_traced, (0, None, None)), static_argnums=2)
+    rules = drivers.rules_for(shooter, 0, 5, 3)
+    traced = jax.jit(lambda p: unguessed(jax.vmap(shooter.layout.build)(p), rules, shooter.backend))
+    figures["traced"] = counts(compiled(traced, rows))
 
-    shooter, rows = batch.shooter, np.tile(batch.parameters, (count, 1))
-    loop, rules = drivers.device_loop(shooter), drivers.rules_for(shooter, 0, 5, 3)
-    tile = jax.tree.map(
-        lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(loop.first_tile, rules, rows)
+    given = np.tile(flatten(rules), (count, 1))
+    queue = shooting._queue(shooter, drivers._SOLVE, given.shape[1])
+    integers, states = (np.zeros(4, int), np.zeros(1, int)), np.zeros((count, queue._state_size))
+    figures["batch"] = launches_and_callbacks(
+        compiled(queue.launch, *integers, rows, given, states)
     )
-    whole = compiled(loop.blocks.in_step, rules, *tile)
-    programs = {"block": block, "solve": solve, "whole": whole}
-    figures = {name: counts(text) for name, text in programs.items()}
     check = compiled(drivers.device_check(shooter), rows, np.ones((count, 7)), *np.ones((2, count)))
     figures["check"] = launches_and_callbacks(check)
     print(json.dumps(figures))

@@ -1,5 +1,6 @@
 """The check of a card at first use, and what `auto` and `cuda` then give."""
 
+import dataclasses
 import json
 import os
 import pickle
@@ -14,12 +15,13 @@ import pytest
 import jaxtraj as jt
 from jaxtraj.backends import gpus, tiles
 from jaxtraj.backends.base import CUDA, DIFFRAX, NATIVE, Flights, resolve
-from jaxtraj.backends.trial_flights import PARAMETERS, SIZE, SYSTEM
+from jaxtraj.backends.trial_flights import PARAMETERS, SIZE, SYSTEM, trial_rows
 from jaxtraj.conditions.formulations import formulations
 from jaxtraj.global_search.batch import ProblemBatch
 from jaxtraj.global_search.options import Options
 from jaxtraj.global_search.parallel.runner import ChunkRunner
 from jaxtraj.global_search.stages.first_pass import Pass, default_chunk_size
+from jaxtraj_kernels import default_threads
 
 pytestmark = pytest.mark.xdist_group("earth-mars")
 
@@ -43,17 +45,19 @@ def with_report(**changes):
 def test_every_process_checks_and_only_the_first_times(new_card):
     assert jax.jit(lambda: resolve("cuda") == CUDA)()
     first, launches = gpus.report(jax.devices()[0]), len(new_card.launches)
-    assert first.difference < 1e-10 and launches == 2 + 2 * 3
+    assert first.difference < 1e-10 and first.solve_rate > 0 and launches > 3 + 3 * 2
     assert resolve("cuda") == CUDA and len(new_card.launches) == launches
     gpus._reports.clear()
-    assert gpus.report(jax.devices()[0]) == first and len(new_card.launches) == launches + 2
+    assert gpus.report(jax.devices()[0]) == first and len(new_card.launches) == launches + 4
 
 
 @pytest.mark.parametrize("name", ["auto", "cuda"])
 @pytest.mark.parametrize("error", [1e-6, np.nan])
-def test_a_card_that_disagrees_is_left_for_diffrax(new_card, name, error):
+@pytest.mark.parametrize("rank", [4, 2])
+def test_a_card_that_disagrees_is_left_for_diffrax(new_card, name, error, rank):
     def spoil(outputs):
-        outputs[1][0, 0, 6, 0] += error * np.nanmax(np.abs(outputs[1]))
+        if outputs[1].ndim == rank:  # The tangents of flights, or the results of solves.
+            outputs[1].flat[6] += error * np.nanmax(np.abs(outputs[1]))
 
     new_card.after_launch = spoil
     with pytest.warns(jt.FallbackWarning, match="differs from the CPU kernel by"):
@@ -71,8 +75,27 @@ def test_a_launch_that_fails_is_left_for_diffrax(no_gpu, new_card, monkeypatch):
 
 def test_auto_takes_whichever_measured_faster(card):
     assert resolve("auto") == CUDA
-    with_report(cpu_rate=65.0)
+    with_report(cpu_solve_rate=65.0)
     assert resolve("auto") == NATIVE and resolve("cuda") == CUDA
+
+
+def test_few_flights_run_on_the_cpu(card):
+    with_report(cpu_rate=4.0, cpu_threads=default_threads())
+    flights, rows = Flights(SYSTEM, SIZE, PARAMETERS, CUDA, "none"), trial_rows(8)
+    few = flights(rows.initial[:7], rows.parameters[:7], 0.0, [1.0])
+    assert not card.launches
+    many = flights(rows.initial, rows.parameters, 0.0, [1.0])
+    assert len(card.launches) == 1
+    np.testing.assert_array_equal(few.states, many.states[:7])
+
+
+def test_a_frame_too_large_for_the_card_runs_on_the_cpu(card, monkeypatch):
+    monkeypatch.setattr(gpus, "device_memory", lambda: 2**22)  # 600 bytes for each thread.
+    system, rows = dataclasses.replace(SYSTEM, jump=lambda t, y, *_: y), trial_rows(2)
+    with pytest.warns(jt.FallbackWarning, match="13 components does not fit.*on the CPU"):
+        flights = Flights(system, SIZE, PARAMETERS, CUDA, "none")
+    assert flights(rows.initial, rows.parameters, 0.0, [0.1]).status.tolist() == [0, 0]
+    assert flights.backend == NATIVE and not card.launches
 
 
 def test_the_layout_is_the_faster_at_the_nearest_count(card):
@@ -81,7 +104,8 @@ def test_the_layout_is_the_faster_at_the_nearest_count(card):
 
 def test_the_defaults_fill_an_a100(card, monkeypatch):
     monkeypatch.setattr(type(jax.devices()[0]), "core_count", 108)
-    monkeypatch.setattr(tiles, "device_memory", lambda: 30 * 2**30)
+    for module in (tiles, gpus):
+        monkeypatch.setattr(module, "device_memory", lambda: 30 * 2**30)
     monkeypatch.setattr(tiles, "_SETTINGS", tiles._SETTINGS._replace(largest_tile=2**16))
     batch = ProblemBatch.of(formulations(jt.load("earth-mars"))[0], "cuda")
     assert batch.usual_guesses == 32768 >= 108 * 256

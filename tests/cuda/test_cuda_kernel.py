@@ -35,7 +35,7 @@ def test_both_layouts_give_the_same_bits_and_agree_with_the_cpu(card, blank):
     card.blank, rows = blank, trial_rows(COUNT)
     rows.initial[3] = np.nan
     by_member, by_column = (jax.device_get(gpus._on_the_gpu(rows, x)) for x in (False, True))
-    assert [launch.attributes["grid_x"] for launch in card.launches] == [2, 8]
+    assert [launch.attributes["grid_x"] for launch in card.launches] == [3, 16]
     assert_alike(by_member, by_column, 0.0)
     assert_alike(by_member, gpus._on_the_cpu(rows), 1e-9)
     assert set(by_member.status) == {stepping.FINISHED, stepping.SINGULAR, stepping.FIRST_STOP}
@@ -60,10 +60,10 @@ def test_the_call_matches_the_kernel(card):
     source = attributes.pop("kernel_data")
     assert source == gpus._kernels()[0].ptx(7)
     assert target == "__gpu$xla.gpu.ptx" and re.findall(r"\.entry (\w+)", source) == ["fly"]
-    launch = {"grid_x": 8, "grid_y": 1, "grid_z": 1, "block_x": 64, "block_y": 1, "block_z": 1}
+    launch = {"grid_x": 16, "grid_y": 1, "grid_z": 1, "block_x": 32, "block_y": 1, "block_z": 1}
     assert attributes == {"name": "fly", "kernel_type": "ptx", "shared_mem_bytes": 0, **launch}
     assert source.count(".param .u64") == len(inputs) + len(outputs) == 13
-    assert not re.search(r"\.extern|\.func|\.shared|f32|approx", source)
+    assert not re.search(r"\.extern|\.func|f32|approx", source)
     table, sizes, *given = inputs
     assert table.ndim == 1 and table.size > 257 and sizes.dtype == np.int64
     assert sizes.tolist() == [COUNT, 7, 1, 2, 2, SIZE, 2, 0, 0, 0, 0]
@@ -83,7 +83,7 @@ def test_the_machine_notices_a_wrong_call(card):
 
     def fails(message, source=source, inputs=inputs, outputs=outputs):
         with pytest.raises(ptx_machine.PtxError, match=message):
-            ptx_machine.Kernel(source)(inputs, outputs, 8, 64)
+            ptx_machine.Kernel(source)(inputs, outputs, 16, 32)
 
     fails("12 arguments", inputs=inputs[1:])
     fails("outside the arguments", outputs=[*outputs[:-1], outputs[-1][1:]])

@@ -10,11 +10,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxtraj as jt
 from grids import BRATU, bratu_slopes
 from hops import HOP, hops
-from jaxtraj.backends import tiles
+from jaxtraj.backends import cuda_queue, gpus, tiles
 from jaxtraj.backends.base import NATIVE
+from jaxtraj.backends.parameters import flatten
 from jaxtraj.conditions.formulations import formulations
 from jaxtraj.global_search.batch import ProblemBatch
+from jaxtraj.global_search.compiled import drivers
 from jaxtraj.solvers import presets, shooting, verification
+from jaxtraj_kernels import default_threads
 
 REGISTERS_OF_A_BLOCK = 65536
 PERTURBED = jt.TwoBody(body="sun", forces=[jt.ThirdBody("jupiter")])
@@ -85,8 +88,8 @@ def test_a_search_reaches_the_roots_of_the_cpu_kernel(searches, name):
 def test_64_hops_reach_the_roots_of_the_cpu_kernel(searches, name):
     found, expected, kernels = searches(name)
     assert found.backend == "cuda" and np.all(found.status == "converged")
-    assert_allclose(found.final_mass, expected.final_mass, rtol=1e-9)
-    assert len(kernels) == 2  # The second flights ran on the card too.
+    assert_allclose(found.final_mass, expected.final_mass, rtol=1e-12)
+    assert len(kernels) == 3  # The second flights ran on the card too.
 
 
 @cases("hops")
@@ -102,10 +105,8 @@ def test_a_batch_of_hops_sends_back_only_counts_and_results(card, monkeypatch, n
     found = jt.search(HOP, cases=cases, backend="cuda")
     assert found.converged.all()
     waits = [size for size in fetched if size]
-    launches = len(card.launches)
-    # Each launch takes every hop on by a flight, and each wait follows a block of eight.
-    assert launches <= 8 * waits.count(8) + 2 * (len(waits) - waits.count(8))
-    assert launches < 150
+    # A class of hops takes a few launches, each followed by two counts, and two more to verify it.
+    assert len(card.launches) <= 10 and waits.count(16) >= len(waits) - 4
     assert sum(waits) < 2 * 800 * count  # At most two classes of hop, each padded to a tile.
 
 
@@ -121,7 +122,9 @@ def test_ptxas_assembles_each_kernel_and_a_block_fits(tools, searches, name):
         for target in tools.TARGETS:
             used = tools.assemble(ptx, target, *options)
             assert block * (used.registers + -used.registers % 8) <= REGISTERS_OF_A_BLOCK
-            assert options or (used.spilled_bytes == 0 and used.local_bytes < 10_000)
+            only_flies = "atom." not in ptx  # A whole solve spills between its flights.
+            assert options or used.local_bytes < 12_000
+            assert options or used.spilled_bytes < 100 or not only_flies
         _assembled.add(body)
 
 
@@ -135,32 +138,45 @@ def test_a_sweep_and_a_front_have_the_closed_form(card):
     assert swept.backend == front.backend == "cuda" and card.launches
 
 
+def with_break_even(rows):
+    ((kind, report),) = gpus._reports.items()
+    gpus._reports[kind] = report._replace(cpu_rate=rows / 2.0, cpu_threads=default_threads())
+
+
+@cases("hops")
+def test_a_hop_has_the_same_bits_on_the_card_on_the_cpu_and_on_both(card, monkeypatch, name):
+    leaves = np.array([flatten(one) for one in jt.search(HOP, cases=hops(64)).problems[:16]])
+    leaves[0] = flatten(HOP.replace(thrust=1e-3, duration="100 day", arrival=HOP.departure))
+    batch = ProblemBatch.of(HOP.replace(coordinates="cartesian"), "cuda", 0.0, leaves)
+    rules = drivers.rules_for(batch.shooter, 0, 5, 3)
+    short_launches = cuda_queue._SETTINGS._replace(steps_per_launch=100)
+    monkeypatch.setattr(cuda_queue, "_SETTINGS", short_launches)
+    outcomes, launches = [], []
+    for fewest in (0, 8, 17):
+        with_break_even(fewest)
+        card.launches.clear()
+        outcomes.append(
+            np.column_stack(drivers.solve_batch(batch.shooter, batch.final_rows, rules))
+        )
+        launches.append(len(card.launches))
+    assert launches[0] > launches[1] > launches[2] == 0
+    assert outcomes[0][:, 0].tolist() == [jt.Status.TOO_LITTLE_THRUST] + 15 * [0]
+    assert_array_equal(outcomes[1], outcomes[0])
+    assert_array_equal(outcomes[2], outcomes[0])
+
+
 @pytest.mark.xdist_group("fronts")
-def test_only_counts_and_finished_rows_come_back(card, monkeypatch):
+def test_a_guess_has_the_same_root_in_any_tile_and_on_the_cpu(card, monkeypatch):
     batch = ProblemBatch.of(formulations(BRATU)[0], "cuda")
     guesses, settings = batch.first_draws(0, 120), presets.wide(1)
-    guesses[:110] = batch.shooter.solve(guesses[:16], batch.parameters, settings).x[0]
-    guesses[110:] *= 30  # Few outlast the first block, and those go on in a smaller tile.
-    guesses = np.random.default_rng(0).permutation(guesses)
+    guesses[110:] *= 30
     in_small_tiles = batch.shooter.solve(guesses, batch.parameters, settings)
-
+    assert len(card.launches) >= 8 and 0 < in_small_tiles.converged.sum() < 120
     monkeypatch.setattr(tiles, "_SETTINGS", tiles._SETTINGS._replace(largest_tile=128))
-    fetched, device_get = [], jax.device_get
-
-    def fetch(tree):
-        if isinstance(jax.tree.leaves(tree)[0], jax.Array):
-            fetched.append(tree)
-        return device_get(tree)
-
-    monkeypatch.setattr(jax, "device_get", fetch)
-    roots = batch.shooter.solve(guesses, batch.parameters, settings)
-    rows = [one for one in fetched if isinstance(one, tuple)]
-    assert [len(members) for members, _ in rows] == [112, 16]
-    assert all(np.all(results[-1] >= 0) for _, results in rows)
-    counts = [int(one) for one in fetched if not isinstance(one, tuple)]
-    assert len(counts) == -(-roots.iterations.max() // 5) and counts[-1] == 0
-    assert_array_equal(roots.iterations, in_small_tiles.iterations)
-    assert_allclose(roots.x, in_small_tiles.x, atol=1e-9)
-
     late = batch.shooter.solve(guesses, batch.parameters, settings, time.monotonic() - 1)
     assert np.all(late.status == jt.Status.OUT_OF_TIME) and np.array_equal(late.x, guesses)
+    for fewest in (0, 60, 121):
+        with_break_even(fewest)
+        roots = batch.shooter.solve(guesses, batch.parameters, settings)
+        for ours, expected in zip(roots, in_small_tiles, strict=True):
+            assert_array_equal(ours, expected)

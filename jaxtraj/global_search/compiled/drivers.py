@@ -1,13 +1,10 @@
 """The loops that take a batch of problems through the step function of `plan.py`.
 
-On the CPU kernel, each thread keeps a fixed number of *slots*, and a slot whose problem has ended
-takes the next from the queue. One turn of the loop is three compiled calls over all the slots:
-their requests, their flights and their steps. So the vector lanes stay full, and Python's share is
-that of three calls in a thousand flights. On diffrax and CUDA the loop is inside JAX, and a batch
-stays on its device (`solvers/resident.py`). A problem's result never depends on the others.
+The CPU and CUDA kernels take the plan as an `Iteration`, and feed problems to it from a queue
+(`backends/slots.py`, `backends/cuda_queue.py`). On diffrax, and under a JAX transformation, the
+loop is inside JAX. A problem's result never depends on the others.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,20 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtraj_kernels.threads import together
+from jaxtraj_kernels import Iteration
 
 from ...backends.base import Backend
 from ...backends.caches import compiled_once
 from ...backends.parameters import Layout, flatten
 from ...backends.tiles import in_tiles, tile_size
 from ...conditions.boundary_value import BoundaryValueProblem
-from ...effort import must_stop
 from ...solvers import presets
 from ...solvers.local import flown_traced
 from ...solvers.newton import RUNNING, Roots, stop_status
 from ...solvers.resident import ResidentLoop
-from ...solvers.rows import concatenated
-from ...solvers.shooting import Shooter, start_and_tangents
+from ...solvers.shooting import Shooter
 from ...solvers.solution import Certified, certify_rows
 from ...solvers.switch_room import room_for
 from ...solvers.traced_shooting import PROBLEM_SYSTEM
@@ -41,8 +36,6 @@ from .plan import CompiledOutcome, Rules, Slot, first_slot, outcome, request, st
 
 
 class _DriverSettings(NamedTuple):
-    slots: int = 1024  # On each thread. With fewer, Python's share grows; more leave the cache.
-    least_per_thread: int = 64  # Fewer problems than this do not repay a thread of their own.
     # The flights between two looks at a device's count of running problems. More would wait for
     # the host less often, and carry finished rows for longer.
     block_flights: int = 8
@@ -79,49 +72,26 @@ def _first_slot(problem: BoundaryValueProblem, rules: Array) -> Array:
 def _flight(problem: BoundaryValueProblem, rules: Array, slot: Array) -> tuple[Array, ...]:
     """Returns the arguments of the flight that a slot requests."""
     wanted = request(problem, _unpacked(problem, rules, slot)[1])
-    start, seeds = start_and_tangents(wanted.problem, wanted.unknowns)
-    return start, flatten(wanted.problem), seeds, *wanted[2:]
+    limits = wanted.tolerance, wanted.max_steps, wanted.rough
+    return wanted.start, flatten(wanted.problem), wanted.seeds, *limits
 
 
 def _step(problem: BoundaryValueProblem, rules: Array, slot: Array, *flown: Array) -> Array:
     return flatten(step(problem, *_unpacked(problem, rules, slot), *flown))
 
 
-def _outcome(problem: BoundaryValueProblem, rules: Array, slot: Array) -> CompiledOutcome:
-    return outcome(*_unpacked(problem, rules, slot))
+def _outcome(problem: BoundaryValueProblem, rules: Array, slot: Array) -> Array:
+    return flatten(outcome(*_unpacked(problem, rules, slot)))
 
 
-def _in_slots(
-    shooter: Shooter, parameters: np.ndarray, rules: Rules, deadline: float
-) -> CompiledOutcome:
-    """Solves these problems on the calling thread, in the CPU kernel."""
-    count, apply = len(parameters), shooter.apply
-    all_rules = np.tile(flatten(rules), (count, 1))
-    queue = apply(_first_slot, parameters, all_rules)  # A slot returns here when it has ended.
-    members = np.arange(min(count, _SETTINGS.slots))
-    taken = members.size
-    slots, rows = queue[members], parameters[members]
-    while members.size and not must_stop(deadline):
-        shared = all_rules[: members.size]
-        start, flown_rows, seeds, tolerance, max_steps, rough = apply(_flight, rows, shared, slots)
-        limits = {"tolerance": tolerance, "max_steps": max_steps, "rough": rough > 0}
-        flown = shooter.flights(start, flown_rows, 0.0, [1.0], seeds=seeds, threads=1, **limits)
-        ends = flown.states[:, 0], flown.tangents[:, 0], flown.status
-        slots = apply(_step, rows, shared, slots, *ends)
+def _outcome_layout(shooter: Shooter) -> Layout:
+    """Returns the layout of a `CompiledOutcome`, whose only vectors are two sets of unknowns."""
+    vector = np.zeros(shooter.unknown_count)
+    numbers = CompiledOutcome._make(np.zeros(len(CompiledOutcome._fields)))
+    return Layout.of(numbers._replace(unknowns=vector, last_root=vector))
 
-        ended = np.flatnonzero(slots[:, 0] != RUNNING)  # The status is a slot's first number.
-        if not ended.size:
-            continue
-        queue[members[ended]] = slots[ended]
-        waiting = np.arange(taken, min(taken + ended.size, count))
-        taken += waiting.size
-        refilled, empty = ended[: waiting.size], ended[waiting.size :]
-        members[refilled] = waiting
-        slots[refilled], rows[refilled] = queue[waiting], parameters[waiting]
-        if empty.size:
-            members, slots, rows = (np.delete(x, empty, axis=0) for x in (members, slots, rows))
-    queue[members] = slots
-    return apply(_outcome, parameters, all_rules, queue)
+
+_SOLVE = Iteration(_first_slot, _flight, _step, _outcome)
 
 
 def traced_flights(
@@ -132,14 +102,13 @@ def traced_flights(
     def one_flight(carry: tuple[Array, Slot]) -> tuple[Array, Slot]:
         flights, slot = carry
         wanted = request(problem, slot)
-        start, seeds = start_and_tangents(wanted.problem, wanted.unknowns)
         flown = backend.fly_with_tangents(
             PROBLEM_SYSTEM,
-            start,
+            wanted.start,
             wanted.problem,
             jnp.zeros(()),
             jnp.ones(1),
-            seeds,
+            wanted.seeds,
             tolerance=wanted.tolerance,
             max_steps=wanted.max_steps,
         )
@@ -160,7 +129,7 @@ def solve_traced(problem: BoundaryValueProblem, rules: Rules, backend: Backend) 
 
 @compiled_once
 def device_loop(shooter: Shooter) -> ResidentLoop:
-    """Returns the loop that solves batches of this shooter's problems on its device."""
+    """Returns the loop that solves batches of this shooter's problems in XLA, on its device."""
     build = shooter.layout.build
 
     def begin(rules: Rules, parameters: Array) -> Slot:
@@ -227,14 +196,13 @@ def solve_batch(
     shooter: Shooter, parameters: np.ndarray, rules: Rules, deadline: float = math.inf
 ) -> CompiledOutcome:
     """Solves each row of `parameters`, the numbers of a boundary-value problem, from no guess."""
-    if shooter.backend.on_host:
-        threads = np.clip(
-            len(parameters) // _SETTINGS.least_per_thread, 1, shooter.backend.threads()
-        )
-        shares = np.array_split(parameters, threads)
-        jobs = [functools.partial(_in_slots, shooter, rows, rules, deadline) for rows in shares]
-        reached = concatenated(together(jobs))
-    else:
+    if shooter.backend.loops_in_xla:
         reached = device_loop(shooter).run(rules, (parameters,), deadline)
+    else:
+        given = flatten(rules)
+        given = np.broadcast_to(given, (len(parameters), given.size))
+        reached = _outcome_layout(shooter).build(
+            shooter.iterate(_SOLVE, parameters, given, deadline)
+        )
     reached.status[reached.status == RUNNING] = stop_status(deadline)
     return reached

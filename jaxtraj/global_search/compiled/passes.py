@@ -1,9 +1,10 @@
 """Where a search uses the compiled solve, and what becomes of the problems that it defers.
 
 A batch of short flights between given points goes through the compiled solve first, as arrays, with
-no Python object for any problem. `settle` verifies those roots, and most problems end there. A
-problem is *deferred* to the stages of the search if its guesses reached several roots or none, if
-its descent to the exact control ran out of flights, or if its root failed verification.
+no Python object for any problem. `settle` verifies those roots. Most problems end there, either
+solved or shown to have too little thrust. Any other is *deferred* to the stages of the search: its
+guesses reached several roots or none, its descent to the exact control ran out of flights, or its
+root failed verification.
 
 A descent that ran out leaves a root with very little smoothing, whose burns are short or whose
 switching function barely crosses zero. `FinishDescents` solves those for their switch times. A
@@ -50,8 +51,9 @@ _SETTINGS = _PassSettings()
 class Settled(NamedTuple):
     """What the compiled solve made of a batch."""
 
-    members: np.ndarray  # The problems that need no further search.
+    members: np.ndarray  # The problems that are solved, and need no further search.
     solutions: Certified  # A row for each of those.
+    ruled_out: np.ndarray  # The problems that have too little thrust.
     reached: CompiledOutcome  # A row for every problem.
 
 
@@ -80,7 +82,8 @@ def settle(batch: ProblemBatch, options: Options) -> Settled:
     reached = _solved(batch, slice(None), options)
     solutions = certify_batch(batch.shooter, batch.final_rows, reached, batch.cycles)
     members = np.flatnonzero((solutions.status == Status.SUCCESS) & (reached.is_sole > 0))
-    return Settled(members, take(solutions, members), reached)
+    ruled_out = np.flatnonzero(reached.status == Status.TOO_LITTLE_THRUST)
+    return Settled(members, take(solutions, members), ruled_out, reached)
 
 
 def hand_over(batch: ProblemBatch, reached: CompiledOutcome, cases: Sequence[Case]) -> None:

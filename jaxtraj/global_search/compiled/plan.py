@@ -6,6 +6,8 @@ Both are straight-line JAX code for one problem, so every back end compiles them
 different phases fly together. `drivers.py` has the loops. The phases are
 
     COAST   Flies with the engine off, for the guess and the scaling of `guesses/coast.py`.
+    REACH   Solves for the least thrust (`least_thrust.py`), if the coast suggests that the engine
+            must burn for most of the way, or if its guess fails. A problem with too little ends.
     DRAW    Solves quasi-random guesses by Levenberg-Marquardt, with a smoothed throttle, and
             compares their roots. A problem starts here if the coast does not suit it, and comes
             here if the coast's guess fails.
@@ -28,19 +30,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...conditions.boundary_value import BoundaryValueProblem
+from ...conditions.state import MASS
 from ...problem import MOST_CYCLES
 from ...solvers import presets
 from ...solvers.line_search import Bracket, judge_trial, whole_step
 from ...solvers.newton import RUNNING, Evaluation, Iterate, NewtonSettings, advance, first_iterate
-from ...solvers.shooting import linear_residual
+from ...solvers.traced_shooting import linear_residual, start_and_tangents
 from ...status import Status
 from ...tracers import Floats
 from ..guesses.coast import COASTING, Scaling, guess_from_coast, starts_from_coast, weakened
 from ..guesses.guesser import guesser_for, traced_quasi_random
+from . import least_thrust
 from .levels import Levels, no_levels, thrust_share
 
 _Tree = TypeVar("_Tree")
-_COAST, _DRAW, _LOWER, _FINAL = range(4)
+_COAST, _REACH, _DRAW, _LOWER, _FINAL = range(5)
 COAST_CYCLES = 0.75  # The most revolutions of a flight that counts as short.
 
 
@@ -50,6 +54,8 @@ class _PlanSettings(NamedTuple):
     # The coast's guess is the only one needed up to `COAST_CYCLES`, and this estimated delta-v
     # over the orbital speed. Beyond either, a flight may have several extremals.
     coast_delta_v: float = 0.5
+    # REACH comes first if the estimated mean throttle is over this. Few flights with less fail.
+    doubtful_throttle: float = 0.8
     # Drawn guesses have reached the same root if their signatures differ by less than this.
     same_root: float = 1e-3
     # A level is solved once the residual and the relative step are below the first two numbers, and
@@ -110,6 +116,7 @@ class Slot(NamedTuple):
     newton: Iterate  # In the units of `scaling`. Its trial is the end of the whole step.
     bracket: Bracket
     scaling: Scaling
+    coast_guess: Array  # In the units of the `Scaling` that came with it.
     levels: Levels
     draws: Draws
     flights: Array  # At this level.
@@ -128,6 +135,8 @@ class Request(NamedTuple):
 
     problem: BoundaryValueProblem  # With the smoothing and the thrust of the slot's level.
     unknowns: Array
+    start: Array  # The first state and costates.
+    seeds: Array  # Their first tangents, with a row for each unknown.
     tolerance: Array
     max_steps: Array
     rough: Array  # Whether the tangents may be of lower order.
@@ -159,13 +168,17 @@ def _ended(slot: Slot, status: Status | Array) -> Slot:
     return slot._replace(status=jnp.asarray(status, float))
 
 
+def _newton_settings(phase: int | Array) -> NewtonSettings:
+    settings = _either(jnp.asarray(phase) == _DRAW, presets.blind(1), presets.LINE_SEARCH)
+    return _either(jnp.asarray(phase) == _REACH, presets.LEAST_THRUST, settings)
+
+
 def _restarted(slot: Slot, phase: int | Array, smoothing: Array, guess: Array) -> Slot:
     """Returns the slot about to start Newton's method from `guess`."""
-    settings = _either(jnp.asarray(phase) == _DRAW, presets.blind(1), presets.LINE_SEARCH)
     return slot._replace(
         phase=jnp.asarray(phase, float),
         smoothing=smoothing,
-        newton=first_iterate(guess, slot.newton.residual.size, settings),
+        newton=first_iterate(guess, slot.newton.residual.size, _newton_settings(phase)),
         bracket=whole_step(),
         flights=jnp.zeros(()),
     )
@@ -181,6 +194,7 @@ def _plain_scaling(problem: BoundaryValueProblem, newton: Iterate) -> Scaling:
         delta_v=one,
         effect=one,
         impulse=one,
+        throttle=one,
         thrust=one,
         smoothing=smoothing,
     )
@@ -209,6 +223,7 @@ def first_slot(problem: BoundaryValueProblem, rules: Rules) -> Slot:
         newton=newton,
         bracket=whole_step(),
         scaling=_plain_scaling(problem, newton),
+        coast_guess=x,
         levels=no_levels(x.size),
         draws=Draws(zero, zero, zero, signature, x),
         flights=zero,
@@ -244,6 +259,8 @@ def _tolerance(slot: Slot, cycles: Array) -> Array:
     at_goal = jnp.maximum(jnp.fmin(at_level, next_step), polish.tolerance)
     for_guess = jnp.maximum(blind.tolerance_at(squared_residual, smoothing) / cycles**2, tightest)
     tolerance = jnp.where(slot.phase == _COAST, polish.tolerance, at_level)
+    for_reach = jnp.maximum(presets.LEAST_THRUST.tolerance * scaling.effect, tightest)
+    tolerance = jnp.where(slot.phase == _REACH, for_reach, tolerance)
     tolerance = jnp.where(slot.phase == _DRAW, for_guess, tolerance)
     return jnp.where(slot.phase == _FINAL, at_goal, tolerance)
 
@@ -254,16 +271,22 @@ def request(problem: BoundaryValueProblem, slot: Slot) -> Request:
     cycles = problem.search_scales().cycles
     cycles = jnp.where(cycles <= MOST_CYCLES, jnp.maximum(cycles, 1.0), 1.0)
     smoothing = jnp.where(slot.phase == _FINAL, problem.smoothing, slot.smoothing)
-    flown = problem.with_smoothing(smoothing)
+    flown, unknowns = problem.with_smoothing(smoothing), slot.scaling.unknowns * slot.trial
     if starts_from_coast(flown):
-        flown = weakened(flown, thrust_share(slot.scaling, smoothing))
+        usual = weakened(flown, thrust_share(slot.scaling, smoothing)), unknowns
+        always_on = least_thrust.full_throttle_flight(flown, slot.scaling, slot.trial)
+        flown, unknowns = _either(slot.phase == _REACH, always_on, usual)
+    start, seeds = start_and_tangents(flown, unknowns)
+    if starts_from_coast(flown):
+        along_mass = jnp.eye(start.size)[MASS]
+        seeds = jnp.vstack([seeds[:-1], jnp.where(slot.phase == _REACH, along_mass, seeds[-1])])
     steps = jnp.where(
         slot.phase == _DRAW, presets.blind(1).max_steps, presets.LINE_SEARCH.max_steps
     )
     max_steps = jnp.where(slot.status == RUNNING, steps * cycles, 0.0)
     tolerance = _tolerance(slot, cycles)
     rough = tolerance > _SETTINGS.rough_tolerance
-    return Request(flown, slot.scaling.unknowns * slot.trial, tolerance, max_steps, rough)
+    return Request(flown, unknowns, start, seeds, tolerance, max_steps, rough)
 
 
 def _next_level(problem: BoundaryValueProblem, slot: Slot, was_easy: Array) -> Slot:
@@ -278,33 +301,63 @@ def _next_level(problem: BoundaryValueProblem, slot: Slot, was_easy: Array) -> S
     return _either(to_goal, at_goal, _restarted(slot, _LOWER, levels.next_smoothing, guess))
 
 
+def _from_coast_guess(
+    problem: BoundaryValueProblem, rules: Rules, slot: Slot, drawing: Slot
+) -> Slot:
+    """Returns the slot about to descend from the coast's guess if it will do, or else `drawing`."""
+    counted = slot._replace(draws=slot.draws._replace(drawn=jnp.ones(())))
+    descending = _restarted(counted, _LOWER, slot.scaling.smoothing, slot.coast_guess)
+    is_short = problem.search_scales().cycles <= COAST_CYCLES
+    is_near = slot.scaling.delta_v <= _SETTINGS.coast_delta_v
+    will_do = is_short & is_near & (rules.agreeing < jnp.inf) & (slot.draws.drawn == 0)
+    return _either(will_do, descending, drawing)
+
+
+def _to_reach(slot: Slot) -> Slot:
+    """Returns the slot about to solve for the least thrust."""
+    return _restarted(slot, _REACH, slot.smoothing, least_thrust.first_guess(slot.coast_guess))
+
+
 def _after_coast(
     problem: BoundaryValueProblem,
     rules: Rules,
     slot: Slot,
     drawing: Slot,
     flown: Evaluation,
+    end: Array,
     tangents: Array,
 ) -> Slot:
-    """Ends if the coast meets the target, and otherwise starts from its guess if that will do.
+    """Ends if the coast meets the target, and otherwise goes on from its guess.
 
     `drawing` is the slot about to draw a guess instead.
     """
     assert starts_from_coast(problem)
     is_exact = problem.smoothing == 0
-    guess, scaling = guess_from_coast(problem, flown.residual, tangents, is_exact)
+    guess, scaling = guess_from_coast(problem, end, flown.residual, tangents, is_exact)
     scaling = scaling._replace(smoothing=jnp.maximum(scaling.smoothing, problem.smoothing))
-    guessed = slot._replace(scaling=scaling, draws=slot.draws._replace(drawn=jnp.ones(())))
-    descending = _restarted(guessed, _LOWER, scaling.smoothing, guess / scaling.unknowns)
+    guessed = slot._replace(scaling=scaling, coast_guess=guess / scaling.unknowns)
     is_short = problem.search_scales().cycles <= COAST_CYCLES
-    is_near = scaling.delta_v <= _SETTINGS.coast_delta_v
-    will_do = (flown.status == 0) & is_short & is_near & (rules.agreeing < jnp.inf)
-    onward = _either(will_do, descending, drawing)
+    is_doubtful = is_short & (scaling.throttle > _SETTINGS.doubtful_throttle)
+    onward = _from_coast_guess(problem, rules, guessed, drawing)
+    onward = _either(is_doubtful, _to_reach(guessed), onward)
+    onward = _either(flown.status == 0, onward, drawing)
 
     residual = _norm(flown.residual)
     arrived = (flown.status == 0) & is_exact & (residual <= presets.polish(1).acceptable)
-    coasting = slot._replace(draws=guessed.draws, residual=residual)
+    coasting = slot._replace(draws=slot.draws._replace(drawn=jnp.ones(())), residual=residual)
     return _either(arrived, _ended(coasting, Status.SUCCESS), onward)
+
+
+def _after_reach(problem: BoundaryValueProblem, rules: Rules, slot: Slot, drawing: Slot) -> Slot:
+    """Goes on towards the least thrust; or ends if the engine has less, or seeks least fuel."""
+    assert starts_from_coast(problem)
+    onward = _either(
+        slot.newton.status == RUNNING, slot, _from_coast_guess(problem, rules, slot, drawing)
+    )
+    is_root = slot.newton.status == Status.SUCCESS.value
+    is_infeasible = is_root & least_thrust.rules_out(problem, slot.scaling, slot.newton.x)
+    ruled_out = slot._replace(draws=slot.draws._replace(drawn=jnp.ones(())))
+    return _either(is_infeasible, _ended(ruled_out, Status.TOO_LITTLE_THRUST), onward)
 
 
 def _with_root(draws: Draws, root: Array, signature: Array, is_root: Array) -> Draws:
@@ -378,28 +431,34 @@ def _after_correction(
     )
     cause = jnp.where(slot.smoothing > 0, Status.NOT_SHARPENED.value, Status.STALLED.value)
     onward = _either(is_spent, _ended(onward, cause), onward)
-    onward = _either(is_solved | can_go_back, onward, drawing)
+    afresh = drawing
+    if starts_from_coast(problem):
+        has_had_reach = slot.scaling.throttle > _SETTINGS.doubtful_throttle
+        afresh = _either(has_had_reach, drawing, _to_reach(slot))
+    onward = _either(is_solved | can_go_back, onward, afresh)
     onward = _either(is_solved | has_failed, onward, iterating)
     return _either(has_arrived, _ended(slot, Status.SUCCESS), onward)
 
 
-def _iterated(slot: Slot, flown: Evaluation) -> Slot:
+def _iterated(problem: BoundaryValueProblem, slot: Slot, flown: Evaluation) -> Slot:
     """Returns the slot after one iteration of Newton's method, or one trial of its line search."""
-    scaling, is_drawing = slot.scaling, slot.phase == _DRAW
+    scaling, is_descending = slot.scaling, (slot.phase == _LOWER) | (slot.phase == _FINAL)
     residual = jnp.where(flown.status == 0, flown.residual / scaling.residual, jnp.nan)
     jacobian = flown.jacobian * scaling.unknowns / scaling.residual[:, None]
-    settings = _either(is_drawing, presets.blind(1), presets.LINE_SEARCH)
-    newton = slot.newton._replace(trial=slot.trial)
-    newton = advance(newton, Evaluation(residual, jacobian, flown.status), settings)
+    scaled = Evaluation(residual, jacobian, flown.status)
+    if starts_from_coast(problem):
+        for_reach = least_thrust.conditions(problem, scaling, slot.trial, scaled)
+        scaled = _either(slot.phase == _REACH, for_reach, scaled)
+    newton = advance(slot.newton._replace(trial=slot.trial), scaled, _newton_settings(slot.phase))
 
     slot = slot._replace(
         flights=slot.flights + 1,
-        descent_flights=jnp.where(is_drawing, 0.0, slot.descent_flights + 1),
+        descent_flights=jnp.where(is_descending, slot.descent_flights + 1, 0.0),
     )
-    accepted, bracket = judge_trial(slot.bracket, slot.newton.residual, residual)
+    accepted, bracket = judge_trial(slot.bracket, slot.newton.residual, scaled.residual)
     # A trial is not searched for if it is a guess, or if only rounding noise can be left.
     is_noise = (slot.phase == _FINAL) & (_norm(flown.residual) <= presets.polish(1).acceptable)
-    accepted |= is_drawing | (slot.flights == 1) | is_noise
+    accepted |= ~is_descending | (slot.flights == 1) | is_noise
     moved = slot._replace(
         newton=newton, bracket=whole_step(), residual=_norm(newton.residual * scaling.residual)
     )
@@ -421,7 +480,7 @@ def step(
     """
     wanted = request(problem, slot)
     flown = Evaluation(*linear_residual(wanted.problem, wanted.unknowns, end, tangents), status)
-    iterated = _iterated(slot, flown)
+    iterated = _iterated(problem, slot, flown)
     drawing = _next_guess(problem, rules, slot)
     after = _either(
         slot.phase == _DRAW,
@@ -429,8 +488,11 @@ def step(
         _after_correction(problem, slot, iterated, drawing, wanted.tolerance),
     )
     if starts_from_coast(problem):
-        coasted = _after_coast(problem, rules, slot, drawing, flown, tangents)
+        coasted = _after_coast(problem, rules, slot, drawing, flown, end, tangents)
         after = _either(slot.phase == _COAST, coasted, after)
+        after = _either(
+            slot.phase == _REACH, _after_reach(problem, rules, iterated, drawing), after
+        )
     return _either(slot.status == RUNNING, after, slot)
 
 

@@ -10,6 +10,9 @@ has the least integral of |a|^2 of all that cancel the miss if
 W is the controllability Gramian (Bryson and Ho 1975, chapter 5). The flight gives P and its rate,
 -dlambda_r/dlambda(0), at both ends, and P is taken as the cubic between them.
 
+A large miss along the orbit is far from linear in Cartesian coordinates. So d is also measured
+round the orbit, and the measure that needs less energy is used.
+
 That solution also shows how much thrust the transfer needs, and so gives the `Scaling` under which
 a flight of two days, or a burn of a thousandth of the flight, looks like any other. The compiled
 search (`compiled/plan.py`) starts from it. All values are scaled, with mu = 1 and a mass of 1.
@@ -43,6 +46,7 @@ class _CoastSettings(NamedTuple):
     primer_length: tuple[float, float] = (0.7, 0.5)
     mass_costate: float = 0.8  # As a multiple of the estimated delta-v.
     smoothing: float = 0.1  # The first one, which suits a mean throttle of 0.4 or more.
+    least_curved_miss: float = 1e-3  # A smaller miss gains only rounding errors from being curved.
     gauss_points: int = 4  # These integrate the product of two cubics exactly.
 
 
@@ -57,6 +61,7 @@ class Scaling(NamedTuple):
     delta_v: Array  # What the transfer is estimated to need.
     effect: Array  # About how far that delta-v moves the final position. It sets the tolerances.
     impulse: Array  # What the engine gives if it burns all the way, which sets the rounding noise.
+    throttle: Array  # The estimated mean throttle of the real engine, which may be over 1.
     thrust: Array  # The share of the real thrust with which the solve starts.
     smoothing: Array  # The smoothing with which it starts.
 
@@ -95,20 +100,53 @@ def _gramian(transition: Array, duration: Array) -> Array:
     return gramian
 
 
+def _curvilinear(end: Array, miss: Array) -> Array:
+    """Returns the miss as it is measured round the orbit, and not along a straight line.
+
+    The coast's `end` and the target are compared in cylindrical coordinates (rho, theta, z) whose
+    plane is that of the coast. Their difference is made Cartesian by the Jacobian at `end`.
+    """
+    position, velocity = end[POSITION], end[VELOCITY]
+    normal = jnp.cross(position, velocity)
+    radius = jnp.sqrt(position @ position)
+    radial, normal = position / radius, normal / jnp.sqrt(normal @ normal)
+    transverse = jnp.cross(normal, radial)
+    axes = radial, transverse, normal
+    target = end[COORDINATES] - miss
+    x, y, z = (target[POSITION] @ axis for axis in axes)
+    vx, vy, vz = (target[VELOCITY] @ axis for axis in axes)
+    rho, theta = jnp.sqrt(x * x + y * y), jnp.arctan2(y, x)
+    climb, along = velocity @ radial, velocity @ transverse
+    more_climb, more_along = (x * vx + y * vy) / rho - climb, (x * vy - y * vx) / rho - along
+    shift = (rho - radius) * radial + radius * theta * transverse + z * normal
+    kick = (more_climb - along * theta) * radial + (more_along + climb * theta) * transverse
+    return -jnp.concatenate([shift, kick + vz * normal])
+
+
 def guess_from_coast(
-    problem: Mission, residual: Array, tangents: Array, may_weaken: Array
+    problem: Mission, end: Array, residual: Array, tangents: Array, may_weaken: Array
 ) -> tuple[Array, Scaling]:
     """Returns the guess of the unknowns, and the scaling.
 
-    `residual` and `tangents`, which has a row dz(1)/dx for each unknown x, come from the flight of
-    the unknowns `COASTING`. The engine is weakened only if `may_weaken`.
+    `end`, `residual` and `tangents`, which has a row dz(1)/dx for each unknown x, come from the
+    flight of the unknowns `COASTING`. The engine is weakened only if `may_weaken`.
     """
     duration, weight = problem.leg.duration, problem.leg.weight
     thrust = problem.flow.engine.typical_acceleration
     transition = tangents[COORDINATES, COSTATES][:, COORDINATES].T
-    miss = jnp.sum(transition * residual[COORDINATES, None], axis=0) / weight
-    costates = damped_step(_gramian(transition, duration), -miss, jnp.zeros(()))
-    mean_acceleration = jnp.sqrt(costates @ miss / duration)
+    gramian = _gramian(transition, duration)
+
+    def least_energy(miss: Array) -> tuple[Array, Array]:
+        """Returns the initial costates, and the root-mean-square acceleration."""
+        mapped = jnp.sum(transition * miss[:, None], axis=0)
+        costates = damped_step(gramian, -mapped, jnp.zeros(()))
+        return costates, jnp.sqrt(costates @ mapped / duration)
+
+    miss = residual[COORDINATES] / weight
+    straight, curved = least_energy(miss), least_energy(_curvilinear(end, miss))
+    is_curved = (curved[1] < straight[1]) & (miss @ miss > _SETTINGS.least_curved_miss**2)
+    costates = jnp.where(is_curved, curved[0], straight[0])
+    mean_acceleration = jnp.where(is_curved, curved[1], straight[1])
 
     share = jnp.minimum(_SETTINGS.spare_thrust * mean_acceleration / thrust, 1.0)
     share = jnp.where(may_weaken, share, 1.0)
@@ -126,6 +164,7 @@ def guess_from_coast(
         delta_v=delta_v,
         effect=delta_v * lever,
         impulse=thrust * duration,
+        throttle=mean_acceleration / thrust,
         thrust=share,
         smoothing=jnp.asarray(_SETTINGS.smoothing),
     )

@@ -12,6 +12,7 @@ modules and files, so this module also checks that they would compute the same t
 import collections
 import contextlib
 import functools
+import itertools
 import pickle
 import queue
 import threading
@@ -205,40 +206,37 @@ class ChunkRunner:
     def _submitter(self, workers: int) -> Iterator[Callable[[Chunk], _Future] | None]:
         """Gives a function that starts a chunk and returns its future.
 
-        It uses the cluster if there is one, else `workers` threads that share the cores, else one
-        thread for each of several devices. If none applies it is None, and the caller runs the
-        chunks itself.
+        It uses the cluster if there is one, and else `workers` threads, or one for each device if
+        that is more. They share the cores and the devices, so that one chunk can use a GPU while
+        another uses the CPU. For one thread it is None, and the caller runs the chunks itself.
         """
         if self._client is not None:
             yield functools.partial(self._on_the_cluster, self._client)
             return
-        if workers > 1:
-            cancelled = threading.Event()
-            share = (self._backend.threads() // workers, cancelled)
-            with ThreadPoolExecutor(workers, initializer=become_worker, initargs=share) as threads:
-                try:
-                    yield lambda chunk: threads.submit(chunk.run, chunk.shared)
-                finally:
-                    cancelled.set()
-            return
         devices = self._backend.devices()
-        if len(devices) < 2:
+        workers = max(workers, len(devices))
+        if workers < 2:
             yield None
             return
-        idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
-        for device in devices:
+        idle: queue.SimpleQueue[jax.Device | None] = queue.SimpleQueue()
+        for device in itertools.islice(itertools.cycle(devices or [None]), workers):
             idle.put(device)
 
         def on_a_device(chunk: Chunk) -> Columns:
             device = idle.get()
             try:
-                with jax.default_device(device):
+                with jax.default_device(device) if device else contextlib.nullcontext():
                     return chunk.run(chunk.shared)
             finally:
                 idle.put(device)
 
-        with ThreadPoolExecutor(len(devices)) as threads:
-            yield lambda chunk: threads.submit(on_a_device, chunk)
+        cancelled = threading.Event()
+        share = (max(self._backend.threads() // workers, 1), cancelled)
+        with ThreadPoolExecutor(workers, initializer=become_worker, initargs=share) as threads:
+            try:
+                yield lambda chunk: threads.submit(on_a_device, chunk)
+            finally:
+                cancelled.set()
 
     def _saved(self, key: str, columns: Columns) -> Columns:
         """Returns `columns`, after saving them in any checkpoint unless time ran out for them."""
