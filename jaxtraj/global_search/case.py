@@ -90,7 +90,6 @@ class Case:
     smoothed: Solution | None = None  # The best of the roots that could not be sharpened.
     unfinished: UnfinishedDescent | None = None  # It shows that the engine can reach the target.
     had_compiled_solve: bool = False
-    barren: bool = False  # Whether neither the guess from its coast nor any other reached a root.
     caveat: str = ""  # A sentence on why its singular or boundary arcs could not be made exact.
     arcs_sought_from: float | None = None  # The least cost of a root that broke a path constraint.
     out_of_reach: bool = False  # Whether a stage has failed where no other stage can do better.

@@ -194,7 +194,7 @@ def _search_chunk(
     deferred = np.delete(everyone, ended)
     if deferred.size:
         cases = _cases(leaves, originals, deferred, alike)
-        passes.hand_over(batch, take(settled.reached, deferred), cases)
+        passes.hand_over(take(settled.reached, deferred), cases)
         options = dataclasses.replace(options, backend=options.backend.for_few())
         few = alike.batch(leaves[deferred], options.backend)
         parts.append(_through_stages(few, cases, options))

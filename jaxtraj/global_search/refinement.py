@@ -55,6 +55,7 @@ class _RefinementSettings(NamedTuple):
     # Within this many revolutions a flight is not sensitive enough for segments to help.
     least_cycles_to_segment: int = 2
     most_segments: int = 32  # A root whose burns would need more segments is given up.
+    most_short_segments: int = 8  # Within a revolution, more burns are chatter on a singular arc.
     # A fold stops a root while it is still smooth. So a fold is suspected only if the root was lost
     # above this share of the search smoothing.
     fold_share: float = 1e-3
@@ -308,7 +309,8 @@ def _in_segments(batch: ProblemBatch, member: int, root: Scheduled) -> Solution 
     The number of segments is the least power of two that gives two for each burn.
     """
     count = 2 ** math.ceil(math.log2(2 * max(len(root.burns), 1)))
-    if count > _SETTINGS.most_segments:
+    most = _SETTINGS.most_short_segments if batch.cycles < 1 else _SETTINGS.most_segments
+    if count > most:
         return None
     parameters = batch.final_rows[member]
     guess = segment_starts(batch.shooter, root, parameters, batch.cycles, count)

@@ -41,8 +41,8 @@ class _LeastThrustSettings(NamedTuple):
     # the error of the root.
     margin: float = 1e-5
     # The most delta-v, over the orbital speed, of a real engine whose reach counts as convex. Other
-    # roots need about twice this: see docs/validation/search.md.
-    convex_delta_v: float = 0.8
+    # roots have needed half as much again: see docs/validation/search.md.
+    convex_delta_v: float = 1.0
 
 
 _SETTINGS = _LeastThrustSettings()

@@ -10,7 +10,14 @@ A strong engine starts weakened (`guesses/coast.py`), and gains its thrust T on 
 
 The switching function dips below zero by about the square of a burn's length, so this keeps the
 smoothing in proportion to that dip. While the thrust grows, a root is nearly linear in sqrt(eps),
-and afterwards in eps. The functions take one member, in JAX.
+and afterwards in eps.
+
+An engine that must burn nearly all the way starts stronger instead, since the barrier would
+otherwise need huge costates to hold the throttle so near its bound:
+
+    T(eps) = T (1 + max(eps - eps_last, 0))
+
+The functions take one member, in JAX.
 """
 
 from typing import NamedTuple
@@ -32,6 +39,7 @@ class _LevelSettings(NamedTuple):
     powers: tuple[float, float, float] = (1.4, 0.7, 0.5)
     hopeless_ratio: float = 0.95  # The descent ends when failures have raised the ratio to this.
     least_smoothing: float = 1e-14  # With less, the throttle is mere rounding noise.
+    last_with_spare_thrust: float = 1e-5  # The smoothing eps_last.
 
 
 _SETTINGS = _LevelSettings()
@@ -94,4 +102,5 @@ def no_levels(unknown_count: int) -> Levels:
 def thrust_share(scaling: Scaling, smoothing: Array) -> Array:
     """Returns T(eps) / T. It is 1 for the exact control."""
     share = scaling.thrust * jnp.sqrt(scaling.smoothing / smoothing)
-    return jnp.where(share < 1, share, 1.0)
+    spare = jnp.fmax(smoothing - _SETTINGS.last_with_spare_thrust, 0.0)
+    return jnp.where(share < 1, share, jnp.where(scaling.is_tight, 1 + spare, 1.0))

@@ -86,13 +86,11 @@ def settle(batch: ProblemBatch, options: Options) -> Settled:
     return Settled(members, take(solutions, members), ruled_out, reached)
 
 
-def hand_over(batch: ProblemBatch, reached: CompiledOutcome, cases: Sequence[Case]) -> None:
+def hand_over(reached: CompiledOutcome, cases: Sequence[Case]) -> None:
     """Tells each deferred case what the compiled solve learnt. `reached` has a row for each."""
-    from_coast = starts_from_coast(batch.shooter.example)
     for row, case in enumerate(cases):
         case.had_compiled_solve = True
         case.guesses += int(reached.guesses[row])
-        case.barren = from_coast and bool(np.isnan(reached.last_smoothing[row]))
         if reached.is_sole[row] and reached.last_smoothing[row] > 0:
             case.unfinished = UnfinishedDescent(
                 np.array(reached.last_root[row]),
@@ -117,7 +115,7 @@ class FromCoast(SearchStage):
         reached = _solved(batch, members, search.options)
         solutions = batch.certify(roots_of(reached), members, batch.final_rows[members])
         main.keep(converged(zip(members.tolist(), solutions, strict=True)))
-        hand_over(batch, reached, search.cases(members))
+        hand_over(reached, search.cases(members))
         for case in search.cases(members):
             ending = "a solution" if case.solutions else "no solution"
             case.log.append(f"a guess from the coasting flight led to {ending}")

@@ -54,8 +54,6 @@ class _PlanSettings(NamedTuple):
     # The coast's guess is the only one needed up to `COAST_CYCLES`, and this estimated delta-v
     # over the orbital speed. Beyond either, a flight may have several extremals.
     coast_delta_v: float = 0.5
-    # REACH comes first if the estimated mean throttle is over this. Few flights with less fail.
-    doubtful_throttle: float = 0.8
     # Drawn guesses have reached the same root if their signatures differ by less than this.
     same_root: float = 1e-3
     # A level is solved once the residual and the relative step are below the first two numbers, and
@@ -194,7 +192,7 @@ def _plain_scaling(problem: BoundaryValueProblem, newton: Iterate) -> Scaling:
         delta_v=one,
         effect=one,
         impulse=one,
-        throttle=one,
+        throttle=jnp.zeros(()),
         thrust=one,
         smoothing=smoothing,
     )
@@ -293,7 +291,7 @@ def _next_level(problem: BoundaryValueProblem, slot: Slot, was_easy: Array) -> S
     """Returns the slot about to solve its next level, or FINAL, from the predicted root."""
     levels, goal = slot.levels, problem.smoothing
     last = levels.smoothings[0]
-    has_full_thrust = thrust_share(slot.scaling, last) == 1
+    has_full_thrust = thrust_share(slot.scaling, last) >= 1
     is_sharp = (last < _SETTINGS.final_smoothing) & (levels.solved_count > 1)
     to_goal = (was_easy & is_sharp & has_full_thrust) | (levels.next_smoothing <= goal)
     guess = levels.predict(jnp.where(to_goal, goal, levels.next_smoothing), has_full_thrust)
@@ -337,9 +335,8 @@ def _after_coast(
     scaling = scaling._replace(smoothing=jnp.maximum(scaling.smoothing, problem.smoothing))
     guessed = slot._replace(scaling=scaling, coast_guess=guess / scaling.unknowns)
     is_short = problem.search_scales().cycles <= COAST_CYCLES
-    is_doubtful = is_short & (scaling.throttle > _SETTINGS.doubtful_throttle)
     onward = _from_coast_guess(problem, rules, guessed, drawing)
-    onward = _either(is_doubtful, _to_reach(guessed), onward)
+    onward = _either(is_short & scaling.is_tight, _to_reach(guessed), onward)
     onward = _either(flown.status == 0, onward, drawing)
 
     residual = _norm(flown.residual)
@@ -430,10 +427,12 @@ def _after_correction(
         slot.descent_flights >= _SETTINGS.descent_flights
     )
     cause = jnp.where(slot.smoothing > 0, Status.NOT_SHARPENED.value, Status.STALLED.value)
-    onward = _either(is_spent, _ended(onward, cause), onward)
+    # A descent that ends with spare thrust has not shown that the real engine will do.
+    has_spare_thrust = thrust_share(slot.scaling, levels.smoothings[0]) > 1
+    onward = _either(is_spent, _either(has_spare_thrust, drawing, _ended(onward, cause)), onward)
     afresh = drawing
     if starts_from_coast(problem):
-        has_had_reach = slot.scaling.throttle > _SETTINGS.doubtful_throttle
+        has_had_reach = slot.scaling.is_tight
         afresh = _either(has_had_reach, drawing, _to_reach(slot))
     onward = _either(is_solved | can_go_back, onward, afresh)
     onward = _either(is_solved | has_failed, onward, iterating)

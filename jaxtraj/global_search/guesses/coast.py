@@ -47,6 +47,7 @@ class _CoastSettings(NamedTuple):
     mass_costate: float = 0.8  # As a multiple of the estimated delta-v.
     smoothing: float = 0.1  # The first one, which suits a mean throttle of 0.4 or more.
     least_curved_miss: float = 1e-3  # A smaller miss gains only rounding errors from being curved.
+    tight_throttle: float = 0.8  # Few flights whose estimated mean throttle is less lack thrust.
     gauss_points: int = 4  # These integrate the product of two cubics exactly.
 
 
@@ -64,6 +65,11 @@ class Scaling(NamedTuple):
     throttle: Array  # The estimated mean throttle of the real engine, which may be over 1.
     thrust: Array  # The share of the real thrust with which the solve starts.
     smoothing: Array  # The smoothing with which it starts.
+
+    @property
+    def is_tight(self) -> Array:
+        """Whether the engine must burn for most of the way, and may not be enough."""
+        return self.throttle > _SETTINGS.tight_throttle
 
 
 def starts_from_coast(problem: BoundaryValueProblem) -> TypeGuard[Mission]:

@@ -312,10 +312,6 @@ class AdaptivePass(_FirstPass):
         main, options = search.main, search.options
         if search.is_thrifty and options.escalate and not options.guesses:
             return  # With free dates, the descents of a later stage take the place of this pass.
-        if options.escalate:
-            # A short flight with no root so far is likelier to be infeasible than hard, and the
-            # next stage tests that for less than these guesses would cost.
-            members = members[[not case.barren for case in search.cases(members)]]
         counts = batch_counts(main.batch, options.guesses)
         for rows, trials, _ in search.doublings(main, members, counts):
             for member in np.unique(rows[main.counts[rows] == 0]):
