@@ -334,8 +334,8 @@ LINE_SEARCH = NewtonSettings(
     target=0.0, iterations=1e9, damping=1e-12, patience=1e9, reach=1e100, max_steps=2000
 )
 
-# The least thrust of a short flight. Only a root this close may rule the flight out.
-LEAST_THRUST = NewtonSettings(target=1e-7, iterations=40, damping=0.1, progress=0.9, tolerance=1e-9)
+# The least thrust of a short flight.
+LEAST_THRUST = NewtonSettings(target=1e-4, iterations=40, damping=0.1, progress=0.9, tolerance=1e-9)
 
 # Guidance flies single arcs. A guidance law only plans with them, but a replanning cycle reports
 # its result, and so is integrated more tightly.

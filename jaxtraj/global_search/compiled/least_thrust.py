@@ -27,19 +27,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...conditions.mission import Mission
+from ...conditions.state import COORDINATE_COSTATES, COORDINATES
 from ...copies import with_fields
 from ...models.engines import MinimumFuel
 from ...solvers.newton import Evaluation
-from ...tracers import Floats
 from ..guesses.coast import Scaling
 
 
 class _LeastThrustSettings(NamedTuple):
     # A costate of mass so large that the switching function is always negative.
     mass_costate: float = 1e9
-    # A flight is ruled out if it needs this share more thrust than it has, which is far more than
-    # the error of the root.
+    # An iterate can rule a flight out once its scaled miss is under `nearest_miss`. The flight must
+    # then need more thrust than it has by the share `margin`, plus `curvature` times the square of
+    # that miss. These allow generously for the errors of the flight and of the linear bound.
+    nearest_miss: float = 0.02
     margin: float = 1e-5
+    curvature: float = 30.0
     # The most delta-v, over the orbital speed, of a real engine whose reach counts as convex. Other
     # roots have needed half as much again: see docs/validation/search.md.
     convex_delta_v: float = 1.0
@@ -63,7 +66,7 @@ def _real_engine(problem: Mission) -> MinimumFuel:
     return engine
 
 
-def trial_engine(problem: Mission, scaling: Scaling, x: Floats) -> TrialEngine:
+def trial_engine(problem: Mission, scaling: Scaling, x: Array) -> TrialEngine:
     """Returns the engine of the iterate `x`, whose last number is ln(delta-v / its estimate).
 
     A target far out of reach would take nearly all the mass, which is hard to integrate. The
@@ -108,15 +111,31 @@ def conditions(problem: Mission, scaling: Scaling, x: Array, flown: Evaluation) 
     return Evaluation(residual, jnp.vstack([slopes, jnp.append(costates, 0.0)]), flown.status)
 
 
-def rules_out(problem: Mission, scaling: Scaling, root: Floats) -> Array:
-    """Whether the engine of this root gives more acceleration than the real one can, all the way.
+def rules_out(problem: Mission, scaling: Scaling, x: Array, flown: Evaluation, end: Array) -> Array:
+    """Whether the flight of the iterate `x` shows that the real engine cannot reach the target.
 
-    The reciprocal of each acceleration is linear in time, so it is enough to compare the two ends.
-    A real engine that could burn all of the mass in the time is never ruled out.
+    `flown` is that flight's unscaled evaluation, and `end` its final state and costates. The flight
+    ends on the boundary of its engine's reach, to which the final costates are normal (Lee and
+    Markus 1967). So the thrust must change by at least this share, for the boundary to meet the
+    target:
+
+        change = -(lambda . miss) / (lambda . d miss / d ln k)
+
+    The flight is ruled out if that engine accelerates more than the real one can, all the way. The
+    reciprocal of each acceleration is linear in time, so it is enough to compare the two ends.
     """
-    needed = trial_engine(problem, scaling, root)
+    miss, normal = flown.residual[COORDINATES], end[COORDINATE_COSTATES]
+    change = (normal @ miss) / (normal @ flown.jacobian[COORDINATES, -1])
+    engine = trial_engine(problem, scaling, x)
+    final_mass = 1 - (1 + change) * (1 - engine.final_mass)
     exhaust_velocity = _real_engine(problem).exhaust_velocity
-    least_mass = 1 - scaling.impulse / exhaust_velocity
-    at_start, at_end = needed.factor, needed.factor * least_mass / needed.final_mass
-    is_convex = least_mass > jnp.exp(-_SETTINGS.convex_delta_v / exhaust_velocity)
-    return is_convex & (jnp.minimum(at_start, at_end) > 1 + _SETTINGS.margin)
+    real_final_mass = 1 - scaling.impulse / exhaust_velocity
+    at_start = (1 + change) * engine.factor
+    at_end = at_start * real_final_mass / final_mass
+
+    scaled_miss = miss / scaling.residual[COORDINATES] / jnp.maximum(scaling.throttle, 1.0)
+    second_order = scaled_miss @ scaled_miss + change**2
+    margin = _SETTINGS.margin + _SETTINGS.curvature * second_order
+    is_near = (flown.status == 0) & (second_order < _SETTINGS.nearest_miss**2)
+    is_convex = real_final_mass > jnp.exp(-_SETTINGS.convex_delta_v / exhaust_velocity)
+    return is_near & is_convex & (jnp.minimum(at_start, at_end) > 1 + margin)

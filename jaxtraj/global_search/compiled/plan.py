@@ -345,14 +345,13 @@ def _after_coast(
     return _either(arrived, _ended(coasting, Status.SUCCESS), onward)
 
 
-def _after_reach(problem: BoundaryValueProblem, rules: Rules, slot: Slot, drawing: Slot) -> Slot:
-    """Goes on towards the least thrust; or ends if the engine has less, or seeks least fuel."""
-    assert starts_from_coast(problem)
+def _after_reach(
+    problem: BoundaryValueProblem, rules: Rules, slot: Slot, drawing: Slot, is_infeasible: Array
+) -> Slot:
+    """Ends if the engine has too little thrust, or seeks least fuel once Newton's method ends."""
     onward = _either(
         slot.newton.status == RUNNING, slot, _from_coast_guess(problem, rules, slot, drawing)
     )
-    is_root = slot.newton.status == Status.SUCCESS.value
-    is_infeasible = is_root & least_thrust.rules_out(problem, slot.scaling, slot.newton.x)
     ruled_out = slot._replace(draws=slot.draws._replace(drawn=jnp.ones(())))
     return _either(is_infeasible, _ended(ruled_out, Status.TOO_LITTLE_THRUST), onward)
 
@@ -489,9 +488,9 @@ def step(
     if starts_from_coast(problem):
         coasted = _after_coast(problem, rules, slot, drawing, flown, end, tangents)
         after = _either(slot.phase == _COAST, coasted, after)
-        after = _either(
-            slot.phase == _REACH, _after_reach(problem, rules, iterated, drawing), after
-        )
+        is_infeasible = least_thrust.rules_out(problem, slot.scaling, slot.trial, flown, end)
+        reached = _after_reach(problem, rules, iterated, drawing, is_infeasible)
+        after = _either(slot.phase == _REACH, reached, after)
     return _either(slot.status == RUNNING, after, slot)
 
 
