@@ -194,7 +194,7 @@ class Backend(abc.ABC):
         return 1
 
     def breadth(self) -> int:
-        """Returns the factor by which a search draws more guesses, so as to fill the hardware."""
+        """Returns the factor by which a chunk of cases grows, so as to fill the hardware."""
         return 1
 
 
@@ -430,6 +430,12 @@ class Flights:
             return self
         with compiling:
             return type(self)(*self._equations, backend, self._tangents)
+
+    @property
+    def cpu_kernel(self) -> Integrator | None:
+        """The CPU's integrator of these flights, unless they run on diffrax."""
+        fly = self.for_few._fly
+        return fly if isinstance(fly, Integrator) else None
 
     def _charge(self, flown: Ensemble) -> None:
         """Charges nothing for these flights."""

@@ -3,7 +3,7 @@
 A `CudaSolver` runs each problem's whole iteration in one thread. A launch gives every problem the
 same allowance of integration steps, so that a few long ones cannot hold up the GPU. Their states
 stay on the device, and only two counts come back between launches. Once so few problems are left
-that the CPU would be quicker, they are handed to `slots`, which computes the same bits.
+that the CPU would be quicker, they are handed to a `CpuSolver`, which computes the same bits.
 """
 
 import math

@@ -24,19 +24,17 @@ import jax
 import numpy as np
 
 from jaxtraj_kernels import (
+    CpuSolver,
     CudaKernel,
     CudaSolver,
     Ensemble,
     Integrator,
-    Iteration,
-    Map,
     cache,
     default_threads,
 )
 from jaxtraj_kernels.cuda import LARGEST_FRAME, Rows
 
 from .cuda_queue import CudaQueue
-from .slots import SlotLoop
 from .tiles import current_device, device_memory
 from .trial_flights import (
     MOST_SWITCHES,
@@ -132,20 +130,19 @@ def largest_frame() -> int:
 
 
 @functools.cache
-def _solvers(threads: int) -> tuple[CudaQueue, SlotLoop]:
+def _solvers(threads: int) -> tuple[CudaQueue, Callable[..., np.ndarray]]:
     """Compiles the trial solve for a GPU of so many `threads`, and for the CPU."""
     solver = CudaSolver(SOLVED_SYSTEM, SOLVE, (PARAMETERS, SIZE + 1))
-    shapes = [(PARAMETERS,), (SIZE + 1,), (solver.state_size,), (SIZE,), (SIZE - 6, SIZE), ()]
-    batched = Iteration(*map(Map, SOLVE, (shapes[:count] for count in (2, 3, 6, 3))))
     flights = Integrator(SOLVED_SYSTEM, SIZE, PARAMETERS, tangents="carried")
-    return CudaQueue(solver, threads), SlotLoop(batched, flights)
+    on_the_cpu = CpuSolver(SOLVE, (PARAMETERS, SIZE + 1), flights.methods)
+    return CudaQueue(solver, threads), functools.partial(on_the_cpu, flights)
 
 
 def _solved(
     gpu: jax.Device, problems: tuple[np.ndarray, np.ndarray], on_the_gpu: bool
 ) -> np.ndarray:
     queue, loop = _solvers(solver_threads(gpu))
-    return queue.run(*problems) if on_the_gpu else loop.run(*problems, default_threads())
+    return queue.run(*problems) if on_the_gpu else loop(*problems, threads=default_threads())
 
 
 @functools.cache

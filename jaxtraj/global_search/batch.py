@@ -263,7 +263,7 @@ class ProblemBatch:
             return AVERAGING.guesses
         exponent = np.round(np.log2(_SETTINGS.usual_work / self.guess_work))
         count = int(2 ** np.clip(exponent, _SETTINGS.least_exponent, _SETTINGS.most_exponent))
-        count = count * self.backend.breadth() // self.backend.slowness()
+        count = count // self.backend.slowness()
         return max(count, _SETTINGS.least_on_slow_backend)
 
     @property

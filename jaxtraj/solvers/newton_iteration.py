@@ -1,4 +1,4 @@
-"""Newton's method for single shooting, as an `Iteration` that a GPU's thread can run whole.
+"""Newton's method for single shooting, as an `Iteration` that the kernels run whole.
 
 These are the steps of `Shooter.solve`, for one guess of a problem in one segment. The `given`
 numbers are the `NewtonSettings` and then the guess. The state is the status and then the `Iterate`.

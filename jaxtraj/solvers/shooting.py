@@ -37,15 +37,13 @@ from ..backends.base import (
     Backend,
     BackendChoice,
     ChargedFlights,
-    RowFunction,
     flight_status,
     resolve,
     row_functions,
 )
 from ..backends.caches import compiled_once
-from ..backends.cuda_queue import CudaQueue
 from ..backends.parameters import Layout, flat_system, flatten
-from ..backends.slots import SlotLoop
+from ..backends.solves import Solves
 from ..backends.trace_cache import trace_cached
 from ..conditions.boundary_value import BoundaryValueProblem, Summary
 from ..effort import uninterrupted, work_left
@@ -367,9 +365,8 @@ class Shooter:
         stoppable = work_left() < math.inf and (
             settings.max_steps > _SETTINGS.long_flight_steps or not work_left()
         )
-        is_plain = self.is_small and not self.example.has_rows
-        if not self.backend.on_host and is_plain and self.unknown_count <= MOST_UNROLLED:
-            return self._solve_in_kernels(guesses, parameters, settings, deadline, stoppable)
+        if roots := self._solve_in_kernels(guesses, parameters, settings, deadline, stoppable):
+            return roots
         full_loops = len(guesses) // (_SETTINGS.rows_per_loop * host_width())
         loops = 1 if stoppable else max(1, min(self.backend.threads(), full_loops))
         threads = max(1, self.backend.threads() // loops)
@@ -388,29 +385,10 @@ class Shooter:
         order = np.argsort(np.arange(len(guesses)) % loops, kind="stable").argsort()
         return concatenated(parts).take(order)
 
-    def iterate(
-        self,
-        iteration: Iteration,
-        parameters: np.ndarray,
-        given: np.ndarray,
-        deadline: float,
-        one_loop: bool = False,
-    ) -> np.ndarray:
-        """Takes each row through `iteration`, whose functions take the problem first.
-
-        A GPU takes the rows while there are enough to fill it, and the CPU kernel takes the rest.
-        `one_loop` is as in `SlotLoop.run`.
-        """
-        batched = Iteration(*(functools.partial(self.apply, function) for function in iteration))
-        loop = SlotLoop(batched, self.flights.for_few)
-
-        def on_cpu(rows: np.ndarray, given: np.ndarray, states: np.ndarray | None) -> np.ndarray:
-            return loop.run(rows, given, self.backend.threads(), deadline, states, one_loop)
-
-        fewest = max(self.backend.fewest_rows(), 1)
-        if len(parameters) < fewest or (queue := _queue(self, iteration, given.shape[1])) is None:
-            return on_cpu(parameters, given, None)
-        return queue.run(parameters, given, fewest, on_cpu, deadline)
+    def solves(self, iteration: Iteration, given_count: int) -> Solves:
+        """This shooter's flights under an `iteration`, whose functions take the problem first."""
+        columns = self.unknown_count
+        return Solves(iteration, self.layout, given_count, self.system, self.flights, columns)
 
     def _solve_in_kernels(
         self,
@@ -419,11 +397,16 @@ class Shooter:
         settings: NewtonSettings,
         deadline: float,
         stoppable: bool,
-    ) -> Roots:
+    ) -> Roots | None:
+        """`solve` with its whole loop compiled, or None if the problem is too large for that."""
+        if self.example.has_rows or not self.is_small or self.unknown_count > MOST_UNROLLED:
+            return None
         rows = np.broadcast_to(parameters, (len(guesses), self.layout.size))
+        given = given_numbers(guesses, settings)
         with contextlib.nullcontext() if stoppable else uninterrupted():
-            given = given_numbers(guesses, settings)
-            results = self.iterate(NEWTON, rows, given, deadline, one_loop=stoppable)
+            results = self.solves(NEWTON, given.shape[1]).run(rows, given, deadline, stoppable)
+        if results is None:
+            return None
         roots = roots_from(results, self.unknown_count)
         roots.status[roots.status == RUNNING] = stop_status(deadline)
         return roots
@@ -465,19 +448,6 @@ class Shooter:
             return evaluation
 
         return evaluate
-
-
-@compiled_once
-def _queue(shooter: Shooter, iteration: Iteration, given_count: int) -> CudaQueue | None:
-    """The back end's own loop for this iteration, or None if it has none."""
-    layout = shooter.layout
-
-    def with_flat_problem(function: RowFunction) -> RowFunction:
-        return lambda parameters, *rows: function(layout.build(parameters), *rows)
-
-    flat = Iteration._make(map(with_flat_problem, iteration))
-    work = shooter.flights.step_work(shooter.unknown_count)
-    return shooter.backend.queue(shooter.system, flat, (layout.size, given_count), work)
 
 
 def _traced_row_counts(

@@ -1,8 +1,9 @@
+from .cpu_solver import CpuSolver as CpuSolver
 from .cuda import CudaKernel as CudaKernel
 from .cuda_solver import CudaSolver as CudaSolver
-from .cuda_solver import Iteration as Iteration
 from .integrator import Ensemble as Ensemble
 from .integrator import Integrator as Integrator
+from .iteration import Iteration as Iteration
 from .machine import compile_spans as compile_spans
 from .machine import host_width as host_width
 from .mapping import Map as Map

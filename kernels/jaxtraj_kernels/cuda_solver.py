@@ -4,9 +4,8 @@ Launching each integration (a *flight*) of a batch separately makes every proble
 slowest flight of all. Here a thread runs a problem's whole `Iteration` instead, and then takes the
 next problem from a queue. So all threads keep stepping, whatever their problems are doing.
 
-The iteration's functions are compiled from the same graphs of operations as `Map` and `Integrator`
-compile for the CPU, and so give the same bits. A problem can therefore leave the GPU between any
-two flights, and be finished on the CPU. `cuda` explains the GPU's terms, and `emit` those of the
+The CPU computes the same bits (`iteration`). So a problem can leave the GPU between any two
+flights, and be finished there. `cuda` explains the GPU's terms, and `emit` those of the
 code.
 """
 
@@ -21,6 +20,7 @@ from jax import Array
 from . import ptx, stepping
 from .cuda import launch
 from .graph import Graph
+from .iteration import Iteration
 from .lanes import LaneEmitter
 from .machine import record_compilation
 from .model import Model
@@ -34,23 +34,6 @@ _INPUTS = ("sizes", "parameters", "given", "old_states")
 _OUTPUTS = ("counter", "states", "results", "attempts")
 # What a thread holds: no problem; one that is between flights; or one that is in a flight.
 _EMPTY, _READY, _FLYING, _RETIRED = range(4)
-
-
-class Iteration(NamedTuple):
-    """An iterative solve of one problem, as four JAX functions.
-
-    Each takes the problem's `parameters` and a vector of other `given` numbers. All but `begin`
-    then take the state, a vector whose first number is `stepping.RUNNING` until the solve has
-    ended.
-    """
-
-    begin: Callable[..., Array]  # Returns the first state.
-    # Returns the next flight, from time 0 to 1: its initial values, its parameters, its initial
-    # tangents, its tolerance, its most steps, and whether the tangents may be of fifth order.
-    request: Callable[..., tuple[Array, ...]]
-    # Also takes that flight's final values, final tangents and status. Returns the next state.
-    step: Callable[..., Array]
-    result: Callable[..., Array]  # Returns the vector that the caller wants.
 
 
 class _Traced(NamedTuple):
@@ -127,15 +110,9 @@ class _SolverEmitter(LaneEmitter):
         return code.binary("and", "i1", is_running, has_time)
 
     def _end_flight(self) -> None:
-        """Give the iteration its flight, whose values are NaN if it did not finish."""
         code, step = self.code, self.step
-        failed = code.flag(self.status)
-
-        def loader(slot: int) -> Callable[[], str]:
-            return lambda: code.select(failed, code.literal(math.nan), code.load(slot))
-
-        slots = [*step.y, *range(self.first_tangent, self.frame)]
-        values = self._call(self.advance, [*map(loader, slots), code.loader(self.status)])
+        slots = [*step.y, *range(self.first_tangent, self.frame), self.status]
+        values = self._call(self.advance, list(map(code.loader, slots)))
         code.store_each(values, range(len(values)), self._state())
         code.store(code.math("add", code.load(self.spent), code.load(self.attempts)), self.spent)
         code.store(code.literal(_READY), self.holding)
@@ -215,32 +192,19 @@ class CudaSolver:
 
     @record_compilation()
     def __init__(self, system: System, iteration: Iteration, counts: tuple[int, int]) -> None:
-        shapes: list[tuple[int, ...]] = [(count,) for count in counts]
-        examples = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
-        state = jax.eval_shape(iteration.begin, *examples)
-        initial, parameters, seeds, *_ = jax.eval_shape(iteration.request, *examples, state)
-        model = Model(system, initial.size, parameters.size, tangents=True)
+        shapes = iteration.shapes(counts)
+        size = math.prod(shapes[3])
+        model = Model(system, size, counts[0], tangents=True)
         code = ptx.KernelFunction(model.graph, _INPUTS, _OUTPUTS)
         step = StepEmitter(code, model, None, controls_tangents=False)
-
-        def request(*arguments: Array) -> tuple[Array, ...]:
-            *flight, tolerance, max_steps, rough = iteration.request(*arguments)
-            return *flight, tolerance, max_steps, step.methods.choose(tolerance, 1, rough > 0)
-
-        later = [*shapes, state.shape]
         functions, graph = [], model.graph
-        for function, arguments in (
-            (iteration.begin, shapes),
-            (request, later),
-            (iteration.step, [*later, initial.shape, seeds.shape, ()]),
-            (iteration.result, later),
-        ):
-            functions.append(_Traced.of(function, arguments, graph))
+        for function, taken in zip(iteration.for_kernel(step.methods), (2, 3, 6, 3), strict=True):
+            functions.append(_Traced.of(function, shapes[:taken], graph))
             graph = functions[-1].graph
         thread = _SolverEmitter(code, step, functions)
         thread.emit()
         self.ptx, self._table = ptx.to_ptx(code.finish()), graph.table
-        self.state_size, self._result_size = state.size, functions[-1].outputs[0].size
+        self.state_size, self._result_size = math.prod(shapes[2]), functions[-1].outputs[0].size
 
     def __call__(
         self, threads: int, sizes: Array, counter: Array, *rows: Array

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from .emit import Function
 from .lanes import ARGUMENTS, SETTINGS, SUMMARY, LaneEmitter
-from .machine import Routine, host_width, record_compilation, rows
+from .machine import Prepared, Routine, host_width, record_compilation, rows
 from .model import Model
 from .runge_kutta import StepEmitter
 from .system import System
@@ -99,12 +99,12 @@ class Integrator:
         self._has_tangents = tangents != "none"
         model = Model(system, size, parameter_count, self._has_tangents)
         self.operations = _operations(model)
-        self._width = width or _best_width(model, self.operations[0])
-        code = Function(model.graph, self._width, ARGUMENTS)
+        self.width = width or _best_width(model, self.operations[0])
+        code = Function(model.graph, self.width, ARGUMENTS)
         self._splits = tangents == "carried"
         step = StepEmitter(code, model, tableau, tangents == "controlled")
         LaneEmitter(code, step).emit()
-        self._methods = step.methods
+        self.methods = step.methods
         self._slots = step.slots.size
         self._column_size = step.column_size
         self.source = code.finish()  # The kernel as text, in LLVM's assembly language.
@@ -147,7 +147,7 @@ class Integrator:
         events.fill(np.nan)
         summary = np.empty((count, len(SUMMARY)))
         settings, methods = self._settings(tolerance, max_steps, outputs, rough)
-        team, lane_columns = self._team(count, columns)
+        team, lane_columns = self.team(count, columns)
         # These follow the counter and the method, in the order of `lanes.ARGUMENTS`.
         arguments = (
             *(count, team, lane_columns, columns, outputs, self._slots, most_switches),
@@ -165,10 +165,10 @@ class Integrator:
         def work() -> None:
             for pass_arguments in passes:
                 self._routine(
-                    self._slots + lane_columns * self._column_size, self._width, pass_arguments
+                    self._slots + lane_columns * self._column_size, self.width, pass_arguments
                 )
 
-        vectors = -(-count // self._width)
+        vectors = -(-count // self.width)
         shared(work, min(threads or default_threads(), vectors) if vectors > 1 else 1)
 
         counts = summary.T[1:].astype(np.int64)
@@ -182,6 +182,36 @@ class Integrator:
             states, tangents, summary[:, 0], last_state, status, attempts, switch_count, events
         )
 
+    def prepared(
+        self,
+        counter: np.ndarray,
+        initial: np.ndarray,
+        parameters: np.ndarray,
+        seeds: np.ndarray,
+        settings: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Prepared]]:
+        """Prepare flights of these batches from time 0 to 1, for compiled code to start.
+
+        Returns the arrays that will hold their last states, their tangents and their summaries, and
+        a call for each method. The caller sets the count, the team and the columns of each lane.
+        """
+        count, columns, _ = seeds.shape
+        results = (
+            np.empty_like(initial),
+            np.empty_like(seeds),
+            np.empty(0),
+            np.empty((count, len(SUMMARY))),
+        )
+        inputs = initial, parameters, np.zeros(1), np.ones(1), seeds, settings
+        strided = [x for array in inputs for x in (array, array[0].size * (array.ndim > 1))]
+        arguments = 0, 0, 0, columns, 1, self._slots, 0, *results, *strided
+        slots = self._slots + columns * self._column_size
+        passes = [
+            self._routine.prepared(slots, self.width, (counter, method, *arguments))
+            for method in self.methods[:3]
+        ]
+        return results[0], results[1], results[3], passes
+
     def _settings(
         self,
         tolerance: np.ndarray | float,
@@ -192,19 +222,19 @@ class Integrator:
         """Return the rows of `lanes.SETTINGS`, and the distinct methods that they name."""
         is_shared = isinstance(max_steps, int | float)
         if is_shared and isinstance(tolerance, float) and not isinstance(rough, np.ndarray):
-            method = int(self._methods.choose(tolerance, outputs, rough))
+            method = int(self.methods.choose(tolerance, outputs, rough))
             return np.array((tolerance, max_steps, method)), [method]
-        methods = self._methods.choose(np.asarray(tolerance), outputs, rough)
+        methods = self.methods.choose(np.asarray(tolerance), outputs, rough)
         settings = np.empty((*np.broadcast(tolerance, max_steps).shape, len(SETTINGS)))
         settings[..., 0], settings[..., 1], settings[..., 2] = tolerance, max_steps, methods
         return settings, np.unique(methods).tolist()
 
-    def _team(self, count: int, columns: int) -> tuple[int, int]:
+    def team(self, count: int, columns: int) -> tuple[int, int]:
         """Return the lanes for each member, and the columns for each lane.
 
         When there are fewer members than lanes, each spreads its carried tangents over several.
         """
         if not self._splits or not count or not columns:
             return 1, columns
-        lane_columns = -(-columns // max(self._width // count, 1))
+        lane_columns = -(-columns // max(self.width // count, 1))
         return -(-columns // lane_columns), lane_columns

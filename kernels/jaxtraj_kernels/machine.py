@@ -16,6 +16,7 @@ import math
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -90,6 +91,22 @@ def _object_code(source: str) -> bytes:
     return code
 
 
+class Prepared(NamedTuple):
+    """A call that compiled code can make."""
+
+    numbers: np.ndarray  # The function's address, and then each argument as a 64-bit integer.
+    memory: object  # What those numbers point to, which must be kept while they are in use.
+
+
+def _workspace(slots: int, width: int) -> tuple[np.ndarray, int]:
+    """Return zeroed working memory for `slots` vectors of `width` doubles, and its address."""
+    # Vector loads need an address that is a multiple of the vector's size in bytes.
+    alignment = 8 * max(width, 8)
+    workspace = np.zeros(slots * width + alignment // 8)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(workspace.data))
+    return workspace, -(-address // alignment) * alignment
+
+
 class Routine:
     """A compiled function named `run`. Other Python threads can run during a call.
 
@@ -113,9 +130,9 @@ class Routine:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            address = self._engine.get_function_address("run")
+            self._address = self._engine.get_function_address("run")
         kinds = [_ARGUMENT_TYPES[kind] for kind in ("ptr", "ptr", *arguments.values())]
-        self._function = ctypes.CFUNCTYPE(None, *kinds)(address)
+        self._function = ctypes.CFUNCTYPE(None, *kinds)(self._address)
         # The table is read a whole vector at a time, so a read may run past its last number.
         self._table = np.append(table, np.zeros(_MOST_LANES))
         self._table_address = self._table.ctypes.data
@@ -125,12 +142,15 @@ class Routine:
 
         `arguments` are in the order of their declaration, and arrays must be contiguous.
         """
-        # Vector loads need an address that is a multiple of the vector's size in bytes.
-        alignment = 8 * max(width, 8)
-        workspace = np.zeros(slots * width + alignment // 8)
-        address = ctypes.addressof(ctypes.c_char.from_buffer(workspace.data))
-        aligned_address = -(-address // alignment) * alignment
-        self._function(aligned_address, self._table_address, *arguments)
+        _memory, address = _workspace(slots, width)
+        self._function(address, self._table_address, *arguments)
+
+    def prepared(self, slots: int, width: int, arguments: Sequence[np.ndarray | int]) -> Prepared:
+        """Return the same call, for compiled code to make. An array's `id` is its address."""
+        memory, address = _workspace(slots, width)
+        numbers = [id(x) if isinstance(x, np.ndarray) else x for x in arguments]
+        head = [self._address, address, self._table_address]
+        return Prepared(np.array(head + numbers, np.int64), (memory, arguments))
 
 
 def rows(

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from .emit import Function, Slots
 from .graph import Graph
-from .machine import Routine, host_width, record_compilation, rows
+from .machine import Prepared, Routine, host_width, record_compilation, rows
 from .tracing import nodes_in, trace
 
 
@@ -50,13 +50,27 @@ class Map:
         self._slots = Slots()
         # For each leaf of the result, whether it is zero for any arguments.
         self.zeros = [bool(np.all(nodes == graph.zero)) for nodes in self._outputs]
-        arguments = {"count": "i64"}
-        for i in range(len(inputs)):
-            arguments |= {f"input{i}": "array", f"stride{i}": "i64"}
-        arguments |= {f"output{i}": "array" for i in range(len(self._outputs))}
+        arguments = self.arguments(len(inputs), len(self._outputs))
         code = Function(graph, self._width, arguments)
         self._emit(code, inputs)
         self._routine = Routine(code.finish(), arguments, graph.table)
+
+    @staticmethod
+    def arguments(inputs: int, outputs: int) -> dict[str, str]:
+        """Return the names and kinds of the compiled code's arguments."""
+        arguments = {"count": "i64"}
+        for i in range(inputs):
+            arguments |= {f"input{i}": "array", f"stride{i}": "i64"}
+        return arguments | {f"output{i}": "array" for i in range(outputs)}
+
+    @property
+    def output_shapes(self) -> list[tuple[int, ...]]:
+        return [nodes.shape for nodes in self._outputs]
+
+    def prepared(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> Prepared:
+        """Return a call on these batches, with a count of 0. An output may also be an input."""
+        strided = [x for array in inputs for x in (array, array.strides[0] // 8)]
+        return self._routine.prepared(self._slots.size, self._width, [0, *strided, *outputs])
 
     def _emit(self, code: Function, inputs: Sequence[np.ndarray]) -> None:
         """Write the loop that copies each tile into lanes, evaluates it and copies the results out.

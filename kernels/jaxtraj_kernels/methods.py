@@ -114,19 +114,24 @@ def _usual_programs() -> list[np.ndarray]:
     return [_program(dop853()), rough, _program(verner9())]
 
 
-class Methods:
-    """Puts the programs in a graph's table of constants, and chooses among them.
+class MethodChoice(NamedTuple):
+    """Where a kernel's table of constants has each program, and how to choose among them."""
 
-    If a tableau `only` is given, it is used at every tolerance in place of the usual methods.
-    """
+    usual: int
+    rough: int
+    high: int
+    threshold: float  # The tolerance under which the high order is used.
+    most_stages: int
 
-    def __init__(self, graph: Graph, only: Tableau | None, has_switches: bool) -> None:
-        self._threshold = _SETTINGS.high_order_tolerance
+    @classmethod
+    def of(cls, graph: Graph, only: Tableau | None, has_switches: bool) -> "MethodChoice":
+        """Put the programs in a graph's table. A tableau `only` replaces all the usual methods."""
+        threshold = _SETTINGS.high_order_tolerance
         if has_switches:
-            self._threshold = _SETTINGS.high_order_tolerance_with_switches
+            threshold = _SETTINGS.high_order_tolerance_with_switches
         programs = _usual_programs() if only is None else [_program(only)] * 3
-        self._low, self._rough, self._high = map(graph.table_offset, programs)
-        self.most_stages = max(int(program[0] - WHOLE) for program in programs)
+        usual, rough, high = map(graph.table_offset, programs)
+        return cls(usual, rough, high, threshold, max(int(x[0] - WHOLE) for x in programs))
 
     def choose(
         self, tolerance: _Tolerance, outputs: int, rough: _Tolerance | bool = False
@@ -137,6 +142,6 @@ class Methods:
         not depend on the rest of the batch, or a problem's result would.
         """
         # Products with conditions serve floats, NumPy arrays and traced JAX arrays alike.
-        low = self._low + (self._rough - self._low) * rough
-        gap = (self._high - low) * (outputs <= _SETTINGS.most_outputs)
-        return low + gap * (tolerance < self._threshold)
+        low = self.usual + (self.rough - self.usual) * rough
+        gap = (self.high - low) * (outputs <= _SETTINGS.most_outputs)
+        return low + gap * (tolerance < self.threshold)

@@ -27,7 +27,7 @@ from jaxtyping import PyTree
 
 from . import stepping
 from .emit import Function, Slots
-from .methods import Methods
+from .methods import MethodChoice
 from .model import Model
 from .stages import Given, StageEmitter
 from .tableau import Tableau
@@ -46,7 +46,7 @@ class StepEmitter:
     ) -> None:
         self.code, self.model = code, model
         self.controls_tangents = controls_tangents
-        self.methods = Methods(model.graph, tableau, model.on.size > 0)
+        self.methods = MethodChoice.of(model.graph, tableau, model.on.size > 0)
         self.size = model.y.size
         self.slots = Slots()
         self.place: dict[int, int] = {}  # The slot of each graph node that has one.

@@ -39,7 +39,7 @@ _worker = _Worker()
 def become_worker(threads: int, cancelled: threading.Event) -> None:
     """Give the current thread its share of the cores.
 
-    Once `cancelled` is set, this thread's next call of `together` raises `CancelledError`.
+    Once `cancelled` is set, this thread's next parallel job raises `CancelledError`.
     """
     _worker.threads, _worker.cancelled = threads, cancelled
 
@@ -68,13 +68,17 @@ def default_threads() -> int:
     return os.cpu_count() or 1
 
 
+def raise_if_cancelled() -> None:
+    if _worker.cancelled is not None and _worker.cancelled.is_set():
+        raise CancelledError
+
+
 def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result]:
     """Run the jobs at the same time, and return their results in order.
 
     The first runs on the calling thread, and all see that thread's context variables.
     """
-    if _worker.cancelled is not None and _worker.cancelled.is_set():
-        raise CancelledError
+    raise_if_cancelled()
     if len(jobs) == 1:
         return [jobs[0]()]
     with ThreadPoolExecutor(len(jobs) - 1) as pool:

@@ -15,10 +15,10 @@ import jaxtraj as jt
 from grids import BRATU
 from jaxtraj.backends import gpus
 from jaxtraj.backends.parameters import flatten
+from jaxtraj.backends.solves import device_queue
 from jaxtraj.conditions.formulations import formulations
 from jaxtraj.global_search.batch import ProblemBatch
 from jaxtraj.global_search.compiled import drivers
-from jaxtraj.solvers import shooting
 from jaxtraj_kernels.cuda import TARGET
 
 # XLA's description of the card.
@@ -108,7 +108,7 @@ def main(transfer):
     figures["traced"] = counts(compiled(traced, rows))
 
     given = np.tile(flatten(rules), (count, 1))
-    queue = shooting._queue(shooter, drivers._SOLVE, given.shape[1])
+    queue = device_queue(shooter.solves(drivers._SOLVE, given.shape[1]))
     integers, states = (np.zeros(4, int), np.zeros(1, int)), np.zeros((count, queue._state_size))
     figures["batch"] = launches_and_callbacks(
         compiled(queue.launch, *integers, rows, given, states)

@@ -108,7 +108,7 @@ def test_the_defaults_fill_an_a100(card, monkeypatch):
         monkeypatch.setattr(module, "device_memory", lambda: 30 * 2**30)
     monkeypatch.setattr(tiles, "_SETTINGS", tiles._SETTINGS._replace(largest_tile=2**16))
     batch = ProblemBatch.of(formulations(jt.load("earth-mars"))[0], "cuda")
-    assert batch.usual_guesses == 32768 >= 108 * 256
+    assert batch.usual_guesses == 4096 and CUDA.breadth() == 8
     assert default_chunk_size(Pass(batch, 10**6, 0, "random"), ChunkRunner(CUDA)) == 2**16
 
 

@@ -10,12 +10,12 @@ import jaxtraj as jt
 from flown_hops import DAY, HOP, KEYS, THRUST, flown, flown_hops
 from hops import HOP as BENCH_HOP
 from hops import hard_hops
-from jaxtraj.backends import slots
 from jaxtraj.global_search.batch import ProblemBatch
 from jaxtraj.global_search.compiled import drivers
 from jaxtraj.global_search.compiled.passes import FinishDescents
 from jaxtraj.global_search.search import Search
 from jaxtraj.global_search.stages.first_pass import AdaptivePass
+from jaxtraj_kernels import cpu_solver
 
 pytestmark = pytest.mark.xdist_group("hops")
 
@@ -76,8 +76,8 @@ def test_ordinary_hops_never_reach_the_stages(ordinary, monkeypatch):
 
 def test_a_result_depends_on_no_slot_thread_or_neighbour(ordinary, monkeypatch):
     expected = jt.search(HOP, cases=ordinary).final_mass
-    few_slots = slots._SETTINGS._replace(slots=2, least_per_thread=3)
-    monkeypatch.setattr(slots, "_SETTINGS", few_slots)
+    few_slots = cpu_solver._SETTINGS._replace(slots=2, least_per_thread=3)
+    monkeypatch.setattr(cpu_solver, "_SETTINGS", few_slots)
     monkeypatch.setenv("JAXTRAJ_THREADS", "3")
     rows = np.random.default_rng(0).permutation(12)[:10]
     found = jt.search(HOP, cases=rows_of(ordinary, rows))

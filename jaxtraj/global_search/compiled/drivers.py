@@ -1,7 +1,7 @@
 """The loops that take a batch of problems through the step function of `plan.py`.
 
 The CPU and CUDA kernels take the plan as an `Iteration`, and feed problems to it from a queue
-(`backends/slots.py`, `backends/cuda_queue.py`). On diffrax, and under a JAX transformation, the
+(`backends/solves.py`). On diffrax, and under a JAX transformation, the
 loop is inside JAX. A problem's result never depends on the others.
 """
 
@@ -196,13 +196,11 @@ def solve_batch(
     shooter: Shooter, parameters: np.ndarray, rules: Rules, deadline: float = math.inf
 ) -> CompiledOutcome:
     """Solves each row of `parameters`, the numbers of a boundary-value problem, from no guess."""
-    if shooter.backend.loops_in_xla:
+    given = np.tile(flatten(rules), (len(parameters), 1))
+    results = shooter.solves(_SOLVE, given.shape[1]).run(parameters, given, deadline)
+    if results is None:
         reached = device_loop(shooter).run(rules, (parameters,), deadline)
     else:
-        given = flatten(rules)
-        given = np.broadcast_to(given, (len(parameters), given.size))
-        reached = _outcome_layout(shooter).build(
-            shooter.iterate(_SOLVE, parameters, given, deadline)
-        )
+        reached = _outcome_layout(shooter).build(results)
     reached.status[reached.status == RUNNING] = stop_status(deadline)
     return reached
