@@ -4,14 +4,10 @@ The `search` and `sweep` verbs call `search_many` with a table of problems, or *
 first put in its *canonical form*, an equivalent problem in which numbers replace the names of
 bodies, so that more cases share a *layout* (a structure without its numbers) and so compiled code.
 Cases of one layout and with a like number of revolutions (*cycles*) form a class, and each class is
-cut into *chunks*. A chunk can run on any thread or worker, and be saved in a checkpoint. Its short
-flights go through the compiled solve (`compiled/passes.py`), and all that is left through one
-`Search`. It returns *columns*: a dictionary of arrays with a row for each case.
-
-A problem's *leaves* are its numbers as one vector. A case's result does not depend on its chunk.
+cut into *chunks*, which `case_chunks.py` searches. The cases that those defer make further chunks.
 """
 
-import contextlib
+import collections
 import dataclasses
 import functools
 import itertools
@@ -23,14 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtraj_kernels.threads import on_this_thread
-
-from ..backends.base import Backend
 from ..backends.freshness import refresh
 from ..backends.parameters import Layout
-from ..conditions.arcs.pattern import pattern_of, with_pattern
+from ..conditions.arcs.pattern import with_pattern
 from ..conditions.formulations import description, formulated_like, formulations
-from ..effort import out_of_time
 from ..errors import InputError, SearchWarning, reported_as
 from ..problem import MOST_CYCLES, Problem, warn_of_models
 from ..problems.custom import OptimalControl
@@ -39,78 +31,33 @@ from ..results.batch_result import BatchResult
 from ..results.problem_table import ProblemTable
 from ..results.solution_table import (
     Columns,
-    certified_columns,
-    columns_of,
     joined_columns,
     store_rows,
-    unsolved,
 )
-from ..solvers.rows import chunks, take
-from ..solvers.solution import Solution
+from ..solvers.rows import chunks, concatenated, take
 from ..status import Status
 from ..stopwatch import Stopwatch
-from .batch import ProblemBatch, cycle_classes
-from .case import Case, Group, shortfalls
-from .compiled import passes
-from .kinds import has_free_dates
-from .options import MOST_ROWS, Options
+from .batch import cycle_classes
+from .case_chunks import (
+    CaseClass,
+    Cases,
+    blank_rows,
+    least_durations,
+    search_chunk,
+    search_deferred,
+)
+from .options import Options
 from .parallel.checkpoint import digest
 from .parallel.runner import Chunk
-from .search import Search, can_share_threads
-from .stages.escalation import MinimumTimeCheck
-from .stages.first_pass import batch_counts, first_guesses
+from .search import can_share_threads
 
 
 class _BatchSettings(NamedTuple):
-    """The size of a chunk of cases, and the effort spent on each case."""
-
-    # The first-pass guesses in one chunk: enough that Python's share of the time is small, and few
-    # enough to show progress.
-    guesses_per_chunk: int = 16384
-    # With a time budget chunks are smaller by this factor, since the last one is left unfinished.
-    budgeted_cut: int = 8
-    # About the work, in guesses, of the first pass of a case with free dates, which starts from
-    # seeds and not from blind guesses.
-    seeded_work: int = 64
-    # A later stage draws this many times the guesses of a case's first round, which are counted as
-    # at least `least_first`. Larger values solve more hard cases, and spend longer on hopeless
-    # ones.
-    effort_factor: int = 8
-    least_first: int = 8
     rows_at_once: int = 16384  # The cases that are scaled at once, so that memory stays flat.
+    deferred_at_once: int = 2048  # The deferred cases in a chunk. Fewer show more progress.
 
 
 _SETTINGS = _BatchSettings()
-
-
-class _CaseClass(NamedTuple):
-    """What the cases of one layout and class of cycles share. It is sent to each worker once."""
-
-    canonical_form: Problem  # An example, whose layout rebuilds a case from its numbers.
-    formulation: Problem  # The same example with each automatic choice made.
-    cycles: float
-    stated: list[Problem]  # An example of each layout in the table, as the user stated it.
-    options: Options
-
-    def batch(self, leaves: np.ndarray, backend: Backend) -> ProblemBatch:
-        smoothing = self.options.smoothing
-        return ProblemBatch(
-            self.formulation, leaves, backend, smoothing, self.cycles, in_lanes=True
-        )
-
-    def chunk_size(self, options: Options) -> int:
-        """Returns the number of cases in a chunk. `options` are those of the whole batch."""
-        guesses = _SETTINGS.guesses_per_chunk * options.backend.breadth()
-        if options.time_budget and not options.checkpoint:  # A resumed run needs the same chunks.
-            guesses //= _SETTINGS.budgeted_cut
-        problem = self.formulation
-        usual = (
-            _SETTINGS.seeded_work
-            if has_free_dates(problem)
-            else first_guesses(problem, self.cycles)
-        )
-        each = options.guesses or usual
-        return max(min(options.chunk_size or guesses // each, MOST_ROWS // each), 1)
 
 
 def _with_estimated_scales(table: ProblemTable) -> ProblemTable:
@@ -166,147 +113,6 @@ def _classes(
             yield table.unnamed(class_rows[0]), float(cycles), class_rows
 
 
-def _search_chunk(
-    leaves: np.ndarray, stated: tuple[np.ndarray, np.ndarray], end: float, alike: _CaseClass
-) -> Columns:
-    """Searches one chunk of cases, and returns its columns.
-
-    `leaves` has the numbers of each case in canonical form, and `stated` has the kinds and the
-    leaves of the same cases as the user stated them. `end` is the deadline as a `time.time`, since
-    that is the only clock that hosts share.
-    """
-    options = dataclasses.replace(alike.options, deadline=end - time.time() + time.monotonic())
-    if out_of_time(options.deadline):
-        return _failed_rows(leaves, alike, Status.OUT_OF_TIME)
-    originals = ProblemTable(alike.stated, *stated, ())
-    batch = alike.batch(leaves, options.backend)
-    everyone = np.arange(len(leaves))
-    if not passes.suits(batch, options):
-        return _through_stages(batch, _cases(leaves, originals, everyone, alike), options)
-
-    settled = passes.settle(batch, options)
-    parts = [_settled_columns(settled, alike.formulation)]
-    if settled.ruled_out.size:
-        failed = _failed_rows(leaves[settled.ruled_out], alike, Status.TOO_LITTLE_THRUST)
-        failed["infeasible"][:], failed["guesses"][:] = True, 1
-        parts.append(failed)
-    ended = np.append(settled.members, settled.ruled_out)
-    deferred = np.delete(everyone, ended)
-    if deferred.size:
-        cases = _cases(leaves, originals, deferred, alike)
-        passes.hand_over(take(settled.reached, deferred), cases)
-        options = dataclasses.replace(options, backend=options.backend.for_few())
-        few = alike.batch(leaves[deferred], options.backend)
-        parts.append(_through_stages(few, cases, options))
-    return take(joined_columns(parts), np.append(ended, deferred).argsort())
-
-
-class _RuledOut(NamedTuple):
-    """The cases of a chunk that have too little thrust. `rows` are their places in the table."""
-
-    rows: np.ndarray
-    leaves: np.ndarray
-    originals: ProblemTable
-    alike: _CaseClass
-
-
-def _least_durations(parts: list[_RuledOut], deadline: float) -> Iterator[tuple[int, float]]:
-    """Yields the row of each case, and the duration of its fastest transfer or NaN."""
-    for rows, leaves, originals, alike in parts:
-        backend, stages = alike.options.backend.for_few(), (MinimumTimeCheck(),)
-        options = dataclasses.replace(
-            alike.options, backend=backend, stages=stages, deadline=deadline
-        )
-        cases = _cases(leaves, originals, np.arange(rows.size), alike)
-        columns = _through_stages(alike.batch(leaves, backend), cases, options)
-        yield from zip(rows.tolist(), columns["least_duration"].tolist(), strict=True)
-
-
-def _cases(
-    leaves: np.ndarray, originals: ProblemTable, rows: np.ndarray, alike: _CaseClass
-) -> list[Case]:
-    """Builds a `Case` for each of these rows of a chunk."""
-    layout = Layout.of(alike.canonical_form)
-    cases = []
-    for row in rows:
-        is_restated = originals.layouts[originals.kinds[row]] != layout
-        stated = originals.unnamed(row) if is_restated else None
-        cases.append(Case(layout.build(leaves[row]), stated=stated))
-    return cases
-
-
-def _through_stages(batch: ProblemBatch, cases: list[Case], options: Options) -> Columns:
-    """Takes the cases, which are the members of `batch`, through the stages of a search."""
-    first = batch_counts(batch, options.guesses).first
-    effort = min(
-        _SETTINGS.effort_factor * max(first, _SETTINGS.least_first), batch.usual_guesses // 2
-    )
-    with on_this_thread() if options.in_callback else contextlib.nullcontext():
-        Search(Group(batch, cases), options, effort).drive()
-    late = out_of_time(options.deadline)
-    best = [
-        case.solutions[0] if case.solutions else unsolved(batch.problem(row), _cause(case, late))
-        for row, case in enumerate(cases)
-    ]
-    return _columns(cases, best, late)
-
-
-def _settled_columns(settled: passes.Settled, formulation: Problem) -> Columns:
-    """Returns the columns of the cases that the compiled solve settled."""
-    # The notes of a case with nothing to report, which the solutions then overwrite in part.
-    blank = _columns([Case(formulation)], [unsolved(formulation, Status.SUCCESS)], late=False)
-    columns = take(blank, np.zeros(len(settled.members), int))
-    guesses = np.asarray(settled.reached.guesses[settled.members], int)
-    return columns | certified_columns(settled.solutions) | {"guesses": guesses}
-
-
-def _blank_rows(example: Problem, count: int, cause: Status) -> Columns:
-    """Returns the columns of `count` cases that failed by this `cause`, each with no duration."""
-    row = _columns([Case(example)], [unsolved(example, cause)], cause == Status.OUT_OF_TIME)
-    row["duration"] = np.full(1, np.nan)
-    return {name: np.repeat(values, count, axis=0) for name, values in row.items()}
-
-
-def _failed_rows(leaves: np.ndarray, alike: _CaseClass, cause: Status) -> Columns:
-    """Returns the columns of cases that went through no stage."""
-    columns = _blank_rows(alike.formulation, len(leaves), cause)
-    durations = Layout.of(alike.formulation).build(leaves).fixed_duration()
-    return columns if durations is None else columns | {"duration": np.array(durations, float)}
-
-
-def _columns(cases: list[Case], best: list[Solution], late: bool) -> Columns:
-    """Returns the columns that report `cases`. `best` has a solution or a placeholder for each.
-
-    Two columns are internal. "formulated" names the coordinates and the pattern of arcs of each
-    solution, and "cut_short" keeps an unfinished chunk out of a checkpoint.
-    """
-    durations = [one.duration if one.converged else one.problem.fixed_duration() for one in best]
-    return columns_of(best) | {
-        "duration": np.array(durations, float),
-        "formulated": np.array(
-            [f"{description(one.problem)}|{pattern_of(one.problem)}" for one in best]
-        ),
-        "guesses": np.array([case.guesses for case in cases]),
-        **shortfalls(cases),
-        "unsharpened_cost": np.array([case.lost and case.lost.cost for case in cases], float),
-        "infeasible": np.array([case.infeasible for case in cases]),
-        "cut_short": np.full(len(cases), late),
-    }
-
-
-def _cause(case: Case, late: bool) -> Status:
-    """Returns the status that best explains why `case` has no solution."""
-    if late and not (case.hopeless or case.out_of_reach):
-        return Status.OUT_OF_TIME
-    if case.rejected and not (case.caveat and case.smoothed):
-        return Status((case.overdrawn or case.rejected[0]).status)
-    if case.unsharpened or case.smoothed:
-        return Status.NOT_SHARPENED
-    if case.least_thrust is not None:
-        return Status.TOO_LITTLE_THRUST
-    return Status.STALLED
-
-
 def _formulated(table: ProblemTable, words: list[str], which: np.ndarray) -> ProblemTable:
     """Returns the table with each case restated in the formulation that solved it.
 
@@ -336,6 +142,91 @@ def _warn_of_lost(columns: Columns, table: ProblemTable) -> None:
         warnings.warn(message, SearchWarning, stacklevel=4)
 
 
+def _least_durations(
+    waiting: list[tuple[np.ndarray, Cases, CaseClass]], end: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yields some rows of the table, and the duration of the fastest transfer of each."""
+    for rows, cases, alike in waiting:
+        for part in chunks(rows.size, _SETTINGS.deferred_at_once):
+            yield rows[part], least_durations(take(cases, part), end, alike)
+
+
+@dataclasses.dataclass
+class _Run:
+    """Searches the chunks of a table, and stores their columns. `end` is the deadline."""
+
+    stated: ProblemTable
+    canonical: ProblemTable
+    options: Options
+    end: float
+    columns: Columns = dataclasses.field(default_factory=dict)
+    # Each distinct text of the column "formulated", with the number that stands for it there.
+    descriptions: dict[str, int] = dataclasses.field(default_factory=dict)
+    done: int = 0
+
+    def cases(self, alike: CaseClass, rows: np.ndarray) -> Cases:
+        leaves = self.canonical.leaves[rows, : Layout.of(alike.canonical_form).size]
+        return Cases(leaves, (self.stated.kinds[rows], self.stated.leaves[rows]))
+
+    def _chunk(
+        self, alike: CaseClass, rows: np.ndarray, reached: np.ndarray | None = None
+    ) -> Chunk:
+        """Returns the chunk of these rows. Deferred ones come with what they `reached`."""
+        cases, span = self.cases(alike, rows), f"{rows[0]}-{rows[-1]}-{rows.size}"
+        if reached is None:
+            return Chunk(f"cases-{span}", functools.partial(search_chunk, cases, self.end), alike)
+        run = functools.partial(search_deferred, cases, reached, self.end)
+        return Chunk(f"deferred-{span}-{digest(rows)[:8]}", run, alike)
+
+    def _store(self, rows: np.ndarray, part: Columns) -> None:
+        part.pop("cut_short", None)
+        # A chunk that an earlier release left in a checkpoint lacks this column.
+        part.setdefault("overdrawn_mass", np.full(rows.size, np.nan))
+        texts, which = np.unique(part["formulated"], return_inverse=True)
+        numbers = [
+            self.descriptions.setdefault(str(text), len(self.descriptions)) for text in texts
+        ]
+        part["formulated"] = np.array(numbers, int)[which]
+        store_rows(self.columns, len(self.stated), rows, part)
+        self.done += rows.size
+        self.options.progress("cases", self.done, len(self.stated))
+
+    def search(self, classes: list[tuple[CaseClass, np.ndarray]]) -> None:
+        """Searches the rows of each class, and then those that were deferred.
+
+        A chunk is made only when its turn comes, and is stored at once, so that memory stays flat.
+        """
+        options = self.options
+        parts = [
+            (index, rows[part])
+            for index, (alike, rows) in enumerate(classes)
+            for part in chunks(len(rows), alike.chunk_size(options))
+        ]
+        side_by_side = all(can_share_threads(alike.canonical_form) for alike, _ in classes)
+        at_once = len(parts) if side_by_side and not options.in_callback else 1
+        first_chunks = (self._chunk(classes[index][0], rows) for index, rows in parts)
+        deferred = collections.defaultdict(list)
+        options.progress("cases", 0, len(self.stated))
+        for (index, rows), part in zip(
+            parts, options.runner.map(first_chunks, at_once), strict=True
+        ):
+            if "deferred" in part:
+                deferred[index].append((rows[part.pop("deferred")], part.pop("reached")))
+                rows = rows[part.pop("ended")]
+            self._store(rows, part)
+
+        # The stages spend much of their time in Python, so threads would only wait for each other.
+        size, later = options.chunk_size or _SETTINGS.deferred_at_once, []
+        for index, pieces in deferred.items():
+            rows, reached = concatenated(pieces)
+            later += [
+                (classes[index][0], rows[part], reached[part]) for part in chunks(rows.size, size)
+            ]
+        finished = options.runner.map(itertools.starmap(self._chunk, later))
+        for (_, rows, _), part in zip(later, finished, strict=True):
+            self._store(rows, part)
+
+
 def search_many(
     problem: Problem, table: ProblemTable, place: Callable[[int], str], options: Options
 ) -> BatchResult:
@@ -360,63 +251,36 @@ def search_many(
         time_budget=options.time_budget,
         in_callback=options.in_callback,
     )
-    parts: list[tuple[_CaseClass, np.ndarray]] = []  # The class and the table rows of each chunk.
-    for example, cycles, rows in _classes(canonical, place):
-        alike = _CaseClass(example, formulations(example)[0], cycles, list(table.examples), nested)
-        parts += [(alike, rows[part]) for part in chunks(len(rows), alike.chunk_size(options))]
-
-    def chunk_of(alike: _CaseClass, rows: np.ndarray) -> Chunk:
-        leaves = canonical.leaves[rows, : Layout.of(alike.canonical_form).size]
-        run = functools.partial(_search_chunk, leaves, (table.kinds[rows], table.leaves[rows]), end)
-        return Chunk(f"cases-{rows[0]}-{rows[-1]}-{rows.size}", run, alike)
-
+    classes = [
+        (CaseClass(example, formulations(example)[0], cycles, list(table.examples), nested), rows)
+        for example, cycles, rows in _classes(canonical, place)
+    ]
     if options.checkpoint is not None:
         content = digest((list(flown.examples), flown.kinds, flown.leaves))
         task = {"verb": "batch", "cases": content, "escalate": options.escalate}
         options.open_checkpoint(problem, task, table.examples)
-    side_by_side = all(can_share_threads(alike.canonical_form) for alike, _ in parts)
-    side_by_side &= not options.in_callback
-    # A chunk is made only when its turn comes, and is stored at once, so that memory stays flat.
-    finished = options.runner.map(
-        itertools.starmap(chunk_of, parts), len(parts) if side_by_side else 1
-    )
-    columns: Columns = {}
-    descriptions: dict[str, int] = {}  # Each distinct text of the column "formulated", numbered.
-    done = 0
-    options.progress("cases", 0, len(table))
-    for (_, rows), part in zip(parts, finished, strict=True):
-        part.pop("cut_short", None)
-        # A chunk that an earlier release left in a checkpoint lacks this column.
-        part.setdefault("overdrawn_mass", np.full(rows.size, np.nan))
-        texts, which = np.unique(part["formulated"], return_inverse=True)
-        numbers = [descriptions.setdefault(str(text), len(descriptions)) for text in texts]
-        store_rows(columns, len(table), rows, part | {"formulated": np.array(numbers)[which]})
-        done += rows.size
-        options.progress("cases", done, len(table))
+    run = _Run(table, canonical, options, end)
+    run.search(classes)
+    columns = run.columns
     _warn_of_lost(columns, table)
 
     # A least duration takes a hundred times the work of the verdict, so it waits until it is read.
-    ruled_out = []
-    is_wanted = (columns["status"] == Status.TOO_LITTLE_THRUST) & np.isnan(
-        columns["least_duration"]
-    )
-    for alike, rows in parts:
-        if options.escalate and (rows := rows[is_wanted[rows]]).size:
-            leaves = canonical.leaves[rows, : Layout.of(alike.canonical_form).size]
-            originals = ProblemTable(alike.stated, table.kinds[rows], table.leaves[rows], ())
-            ruled_out.append(_RuledOut(rows, leaves, originals, alike))
+    is_wanted = options.escalate & (columns["status"] == Status.TOO_LITTLE_THRUST)
+    is_wanted &= np.isnan(columns["least_duration"])
+    ruled_out = [(alike, rows[is_wanted[rows]]) for alike, rows in classes]
+    waiting = [(rows, run.cases(alike, rows), alike) for alike, rows in ruled_out if rows.size]
     if options.time_budget:  # No work may be left for after the budget.
-        for row, duration in _least_durations(ruled_out, time.monotonic() + end - time.time()):
-            columns["least_duration"][row] = duration
-        ruled_out = []
+        for rows, durations in _least_durations(waiting, end):
+            columns["least_duration"][rows] = durations
+        waiting = []
     return BatchResult(
         problem=problem,
         seed=options.seed,
         backend=options.backend.name,
         seconds=stopwatch.read(),
-        _problems=_formulated(table, list(descriptions), columns.pop("formulated")),
+        _problems=_formulated(table, list(run.descriptions), columns.pop("formulated")),
         _columns=columns,
-        _more_durations=functools.partial(_least_durations, ruled_out, math.inf),
+        _more_durations=functools.partial(_least_durations, waiting, math.inf),
     )
 
 
@@ -432,6 +296,6 @@ def with_unread(found: BatchResult, names: Sequence[str]) -> BatchResult:
         np.vstack([table.leaves, np.full((count, table.leaves.shape[1]), np.nan)]),
         [*table.names, *names],
     )
-    late = _blank_rows(table.examples[0], count, Status.OUT_OF_TIME)
+    late = blank_rows(table.examples[0], count, Status.OUT_OF_TIME)
     columns = joined_columns([found._columns, late])
     return dataclasses.replace(found, _problems=longer, _columns=columns)

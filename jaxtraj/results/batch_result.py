@@ -86,8 +86,8 @@ class BatchResult(Saveable):
     seconds: Seconds
     _problems: ProblemTable
     _columns: Columns  # The fields of each case's solution, and the search's notes on the case.
-    # Seeks the least durations that the columns still lack, and gives each with its row.
-    _more_durations: Callable[[], Iterable[tuple[int, float]]] = tuple
+    # Seeks the least durations that the columns still lack, and gives them with their rows.
+    _more_durations: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]] = tuple
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -146,8 +146,8 @@ class BatchResult(Saveable):
     @functools.cached_property
     def _least_durations(self) -> np.ndarray:
         durations = self._columns["least_duration"].copy()
-        for row, duration in self._more_durations():
-            durations[row] = duration
+        for rows, found in self._more_durations():
+            durations[rows] = found
         return durations
 
     @property

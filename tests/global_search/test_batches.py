@@ -176,13 +176,13 @@ def test_launch_windows_of_several_planets_and_decades_compile_once(monkeypatch,
         )
         for planet, year in [("mars", 2030), ("venus", 2030), ("mars", 2051)]
     ]
-    layouts, searched = set(), many_problems._search_chunk
+    layouts, searched = set(), many_problems.search_chunk
 
     def watched(*given):
         layouts.add(Layout.of(given[-1].formulation))
         return searched(*given)
 
-    monkeypatch.setattr(many_problems, "_search_chunk", watched)
+    monkeypatch.setattr(many_problems, "search_chunk", watched)
     found = jt.search(windows)
     assert len(layouts) == 1 and found.converged.all()
     found.save(tmp_path / "windows.nc")

@@ -84,7 +84,7 @@ def _outcome(problem: BoundaryValueProblem, rules: Array, slot: Array) -> Array:
     return flatten(outcome(*_unpacked(problem, rules, slot)))
 
 
-def _outcome_layout(shooter: Shooter) -> Layout:
+def outcome_layout(shooter: Shooter) -> Layout:
     """Returns the layout of a `CompiledOutcome`, whose only vectors are two sets of unknowns."""
     vector = np.zeros(shooter.unknown_count)
     numbers = CompiledOutcome._make(np.zeros(len(CompiledOutcome._fields)))
@@ -201,6 +201,6 @@ def solve_batch(
     if results is None:
         reached = device_loop(shooter).run(rules, (parameters,), deadline)
     else:
-        reached = _outcome_layout(shooter).build(results)
+        reached = outcome_layout(shooter).build(results)
     reached.status[reached.status == RUNNING] = stop_status(deadline)
     return reached
