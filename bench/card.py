@@ -21,9 +21,14 @@ import numpy as np
 
 import jaxtraj as jt
 from hops import HOP, hops
+from jaxtraj.api.many import many_problems
 from jaxtraj.backends import gpus
 from jaxtraj.backends.tiles import current_device
 from jaxtraj.cli.gpu_reports import check_gpus, print_check
+from jaxtraj.global_search.batch import ProblemBatch
+from jaxtraj.global_search.compiled.passes import settle
+from jaxtraj.global_search.options import Options
+from jaxtraj.global_search.parallel.runner import ChunkRunner
 from jaxtraj.solvers import presets
 from jaxtraj.solvers.shooting import shooter_for
 from timing import best_times, hardware, print_header, print_row, timed
@@ -32,7 +37,6 @@ from workloads import WORKLOADS, attempt_at
 # In the order in which they run, each with its weight in the budget. Time left over is passed on.
 BACKENDS = {"cuda": 4.0, "native": 1.5, "diffrax": 1.5}
 BUDGET_SECONDS = 420.0
-MEMBERS_FOR_A_HOP = 32
 MEMBERS_WITHOUT_A_CARD = 1024
 
 # A job returns whether each member succeeded.
@@ -65,6 +69,15 @@ def whole_search(count: int, backend: str) -> Job:
     return lambda: jt.search(problem, guesses=count, backend=backend).outcomes.status == 0
 
 
+def settled_hops(count: int, backend: str) -> Job:
+    """The compiled solve and the second flight, without the cases that they defer."""
+    many = many_problems(HOP.replace(coordinates="cartesian"), hops(count))
+    assert many is not None
+    batch = ProblemBatch.of(many.table.examples[0], backend, 0.0, many.table.leaves)
+    options = Options((), 0, 0.0, batch.backend, ChunkRunner(batch.backend))
+    return lambda: np.isin(np.arange(count), settle(batch, options).members)
+
+
 def many_hops(count: int, backend: str) -> Job:
     cases = hops(count)
     return lambda: jt.search(HOP, cases=cases, backend=backend).status == "converged"
@@ -72,14 +85,14 @@ def many_hops(count: int, backend: str) -> Job:
 
 def works(count: int) -> dict[str, Callable[[str], Job]]:
     """Each makes a job for a back end. Those that matter most come first."""
-    cases = max(count // MEMBERS_FOR_A_HOP, 1)
     first, *others = WORKLOADS
     return {
         f"{first} with sensitivities": functools.partial(flights, first, count),
-        f"A search of {cases} hops": functools.partial(many_hops, cases),
+        "Hops, solved and verified": functools.partial(settled_hops, count),
         "Earth-Mars guesses to roots": functools.partial(newton, count),
         "A whole search of Earth-Mars": functools.partial(whole_search, count),
         **{f"{one} with sensitivities": functools.partial(flights, one, count) for one in others},
+        "A whole search of hops": functools.partial(many_hops, count),
     }
 
 
@@ -94,14 +107,22 @@ def measure(backend: str, count: int | None, results: Connection) -> None:
     if count is None:
         on_a_card = bool(gpus.nvidia_gpus())
         count = gpus.full_load(current_device()) if on_a_card else MEMBERS_WITHOUT_A_CARD
-    print_header(f"{backend}, {count} members", "Work", "Succeeded", "First call, s", "Then, s")
+    print_header(
+        f"{backend}, {count} members", "Work", "Succeeded", "First call, s", "Then, s", "Rate"
+    )
     for title, make in works(count).items():
         job, building = timed(functools.partial(make, backend))
         succeeded, first_call = timed(job)
         (seconds,) = best_times([job], 1)
         if seconds < 1:
             seconds = min(seconds, *best_times([job], 2))
-        print_row(title, str(succeeded.sum()), f"{building + first_call:.1f}", f"{seconds:.4f}")
+        print_row(
+            title,
+            str(succeeded.sum()),
+            f"{building + first_call:.1f}",
+            f"{seconds:.4f}",
+            f"{count / seconds:.3g}",
+        )
         results.send(Result(title, seconds))
 
 
