@@ -31,7 +31,9 @@ class _SlotSettings(NamedTuple):
     slots: int = 1024
     least_per_thread: int = 16  # Fewer problems than this do not repay a thread of their own.
     # The integration steps after which a thread returns to Python, to see whether it must stop.
+    # Its first look is after one turn, and the interval grows by the factor `look_growth`.
     steps_between_looks: int = 20_000
+    look_growth: int = 150
 
 
 _SETTINGS = _SlotSettings()
@@ -191,9 +193,10 @@ def _freely(threads: list[_Slots], goes_on: Callable[[int], bool]) -> None:
 
     def work() -> None:
         for slots in waiting:
-            may_run = goes_on(0)
+            may_run, steps = goes_on(0), 1
             while slots.live[0] and may_run:
-                may_run = goes_on(slots.run(_SETTINGS.steps_between_looks))
+                may_run = goes_on(slots.run(steps))
+                steps = min(_SETTINGS.look_growth * steps, _SETTINGS.steps_between_looks)
 
     shared(lambda: context.copy().run(work), len(threads))
 
