@@ -194,7 +194,9 @@ def descent_start(cycles: float, *, exact: bool) -> NewtonSettings:
     """Finds the root at a guess's own dates, from which a proximal descent over dates starts."""
     if exact:
         return descent_step(cycles, exact=True)._replace(iterations=30, patience=30)
-    return _loose_descent(cycles)._replace(damping=0.03, reach=0.1, iterations=40, progress=0.9)
+    return _loose_descent(cycles)._replace(
+        damping=0.03, reach=0.1, iterations=40, progress=0.9, loosest=blind(cycles).loosest
+    )
 
 
 def descent_step(cycles: float, *, exact: bool) -> NewtonSettings:

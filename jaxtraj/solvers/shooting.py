@@ -356,7 +356,7 @@ class Shooter:
         if self.iterates_on_device and self.backend.loops_in_xla:
             return self._solve_in_xla(guesses, parameters, settings, deadline)
         if len(guesses) and (sizes := self.example.unknown_sizes(guesses)) is not None:
-            evaluate = self._evaluator(parameters, len(guesses), settings, threads=1)
+            evaluate = self.evaluator(parameters, len(guesses), settings, threads=1)
             return scaled_roots(evaluate, self.residual_count, sizes, guesses, settings, deadline)
         # A Newton loop for each thread makes the work between flights parallel too. But such loops
         # would race for the last of the work that a search is allowed, and the answer
@@ -374,7 +374,7 @@ class Shooter:
         def loop(first: int) -> Roots:
             rows = slice(first, None, loops)
             x = guesses[rows]
-            evaluate = self._evaluator(rows_of(parameters, rows), len(x), settings, threads)
+            evaluate = self.evaluator(rows_of(parameters, rows), len(x), settings, threads)
             return find_roots(evaluate, x, self.residual_count, settings, deadline)
 
         if stoppable:
@@ -426,13 +426,18 @@ class Shooter:
         roots.status[roots.status == RUNNING] = stop_status(deadline)
         return roots
 
-    def _evaluator(
-        self, parameters: np.ndarray, count: int, settings: NewtonSettings, threads: int
+    def evaluator(
+        self,
+        parameters: np.ndarray,
+        count: int,
+        settings: NewtonSettings,
+        threads: int | None = None,
+        altered: Callable[[Evaluation, np.ndarray, np.ndarray], Evaluation] | None = None,
     ) -> Callable[[np.ndarray, np.ndarray], Evaluation]:
         """The function that `find_roots` calls, for a batch of `count` members.
 
         It remembers each member's least squared residual, and tightens that member's flights as
-        the residual falls.
+        the residual falls. `altered(evaluation, points, members)` gives other conditions to solve.
         """
         least_square = np.full(count, np.nan)
         smoothing = np.broadcast_to(self.smoothing_of(parameters), count)
@@ -443,6 +448,8 @@ class Shooter:
                 tolerance = settings.tolerance_at(least_square[members], smoothing[members])
                 flight_settings = settings._replace(tolerance=tolerance)
             evaluation = self.evaluate(x, rows_of(parameters, members), flight_settings, threads)
+            if altered:
+                evaluation = altered(evaluation, x, members)
             squares = np.einsum("br,br->b", evaluation.residual, evaluation.residual)
             least_square[members] = np.fmin(least_square[members], squares)
             return evaluation

@@ -1,6 +1,7 @@
 """The compiled solve of short flights, against controls that SciPy flew, and wide searches."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import jaxtraj as jt
 from flown_hops import DAY, HOP, KEYS, THRUST, flown, flown_hops
 from hops import HOP as BENCH_HOP
 from hops import hard_hops
+from jaxtraj.api.many import many_problems
 from jaxtraj.global_search.batch import ProblemBatch
 from jaxtraj.global_search.compiled import drivers
 from jaxtraj.global_search.compiled.passes import FinishDescents
@@ -163,6 +165,69 @@ def test_a_very_short_hop_burns_as_a_double_integrator_would():
     # Two burns of length t at the acceleration a move it by a t (duration - t).
     burn = (duration - np.sqrt(duration**2 - 4 * offset * mass / THRUST)) / 2
     assert jt.solve(problem).switch_times == pytest.approx([burn, duration - burn], rel=1e-4)
+
+
+@pytest.mark.parametrize("shortfall", [1.002, 1.5, 30.0, 1e4])
+def test_too_little_thrust_is_shown_with_no_stage(monkeypatch, shortfall):
+    """A double integrator needs the acceleration 4 d / t^2 to move by d, from rest to rest."""
+    duration, mass = 0.5 * DAY, 2000.0
+    start = np.array([2.5 * 1.496e11, 0, 0, 0, 19e3, 0, mass])
+    reach = THRUST / mass * duration**2 / 4
+    offsets = np.array([0.998, shortfall])[:, None] * reach * np.array([0, 0.6, 0.8, 0, 0, 0])
+    ends = flown(start, 0, duration, lambda t: np.zeros(3))[:6] + offsets
+    cases = {f"arrival_{key}": ends[:, i] for i, key in enumerate(KEYS)}
+    problem = HOP.replace(duration=duration, departure_x=start[0])
+    assert jt.search(problem, cases=rows_of(cases, [0])).converged.all()
+    monkeypatch.setattr(Search, "drive", lambda search: pytest.fail("a case was deferred"))
+    found = jt.search(problem, cases=rows_of(cases, [1]))
+    assert found.status.tolist() == ["infeasible"] and found.duration.tolist() == [duration]
+
+
+def test_no_hop_that_scipy_flew_at_full_throttle_is_ruled_out():
+    cases, _ = flown_hops(np.geomspace(2, 600, 60), 0.999, seed=3)
+    table = many_problems(HOP.replace(coordinates="cartesian"), cases).table
+    batch = ProblemBatch.of(table.examples[0], "native", 0.0, table.leaves)
+    rules = drivers.rules_for(batch.shooter, 0, 5, 3)
+    status = drivers.solve_batch(batch.shooter, batch.final_rows, rules).status
+    assert np.sum(status == 0) > 50 and jt.Status.TOO_LITTLE_THRUST not in status
+
+
+def test_a_least_duration_is_sought_when_first_read_and_is_saved(monkeypatch, tmp_path):
+    mars, searches, drive = jt.load("earth-mars"), [], Search.drive
+    monkeypatch.setattr(Search, "drive", lambda search: searches.append(1) or drive(search))
+    found = jt.search(mars, cases={"duration": [100 * DAY]})
+    assert found.status.tolist() == ["infeasible"] and not searches
+    pickle.loads(pickle.dumps(found)).save(tmp_path / "found.nc")
+    fastest = jt.search(mars.fastest()).best.duration
+    for result in (found, jt.load_result(tmp_path / "found.nc")):
+        assert result.minimum_duration == pytest.approx([fastest], rel=1e-8)
+
+
+def test_deferred_cases_of_all_chunks_are_searched_together_and_resume(
+    ordinary, monkeypatch, tmp_path
+):
+    expected, solve_batch, drive = jt.search(HOP, cases=ordinary), drivers.solve_batch, Search.drive
+    searched = []
+
+    def first_unfinished(*arguments):
+        reached = solve_batch(*arguments)
+        reached.status[0] = jt.Status.NOT_SHARPENED
+        return reached
+
+    monkeypatch.setattr("jaxtraj.global_search.compiled.passes.solve_batch", first_unfinished)
+    monkeypatch.setattr(
+        Search, "drive", lambda it: searched.append(len(it.main.cases)) or drive(it)
+    )
+    options = {"cases": ordinary, "chunk_size": 4, "checkpoint": tmp_path}
+    found = jt.search(HOP, **options)
+    assert searched == [3]
+    np.testing.assert_allclose(found.final_mass, expected.final_mass, rtol=1e-9)
+    (kept,) = tmp_path.glob("deferred-*")
+    kept.unlink()
+    monkeypatch.setattr("jaxtraj.global_search.compiled.passes.solve_batch", None)
+    for _ in range(2):
+        np.testing.assert_array_equal(jt.search(HOP, **options).final_mass, found.final_mass)
+    assert searched == [3, 3]
 
 
 def test_a_spent_time_budget_is_reported(ordinary):

@@ -141,8 +141,7 @@ class ProximalDescent:
         rows, columns = self._rows, self._columns
         parameters, anchors, weight = np.split(anchored, [shooter.layout.size, -1], axis=1)
 
-        def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
-            plain = shooter.evaluate(x, parameters[members], settings)
+        def with_proximal_term(plain: Evaluation, x: np.ndarray, members: np.ndarray) -> Evaluation:
             residual, jacobian = np.array(plain.residual), np.array(plain.jacobian)
             share = 1 / (1 + weight[members])  # So 1 - share is k / (1 + k).
             residual[:, rows] *= share * self._signs
@@ -151,6 +150,7 @@ class ProximalDescent:
             jacobian[:, rows, columns] += 1 - share
             return Evaluation(residual, jacobian, plain.status)
 
+        evaluate = shooter.evaluator(parameters, len(guesses), settings, altered=with_proximal_term)
         with np.errstate(invalid="ignore"):
             return find_roots(evaluate, guesses, shooter.residual_count, settings, deadline)
 
