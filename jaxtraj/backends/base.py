@@ -16,7 +16,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -198,6 +198,10 @@ class Backend(abc.ABC):
         return 1
 
 
+def warn_of_cpu(error: FrameTooLargeError) -> None:
+    warnings.warn(f"{error}, so this runs on the CPU", FallbackWarning, stacklevel=3)
+
+
 def _second_tableau() -> Tableau:
     """Returns the Butcher tableau of Dopri8 (Prince and Dormand 1981) in the kernels' form."""
     tableau = default_solver().tableau
@@ -309,7 +313,10 @@ class _Cuda(Backend):
 
     def second_kernel(self, system: System, size: int, parameter_count: int) -> CudaKernel | None:
         try:
-            return CudaKernel(system, size, parameter_count, tableau=_second_tableau())
+            room = gpus.largest_frame()
+            return CudaKernel(
+                system, size, parameter_count, tableau=_second_tableau(), largest_frame=room
+            )
         except UnsupportedPrimitiveError:
             return None
 
@@ -338,9 +345,11 @@ class _Cuda(Backend):
     def queue(
         self, system: System, iteration: Iteration, counts: tuple[int, int], step_work: int
     ) -> CudaQueue | None:
+        room = gpus.largest_frame()
         try:
-            solver = trace_cached(lambda: CudaSolver(system, iteration, counts))
-        except UnsupportedPrimitiveError:
+            solver = trace_cached(lambda: CudaSolver(system, iteration, counts, room))
+        except FrameTooLargeError as error:
+            warn_of_cpu(error)
             return None
         return CudaQueue(solver, gpus.solver_threads(current_device()), step_work)
 
@@ -412,36 +421,33 @@ class Flights:
     ) -> None:
         self.backend = requested(backend).here()
         self._equations, self._tangents = (system, size, count), tangents
+        # The same flights for a small batch. A GPU's kernel is compiled only if a large one comes.
+        self.for_few: Self = self
+        if self.backend.for_few() != self.backend:
+            self.for_few = type(self)(*self._equations, self.backend.for_few(), tangents)
+        fly = self.for_few._fly
+        self.cpu_kernel = fly if isinstance(fly, Integrator) else None
+        if self.cpu_kernel is None:
+            self.backend = DIFFRAX
+
+    @functools.cached_property
+    def _fly(self) -> Callable[..., Ensemble]:
         try:
-            self._fly = self.backend.integrator(system, size, count, tangents)
+            return self.backend.integrator(*self._equations, self._tangents)
         except FrameTooLargeError as error:
-            warnings.warn(f"{error}, so this runs on the CPU", FallbackWarning, stacklevel=2)
-            self.backend = NATIVE
-            self._fly = NATIVE.integrator(system, size, count, tangents)
+            warn_of_cpu(error)
+            return self.for_few._fly
         except UnsupportedPrimitiveError as error:
             warn_of_diffrax(error)
             self.backend = DIFFRAX
-            self._fly = XlaIntegrator(system, tangents)
-
-    @functools.cached_property
-    def for_few(self) -> Self:
-        """The same flights, on the back end that suits a small batch."""
-        if (backend := self.backend.for_few()) == self.backend:
-            return self
-        with compiling:
-            return type(self)(*self._equations, backend, self._tangents)
-
-    @property
-    def cpu_kernel(self) -> Integrator | None:
-        """The CPU's integrator of these flights, unless they run on diffrax."""
-        fly = self.for_few._fly
-        return fly if isinstance(fly, Integrator) else None
+            return XlaIntegrator(self._equations[0], self._tangents)
 
     def _charge(self, flown: Ensemble) -> None:
         """Charges nothing for these flights."""
 
     def __call__(self, initial: Floats, *flight: object, **options: object) -> Ensemble:
-        flights = self.for_few if len(initial) < self.backend.fewest_rows() else self
+        is_few = self.backend == DIFFRAX or len(initial) < self.backend.fewest_rows()
+        flights = self.for_few if is_few else self
         flown = flights._fly(initial, *flight, **options)
         flights._charge(flown)
         return flown
@@ -459,8 +465,8 @@ class ChargedFlights(Flights):
 
         A device that flies more members at once is charged proportionally less.
         """
-        if isinstance(self._fly, Integrator):
-            of_state, of_column = self._fly.operations
+        if self.cpu_kernel:
+            of_state, of_column = self.cpu_kernel.operations
         else:
             of_state, of_column = _SETTINGS.usual_operations
         return _STAGES * (of_state + columns * of_column) // self.backend.breadth()

@@ -10,7 +10,6 @@ cut into *chunks*, which `case_chunks.py` searches. The cases that those defer m
 import collections
 import dataclasses
 import functools
-import itertools
 import math
 import time
 import warnings
@@ -54,7 +53,8 @@ from .search import can_share_threads
 
 class _BatchSettings(NamedTuple):
     rows_at_once: int = 16384  # The cases that are scaled at once, so that memory stays flat.
-    deferred_at_once: int = 2048  # The deferred cases in a chunk. Fewer show more progress.
+    # Deferred cases are searched once so many are waiting. With fewer, Python's share grows.
+    deferred_at_once: int = 512
 
 
 _SETTINGS = _BatchSettings()
@@ -162,6 +162,8 @@ class _Run:
     columns: Columns = dataclasses.field(default_factory=dict)
     # Each distinct text of the column "formulated", with the number that stands for it there.
     descriptions: dict[str, int] = dataclasses.field(default_factory=dict)
+    # The solutions in segments, for `BatchResult._apart`.
+    apart: list[tuple[np.ndarray, Columns]] = dataclasses.field(default_factory=list)
     done: int = 0
 
     def cases(self, alike: CaseClass, rows: np.ndarray) -> Cases:
@@ -192,7 +194,7 @@ class _Run:
         self.options.progress("cases", self.done, len(self.stated))
 
     def search(self, classes: list[tuple[CaseClass, np.ndarray]]) -> None:
-        """Searches the rows of each class, and then those that were deferred.
+        """Searches the rows of each class.
 
         A chunk is made only when its turn comes, and is stored at once, so that memory stays flat.
         """
@@ -205,7 +207,7 @@ class _Run:
         side_by_side = all(can_share_threads(alike.canonical_form) for alike, _ in classes)
         at_once = len(parts) if side_by_side and not options.in_callback else 1
         first_chunks = (self._chunk(classes[index][0], rows) for index, rows in parts)
-        deferred = collections.defaultdict(list)
+        deferred: dict[int, list[tuple[np.ndarray, np.ndarray]]] = collections.defaultdict(list)
         options.progress("cases", 0, len(self.stated))
         for (index, rows), part in zip(
             parts, options.runner.map(first_chunks, at_once), strict=True
@@ -214,17 +216,30 @@ class _Run:
                 deferred[index].append((rows[part.pop("deferred")], part.pop("reached")))
                 rows = rows[part.pop("ended")]
             self._store(rows, part)
-
-        # The stages spend much of their time in Python, so threads would only wait for each other.
-        size, later = options.chunk_size or _SETTINGS.deferred_at_once, []
+            if sum(len(waiting) for waiting, _ in deferred[index]) >= _SETTINGS.deferred_at_once:
+                self._search_deferred(classes[index][0], deferred.pop(index))
         for index, pieces in deferred.items():
-            rows, reached = concatenated(pieces)
-            later += [
-                (classes[index][0], rows[part], reached[part]) for part in chunks(rows.size, size)
-            ]
-        finished = options.runner.map(itertools.starmap(self._chunk, later))
-        for (_, rows, _), part in zip(later, finished, strict=True):
-            self._store(rows, part)
+            if pieces:
+                self._search_deferred(classes[index][0], pieces)
+
+    def _search_deferred(
+        self, alike: CaseClass, pieces: list[tuple[np.ndarray, np.ndarray]]
+    ) -> None:
+        """Searches some deferred rows, each given with what it reached, while other chunks go on.
+
+        The stages spend half their time in Python, so threads would only wait for each other.
+        """
+        rows, reached = concatenated(pieces)
+        parts = chunks(rows.size, self.options.chunk_size or 2 * _SETTINGS.deferred_at_once)
+        later = (self._chunk(alike, rows[part], reached[part]) for part in parts)
+        for part, columns in zip(parts, self.options.runner.map(later), strict=True):
+            if (is_split := columns["segments"] > 1).any():
+                whole = {name: x[is_split] for name, x in columns.items()}
+                self.apart.append((rows[part][is_split], whole))
+                for name in ("unknowns", "end"):
+                    width = columns[f"{name}_count"][~is_split].max(initial=1)
+                    columns[name] = columns[name][:, :width]
+            self._store(rows[part], columns)
 
 
 def search_many(
@@ -279,7 +294,8 @@ def search_many(
         backend=options.backend.name,
         seconds=stopwatch.read(),
         _problems=_formulated(table, list(run.descriptions), columns.pop("formulated")),
-        _columns=columns,
+        _stored=columns,
+        _apart=run.apart,
         _more_durations=functools.partial(_least_durations, waiting, math.inf),
     )
 
@@ -297,5 +313,5 @@ def with_unread(found: BatchResult, names: Sequence[str]) -> BatchResult:
         [*table.names, *names],
     )
     late = blank_rows(table.examples[0], count, Status.OUT_OF_TIME)
-    columns = joined_columns([found._columns, late])
-    return dataclasses.replace(found, _problems=longer, _columns=columns)
+    columns = joined_columns([found._stored, late])
+    return dataclasses.replace(found, _problems=longer, _stored=columns)

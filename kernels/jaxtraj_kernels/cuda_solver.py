@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from . import ptx, stepping
-from .cuda import launch
+from .cuda import LARGEST_FRAME, FrameTooLargeError, launch
 from .graph import Graph
 from .iteration import Iteration
 from .lanes import LaneEmitter
@@ -191,7 +191,13 @@ class CudaSolver:
     """
 
     @record_compilation()
-    def __init__(self, system: System, iteration: Iteration, counts: tuple[int, int]) -> None:
+    def __init__(
+        self,
+        system: System,
+        iteration: Iteration,
+        counts: tuple[int, int],
+        largest_frame: int = LARGEST_FRAME,
+    ) -> None:
         shapes = iteration.shapes(counts)
         size = math.prod(shapes[3])
         model = Model(system, size, counts[0], tangents=True)
@@ -202,6 +208,8 @@ class CudaSolver:
             functions.append(_Traced.of(function, shapes[:taken], graph))
             graph = functions[-1].graph
         thread = _SolverEmitter(code, step, functions)
+        if 8 * thread.frame > largest_frame:
+            raise FrameTooLargeError(size)
         thread.emit()
         self.ptx, self._table = ptx.to_ptx(code.finish()), graph.table
         self.state_size, self._result_size = math.prod(shapes[2]), functions[-1].outputs[0].size

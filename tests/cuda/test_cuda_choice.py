@@ -21,6 +21,7 @@ from jaxtraj.global_search.batch import ProblemBatch
 from jaxtraj.global_search.options import Options
 from jaxtraj.global_search.parallel.runner import ChunkRunner
 from jaxtraj.global_search.stages.first_pass import Pass, default_chunk_size
+from jaxtraj.solvers import presets
 from jaxtraj_kernels import default_threads
 
 pytestmark = pytest.mark.xdist_group("earth-mars")
@@ -92,10 +93,14 @@ def test_few_flights_run_on_the_cpu(card):
 def test_a_frame_too_large_for_the_card_runs_on_the_cpu(card, monkeypatch):
     monkeypatch.setattr(gpus, "device_memory", lambda: 2**22)  # 600 bytes for each thread.
     system, rows = dataclasses.replace(SYSTEM, jump=lambda t, y, *_: y), trial_rows(2)
+    flights = Flights(system, SIZE, PARAMETERS, CUDA, "none")
     with pytest.warns(jt.FallbackWarning, match="13 components does not fit.*on the CPU"):
-        flights = Flights(system, SIZE, PARAMETERS, CUDA, "none")
-    assert flights(rows.initial, rows.parameters, 0.0, [0.1]).status.tolist() == [0, 0]
-    assert flights.backend == NATIVE and not card.launches
+        assert flights(rows.initial, rows.parameters, 0.0, [0.1]).status.tolist() == [0, 0]
+    problem = jt.load("earth-mars").replace(minimize="energy")
+    batch = ProblemBatch.of(formulations(problem)[0], "cuda")
+    with pytest.warns(jt.FallbackWarning, match="components does not fit.*on the CPU"):
+        roots = batch.shooter.solve(batch.first_draws(0, 8), batch.parameters, presets.wide(1))
+    assert roots.converged.any() and not card.launches
 
 
 def test_the_layout_is_the_faster_at_the_nearest_count(card):

@@ -230,6 +230,26 @@ def test_deferred_cases_of_all_chunks_are_searched_together_and_resume(
     assert searched == [3, 3]
 
 
+def test_a_deferred_solution_in_segments_widens_no_other_row(ordinary, monkeypatch, tmp_path):
+    expected, solve_batch = jt.search(HOP, cases=ordinary), drivers.solve_batch
+    split = jt.solve(expected[0].problem, expected[0], segments=4)
+
+    def first_unfinished(*arguments):
+        reached = solve_batch(*arguments)
+        reached.status[0] = jt.Status.NOT_SHARPENED
+        return reached
+
+    monkeypatch.setattr("jaxtraj.global_search.compiled.passes.solve_batch", first_unfinished)
+    monkeypatch.setattr(FinishDescents, "run", lambda _, it, rows: it.main.cases[0].keep(split))
+    found = jt.search(HOP, cases=ordinary, escalate=False)
+    assert found._stored["unknowns"].shape == (12, 7)
+    found.save(tmp_path / "found.nc")
+    for result in (found, jt.load_result(tmp_path / "found.nc")):
+        np.testing.assert_array_equal(result[0].unknowns, split.unknowns)
+        np.testing.assert_array_equal(result[0].end, split.end)
+        np.testing.assert_array_equal(result[1].unknowns, expected[1].unknowns)
+
+
 def test_a_spent_time_budget_is_reported(ordinary):
     found = jt.search(HOP, cases=ordinary)
     batch = ProblemBatch.of(found.problems[0], "native")
