@@ -35,7 +35,7 @@ from timing import best_times, hardware, print_header, print_row, timed
 from workloads import WORKLOADS, attempt_at
 
 # In the order in which they run, each with its weight in the budget. Time left over is passed on.
-BACKENDS = {"cuda": 4.0, "native": 1.5, "diffrax": 1.5}
+BACKENDS = {"cuda": 2.0, "native": 2.0, "diffrax": 3.0}
 BUDGET_SECONDS = 420.0
 MEMBERS_WITHOUT_A_CARD = 1024
 

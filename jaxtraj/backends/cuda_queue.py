@@ -28,7 +28,7 @@ Finisher = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 class _QueueSettings(NamedTuple):
     # The steps after which a problem leaves a launch, at the end of its flight. With more, the GPU
     # waits longer for the last problems of a launch. With fewer, there are more launches.
-    steps_per_launch: int = 1024
+    steps_per_launch: int = 1536
     # The steps between two looks at whether a thread's flight has ended. See `CudaSolver`.
     steps_per_turn: int = 4
     fetched_states: int = 256  # The unfinished states that are copied back at a time.
