@@ -1,4 +1,4 @@
-"""Whole searches: against heyoka with MINPACK, on two threads, and the share outside the kernel.
+"""Whole searches: against heyoka with MINPACK, on two threads, and the share that is Python.
 
 python bench/searching.py
 """
@@ -6,18 +6,16 @@ python bench/searching.py
 import functools
 import time
 from typing import Any
-from unittest import mock
 
 import heyoka as hy
 import numpy as np
 from scipy.optimize import root
 
 import jaxtraj as jt
+from batches import share_outside_generated_code
 from heyoka_peer import tolerance_of
 from jaxtraj.global_search.batch import ProblemBatch
 from jaxtraj.solvers import presets
-from jaxtraj_kernels.lanes import ARGUMENTS
-from jaxtraj_kernels.machine import Routine
 from peak import gain_of_two_threads
 from propagation import error
 from timing import best_times, print_header, print_row, threads, timed
@@ -90,26 +88,12 @@ def against_minpack() -> None:
         print_row(name, *cells, f"**{rate / rates[best]:.0f}x**")
 
 
-def share_outside_the_kernel(problem: Any) -> tuple[float, float]:
-    """Outside all generated code, and outside the integrator alone."""
-    call, spent = Routine.__call__, {True: 0.0, False: 0.0}
-
-    def clocked(routine: Routine, slots: int, width: int, arguments: Any) -> None:
-        started = time.perf_counter()
-        call(routine, slots, width, arguments)
-        spent[len(arguments) == len(ARGUMENTS)] += time.perf_counter() - started
-
-    with mock.patch.object(Routine, "__call__", clocked):
-        whole = timed(lambda: jt.search(problem, guesses=LARGE))[1]
-    return 1 - sum(spent.values()) / whole, 1 - spent[True] / whole
-
-
 def main() -> None:
     problem = jt.load("earth-mars")
     jt.search(problem, guesses=64)
     with threads(1):
         against_minpack()
-        outside = share_outside_the_kernel(problem)
+        outside = share_outside_generated_code(lambda: jt.search(problem, guesses=LARGE))
 
     busy = {}
 
@@ -130,8 +114,7 @@ def main() -> None:
     print_row("Cores kept busy by two threads", f"{busy[2]:.2f}")
     print_row("Their gain for propagation alone", f"**{flights[0] / flights[1]:.2f}x**")
     print_row("Their gain for bare arithmetic", f"{gain_of_two_threads():.2f}x")
-    print_row("Share outside the integrator", f"**{outside[1]:.0%}**")
-    print_row("Share outside all generated code", f"{outside[0]:.0%}")
+    print_row("Share outside generated code", f"**{outside:.0%}**")
 
 
 if __name__ == "__main__":
