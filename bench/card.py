@@ -88,8 +88,8 @@ def works(count: int) -> dict[str, Callable[[str], Job]]:
     first, *others = WORKLOADS
     return {
         f"{first} with sensitivities": functools.partial(flights, first, count),
-        "Hops, solved and verified": functools.partial(settled_hops, count),
         "Earth-Mars guesses to roots": functools.partial(newton, count),
+        "Hops, solved and verified": functools.partial(settled_hops, count),
         "A whole search of Earth-Mars": functools.partial(whole_search, count),
         **{f"{one} with sensitivities": functools.partial(flights, one, count) for one in others},
         "A whole search of hops": functools.partial(many_hops, count),
