@@ -54,7 +54,7 @@ from .search import can_share_threads
 class _BatchSettings(NamedTuple):
     rows_at_once: int = 16384  # The cases that are scaled at once, so that memory stays flat.
     # Deferred cases are searched once so many are waiting. With fewer, Python's share grows.
-    deferred_at_once: int = 512
+    deferred_at_once: int = 2048
 
 
 _SETTINGS = _BatchSettings()
