@@ -9,6 +9,7 @@ SCRIPTS = (
     "peak",
     "searching",
     "batches",
+    "million",
     "releases",
     "startup",
     "device_path",

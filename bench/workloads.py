@@ -74,7 +74,7 @@ def cartesian_equations(batch: ProblemBatch) -> list[tuple[Any, Any]]:
     z = hy.make_vars(*(f"z{i}" for i in range(14)))
     r, v, mass, lr, lv = z[:3], z[3:6], z[6], z[7:10], z[10:13]
     reduction: Any = batch.reduction
-    pace, square = float(reduction.duration), hy.sum([x**2 for x in r])
+    pace, square = float(reduction.leg.duration), hy.sum([x**2 for x in r])
     primer, pull = hy.sqrt(hy.sum([x**2 for x in lv])), pace * square**-1.5
     force = pace * _thrust(batch, primer, mass, z[13])
     tide = 3 * pull / square * hy.sum([a * b for a, b in zip(r, lv, strict=True)])

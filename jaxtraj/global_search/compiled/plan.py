@@ -207,6 +207,7 @@ def _next_guess(problem: BoundaryValueProblem, rules: Rules, slot: Slot) -> Slot
     return _restarted(slot, _DRAW, scaling.smoothing, guess)
 
 
+@jax.jit
 def first_slot(problem: BoundaryValueProblem, rules: Rules) -> Slot:
     """Returns the state before any flight."""
     x = jnp.zeros(problem.unknown_count)
@@ -263,6 +264,7 @@ def _tolerance(slot: Slot, cycles: Array) -> Array:
     return jnp.where(slot.phase == _FINAL, at_goal, tolerance)
 
 
+@jax.jit
 def request(problem: BoundaryValueProblem, slot: Slot) -> Request:
     """Returns the next flight. A slot that has ended is allowed no steps, so it delays no other."""
     # A problem with too many cycles is absurd. It is given the steps of one, to fail quickly.
