@@ -16,7 +16,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -422,7 +422,7 @@ class Flights:
         self.backend = requested(backend).here()
         self._equations, self._tangents = (system, size, count), tangents
         # The same flights for a small batch. A GPU's kernel is compiled only if a large one comes.
-        self.for_few: Self = self
+        self.for_few = self
         if self.backend.for_few() != self.backend:
             self.for_few = type(self)(*self._equations, self.backend.for_few(), tangents)
         fly = self.for_few._fly
@@ -459,6 +459,8 @@ class ChargedFlights(Flights):
     Flights whose results are cached use plain `Flights`, since the work charged would otherwise
     depend on what the cache holds.
     """
+
+    for_few: "ChargedFlights"
 
     def step_work(self, columns: int) -> int:
         """Returns the operations that are charged for one step with `columns` tangents.

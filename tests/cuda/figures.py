@@ -1,4 +1,4 @@
-"""Counts the figures of docs/how-to/gpu.md, with no card.
+"""Counts the registers, memory and instructions of the flight kernel, with no card.
 
 make cuda-tools && PYTHONPATH=tests:bench .venv/bin/python tests/cuda/figures.py
 """

@@ -44,7 +44,7 @@ class _LeastThrustSettings(NamedTuple):
     margin: float = 1e-5
     curvature: float = 30.0
     # The most delta-v, over the orbital speed, of a real engine whose reach counts as convex. Other
-    # roots have needed half as much again: see docs/validation/search.md.
+    # roots have needed a third more: see docs/validation/search.md.
     convex_delta_v: float = 1.0
 
 
