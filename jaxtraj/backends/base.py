@@ -424,7 +424,7 @@ class Flights:
         # The same flights for a small batch. A GPU's kernel is compiled only if a large one comes.
         self.for_few = self
         if self.backend.for_few() != self.backend:
-            self.for_few = type(self)(*self._equations, self.backend.for_few(), tangents)
+            self.for_few = Flights(*self._equations, self.backend.for_few(), tangents)
         fly = self.for_few._fly
         self.cpu_kernel = fly if isinstance(fly, Integrator) else None
         if self.cpu_kernel is None:
@@ -442,15 +442,10 @@ class Flights:
             self.backend = DIFFRAX
             return XlaIntegrator(self._equations[0], self._tangents)
 
-    def _charge(self, flown: Ensemble) -> None:
-        """Charges nothing for these flights."""
-
     def __call__(self, initial: Floats, *flight: object, **options: object) -> Ensemble:
         is_few = self.backend == DIFFRAX or len(initial) < self.backend.fewest_rows()
         flights = self.for_few if is_few else self
-        flown = flights._fly(initial, *flight, **options)
-        flights._charge(flown)
-        return flown
+        return flights._fly(initial, *flight, **options)
 
 
 class ChargedFlights(Flights):
@@ -460,21 +455,18 @@ class ChargedFlights(Flights):
     depend on what the cache holds.
     """
 
-    for_few: "ChargedFlights"
-
     def step_work(self, columns: int) -> int:
-        """Returns the operations that are charged for one step with `columns` tangents.
-
-        A device that flies more members at once is charged proportionally less.
-        """
+        """Returns the operations that are charged for one step with `columns` tangents."""
         if self.cpu_kernel:
             of_state, of_column = self.cpu_kernel.operations
         else:
             of_state, of_column = _SETTINGS.usual_operations
-        return _STAGES * (of_state + columns * of_column) // self.backend.breadth()
+        return _STAGES * (of_state + columns * of_column)
 
-    def _charge(self, flown: Ensemble) -> None:
+    def __call__(self, initial: Floats, *flight: object, **options: object) -> Ensemble:
+        flown = super().__call__(initial, *flight, **options)
         spend(int(flown.attempts.sum()) * self.step_work(columns=flown.tangents.shape[-2]))
+        return flown
 
 
 class RowFunctions:

@@ -34,12 +34,12 @@ class Solves(NamedTuple):
         """Returns each problem's result, or None if the kernels cannot compile the iteration.
 
         If the time or the allowance of work runs out, some are the results of running states.
-        `in_step` is as in `CpuSolver`.
+        Problems that must stay `in_step`, as in `CpuSolver`, run on the CPU alone.
         """
         backend, solver, kernel = self.flights.backend, _cpu_solver(self), self.flights.cpu_kernel
         if solver is None or kernel is None:
             return None
-        step_work = self.flights.for_few.step_work(self.columns)
+        step_work = self.flights.step_work(self.columns)
 
         def goes_on(attempts: int) -> bool:
             spend(attempts * step_work)
@@ -49,7 +49,7 @@ class Solves(NamedTuple):
             return solver(kernel, rows, given, states, backend.threads(), goes_on, in_step)
 
         fewest = max(backend.fewest_rows(), 1)
-        if len(parameters) < fewest or (queue := device_queue(self)) is None:
+        if in_step or len(parameters) < fewest or (queue := device_queue(self)) is None:
             return on_cpu(parameters, given, None)
         return queue.run(parameters, given, fewest, on_cpu, deadline)
 

@@ -124,8 +124,9 @@ def _until(end: float, alike: CaseClass) -> Options:
 def search_chunk(cases: Cases, end: float, alike: CaseClass) -> Columns:
     """Searches a chunk until the time `end`, and returns its columns.
 
-    After the compiled solve, they are those of the cases that "ended" lists. "deferred" lists the
-    others, and "reached" has their rows of the `CompiledOutcome`.
+    After the compiled solve, the columns have rows only for the cases that are finished. The extra
+    arrays "ended" and "deferred" then hold the indices of those cases and of the others, and
+    "reached" holds the `CompiledOutcome` of each deferred case.
     """
     options = _until(end, alike)
     if out_of_time(options.deadline):
@@ -155,12 +156,13 @@ def search_deferred(cases: Cases, reached: np.ndarray, end: float, alike: CaseCl
     return _through_stages(batch, built, options)
 
 
-def least_durations(cases: Cases, end: float, alike: CaseClass) -> np.ndarray:
-    """Returns the duration of each case's fastest transfer, or NaN if none is found."""
+def search_fastest(cases: Cases, end: float, alike: CaseClass) -> Columns:
+    """Seeks only each case's fastest transfer, whose duration is the column "least_duration"."""
     backend, stages = alike.options.backend.for_few(), (MinimumTimeCheck(),)
     options = dataclasses.replace(_until(end, alike), backend=backend, stages=stages)
-    batch = alike.batch(cases.leaves, backend)
-    return _through_stages(batch, cases.built(alike), options)["least_duration"]
+    if out_of_time(options.deadline):
+        return _failed_rows(cases.leaves, alike, Status.OUT_OF_TIME)
+    return _through_stages(alike.batch(cases.leaves, backend), cases.built(alike), options)
 
 
 def _through_stages(batch: ProblemBatch, cases: list[Case], options: Options) -> Columns:

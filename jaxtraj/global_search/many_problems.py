@@ -41,13 +41,13 @@ from .case_chunks import (
     CaseClass,
     Cases,
     blank_rows,
-    least_durations,
     search_chunk,
     search_deferred,
+    search_fastest,
 )
 from .options import Options
 from .parallel.checkpoint import digest
-from .parallel.runner import Chunk
+from .parallel.runner import Chunk, ChunkRunner
 from .search import can_share_threads
 
 
@@ -142,13 +142,22 @@ def _warn_of_lost(columns: Columns, table: ProblemTable) -> None:
         warnings.warn(message, SearchWarning, stacklevel=4)
 
 
+def _shares(count: int, runner: ChunkRunner) -> list[slice]:
+    """Cuts so many cases that need the stages into chunks, with one or more for each worker."""
+    return chunks(count, min(math.ceil(count / runner.width), 2 * _SETTINGS.deferred_at_once))
+
+
 def _least_durations(
-    waiting: list[tuple[np.ndarray, Cases, CaseClass]], end: float
+    waiting: list[tuple[np.ndarray, Cases, CaseClass]], runner: ChunkRunner, end: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yields some rows of the table, and the duration of the fastest transfer of each."""
     for rows, cases, alike in waiting:
-        for part in chunks(rows.size, _SETTINGS.deferred_at_once):
-            yield rows[part], least_durations(take(cases, part), end, alike)
+        parts = _shares(rows.size, runner)
+        runs = (functools.partial(search_fastest, take(cases, part), end) for part in parts)
+        keys = (f"fastest-{digest(rows[part])}" for part in parts)
+        found = runner.map(Chunk(key, run, alike) for key, run in zip(keys, runs, strict=True))
+        for part, columns in zip(parts, found, strict=True):
+            yield rows[part], columns["least_duration"]
 
 
 @dataclasses.dataclass
@@ -208,6 +217,8 @@ class _Run:
         at_once = len(parts) if side_by_side and not options.in_callback else 1
         first_chunks = (self._chunk(classes[index][0], rows) for index, rows in parts)
         deferred: dict[int, list[tuple[np.ndarray, np.ndarray]]] = collections.defaultdict(list)
+        # A budget may end at any time, and should not find earlier chunks with cases still waiting.
+        pooled = 1 if options.time_budget else _SETTINGS.deferred_at_once
         options.progress("cases", 0, len(self.stated))
         for (index, rows), part in zip(
             parts, options.runner.map(first_chunks, at_once), strict=True
@@ -216,21 +227,21 @@ class _Run:
                 deferred[index].append((rows[part.pop("deferred")], part.pop("reached")))
                 rows = rows[part.pop("ended")]
             self._store(rows, part)
-            if sum(len(waiting) for waiting, _ in deferred[index]) >= _SETTINGS.deferred_at_once:
+            if sum(len(waiting) for waiting, _ in deferred[index]) >= pooled:
                 self._search_deferred(classes[index][0], deferred.pop(index))
         for index, pieces in deferred.items():
-            if pieces:
+            if any(rows.size for rows, _ in pieces):
                 self._search_deferred(classes[index][0], pieces)
 
     def _search_deferred(
         self, alike: CaseClass, pieces: list[tuple[np.ndarray, np.ndarray]]
     ) -> None:
-        """Searches some deferred rows, each given with what it reached, while other chunks go on.
+        """Searches some deferred rows, each given with what it reached.
 
         The stages spend half their time in Python, so threads would only wait for each other.
         """
         rows, reached = concatenated(pieces)
-        parts = chunks(rows.size, self.options.chunk_size or 2 * _SETTINGS.deferred_at_once)
+        parts = _shares(rows.size, self.options.runner)
         later = (self._chunk(alike, rows[part], reached[part]) for part in parts)
         for part, columns in zip(parts, self.options.runner.map(later), strict=True):
             if (is_split := columns["segments"] > 1).any():
@@ -284,8 +295,9 @@ def search_many(
     is_wanted &= np.isnan(columns["least_duration"])
     ruled_out = [(alike, rows[is_wanted[rows]]) for alike, rows in classes]
     waiting = [(rows, run.cases(alike, rows), alike) for alike, rows in ruled_out if rows.size]
-    if options.time_budget:  # No work may be left for after the budget.
-        for rows, durations in _least_durations(waiting, end):
+    # But no work may be left for after a budget, nor for after the workers have gone.
+    if options.time_budget or options.runner.width > 1:
+        for rows, durations in _least_durations(waiting, options.runner, end):
             columns["least_duration"][rows] = durations
         waiting = []
     return BatchResult(
@@ -296,7 +308,7 @@ def search_many(
         _problems=_formulated(table, list(run.descriptions), columns.pop("formulated")),
         _stored=columns,
         _apart=run.apart,
-        _more_durations=functools.partial(_least_durations, waiting, math.inf),
+        _more_durations=functools.partial(_least_durations, waiting, nested.runner, math.inf),
     )
 
 

@@ -18,7 +18,8 @@ The factor |r| on the damping keeps convergence fast even where J is singular at
 Yuan 2005) analyse dampings that vanish with the residual. `advance` lists the stopping rules.
 
 `advance` is one iteration, as a pure function. `iterate` drives it on the host and drops members
-as they finish. `iterate_traced` drives it inside JAX, which `resident` uses for a batch on a GPU.
+as they finish. `iterate_traced` drives it inside JAX, and `newton_iteration` hands it to
+the compiled loops of the CPU and CUDA kernels.
 """
 
 import functools

@@ -1,6 +1,6 @@
-"""Iterates a batch that stays *resident* on a device, such as a GPU.
+"""Iterates a batch in XLA, while it stays *resident* on a device.
 
-Back ends that iterate inside JAX use it for Newton's method (`Shooter.solve`), and for whole solves
+The diffrax back end uses it for Newton's method (`Shooter.solve`), and for whole solves
 from no guess (`global_search/compiled/`). The batch is cut into *tiles*, which have one of a few
 fixed numbers of rows, since each size costs a compilation. A tile runs a *block* of a few
 iterations with no return to the host.

@@ -1,4 +1,4 @@
-"""Shooting for one guess as pure JAX functions, for a GPU and for use under `jit` or `vmap`.
+"""Shooting for one guess as pure JAX functions, for diffrax and for use under `jit` or `vmap`.
 
 The shooting function is R(x) = problem.residual(x, z(1)), where z is integrated, or *flown*, from
 z(0) = problem.start(x) as s goes from 0 to 1. Here its Jacobian comes from forward-mode automatic

@@ -2,8 +2,9 @@
 
 `Integrator` integrates a batch of initial-value problems with their variational equations, and
 `Map` applies a function to every row of a batch. `CudaKernel` is the integrator for an NVIDIA GPU.
-None knows any equations of its own. A *kernel* is the machine code for one such job. It is made in
-four steps:
+`CpuSolver` and `CudaSolver` run a whole `Iteration`, such as Newton's method, around those
+integrations. None knows any equations of its own. A *kernel* is the machine code for one such job.
+It is made in four steps:
 
 - `tracing` runs the JAX function symbolically, and records it as a `graph` of scalar operations.
 - `model` adds the derivatives and the step control of `stepping`. `motion` and `linear` remove work

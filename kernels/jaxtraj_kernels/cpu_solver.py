@@ -31,7 +31,7 @@ class _SlotSettings(NamedTuple):
     slots: int = 1024
     least_per_thread: int = 16  # Fewer problems than this do not repay a thread of their own.
     # The integration steps after which a thread returns to Python, to see whether it must stop.
-    # Its first look is after one turn, and the interval grows by the factor `look_growth`.
+    # It looks after one turn, again after `look_growth` steps, and from then on at this interval.
     steps_between_looks: int = 20_000
     look_growth: int = 150
 

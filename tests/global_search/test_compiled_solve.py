@@ -167,20 +167,30 @@ def test_a_very_short_hop_burns_as_a_double_integrator_would():
     assert jt.solve(problem).switch_times == pytest.approx([burn, duration - burn], rel=1e-4)
 
 
-@pytest.mark.parametrize("shortfall", [1.002, 1.5, 30.0, 1e4])
-def test_too_little_thrust_is_shown_with_no_stage(monkeypatch, shortfall):
-    """A double integrator needs the acceleration 4 d / t^2 to move by d, from rest to rest."""
-    duration, mass = 0.5 * DAY, 2000.0
-    start = np.array([2.5 * 1.496e11, 0, 0, 0, 19e3, 0, mass])
-    reach = THRUST / mass * duration**2 / 4
-    offsets = np.array([0.998, shortfall])[:, None] * reach * np.array([0, 0.6, 0.8, 0, 0, 0])
-    ends = flown(start, 0, duration, lambda t: np.zeros(3))[:6] + offsets
-    cases = {f"arrival_{key}": ends[:, i] for i, key in enumerate(KEYS)}
-    problem = HOP.replace(duration=duration, departure_x=start[0])
-    assert jt.search(problem, cases=rows_of(cases, [0])).converged.all()
+def sideways(share):
+    """Half a day, to this share of the most that a double integrator can move from rest to rest.
+
+    That is a t^2 / 4, at the acceleration a.
+    """
+    duration, start = 0.5 * DAY, np.array([2.5 * 1.496e11, 0, 0, 0, 19e3, 0, 2000.0])
+    offset = share * THRUST / start[6] * duration**2 / 4 * np.array([0, 0.6, 0.8, 0, 0, 0])
+    end = flown(start, 0, duration, lambda t: np.zeros(3))[:6] + offset
+    arrival = jt.State(position=end[:3], velocity=end[3:])
+    return HOP.replace(duration=duration, arrival=arrival, departure_x=start[0])
+
+
+@pytest.mark.parametrize("share", [1.002, 1.5, 30.0, 1e4])
+def test_too_little_thrust_is_shown_with_no_stage(monkeypatch, share):
     monkeypatch.setattr(Search, "drive", lambda search: pytest.fail("a case was deferred"))
-    found = jt.search(problem, cases=rows_of(cases, [1]))
-    assert found.status.tolist() == ["infeasible"] and found.duration.tolist() == [duration]
+    found = jt.search([sideways(0.998), sideways(share)])
+    assert found.status.tolist() == ["converged", "infeasible"]
+    assert found.duration[1] == 0.5 * DAY
+
+
+def test_a_tight_flight_that_keeps_its_smoothing_has_the_real_engine(monkeypatch):
+    monkeypatch.setattr(Search, "drive", lambda search: pytest.fail("a case was deferred"))
+    (found,) = jt.search([sideways(0.97)], smoothing=0.02).solutions
+    assert found.verification.position_miss < 1.0  # In metres, of a move of 136 km.
 
 
 def test_no_hop_that_scipy_flew_at_full_throttle_is_ruled_out():
@@ -228,6 +238,9 @@ def test_deferred_cases_of_all_chunks_are_searched_together_and_resume(
     for _ in range(2):
         np.testing.assert_array_equal(jt.search(HOP, **options).final_mass, found.final_mass)
     assert searched == [3, 3]
+    monkeypatch.setattr("jaxtraj.global_search.compiled.passes.solve_batch", first_unfinished)
+    jt.search(HOP, cases=ordinary, chunk_size=4, time_budget=1000)
+    assert searched[2:] == [1, 1, 1]
 
 
 def test_a_deferred_solution_in_segments_widens_no_other_row(ordinary, monkeypatch, tmp_path):

@@ -228,6 +228,15 @@ def test_cases_on_a_cluster_give_the_same_result(client):
     np.testing.assert_array_equal(there.cost, here.cost)
 
 
+def test_a_cluster_seeks_least_durations_before_the_search_returns(client, monkeypatch):
+    mars, cases = jt.load("earth-mars"), {"duration [day]": [100.0]}
+    there = jt.search(mars, cases=cases, client=client)
+    expected = jt.search(mars, cases=cases).minimum_duration
+    monkeypatch.setattr("jaxtraj.global_search.many_problems.search_fastest", None)
+    assert np.isfinite(expected).all()
+    np.testing.assert_array_equal(there.minimum_duration, expected)
+
+
 def test_a_cluster_follows_a_value_that_a_class_of_the_script_reads(client):
     rate = 1.0
 

@@ -43,8 +43,8 @@ class _LeastThrustSettings(NamedTuple):
     nearest_miss: float = 0.02
     margin: float = 1e-5
     curvature: float = 30.0
-    # The most delta-v, over the orbital speed, of a real engine whose reach counts as convex. Other
-    # roots have needed a third more: see docs/validation/search.md.
+    # The most delta-v, over the orbital speed, of a real engine whose reach counts as convex. In
+    # tests the verdict was wrong only from 1.34 on: see docs/validation/search.md.
     convex_delta_v: float = 1.0
 
 

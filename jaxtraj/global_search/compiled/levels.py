@@ -102,5 +102,5 @@ def no_levels(unknown_count: int) -> Levels:
 def thrust_share(scaling: Scaling, smoothing: Array) -> Array:
     """Returns T(eps) / T. It is 1 for the exact control."""
     share = scaling.thrust * jnp.sqrt(scaling.smoothing / smoothing)
-    spare = jnp.fmax(smoothing - _SETTINGS.last_with_spare_thrust, 0.0)
-    return jnp.where(share < 1, share, jnp.where(scaling.is_tight, 1 + spare, 1.0))
+    spare = scaling.spare * jnp.fmax(smoothing - _SETTINGS.last_with_spare_thrust, 0.0)
+    return jnp.where(share < 1, share, 1 + spare)

@@ -195,6 +195,7 @@ def _plain_scaling(problem: BoundaryValueProblem, newton: Iterate) -> Scaling:
         throttle=jnp.zeros(()),
         thrust=one,
         smoothing=smoothing,
+        spare=jnp.zeros(()),
     )
 
 

@@ -65,6 +65,7 @@ class Scaling(NamedTuple):
     throttle: Array  # The estimated mean throttle of the real engine, which may be over 1.
     thrust: Array  # The share of the real thrust with which the solve starts.
     smoothing: Array  # The smoothing with which it starts.
+    spare: Array  # 1 if it starts with more than the real thrust (`compiled/levels.py`), or else 0.
 
     @property
     def is_tight(self) -> Array:
@@ -130,12 +131,13 @@ def _curvilinear(end: Array, miss: Array) -> Array:
 
 
 def guess_from_coast(
-    problem: Mission, end: Array, residual: Array, tangents: Array, may_weaken: Array
+    problem: Mission, end: Array, residual: Array, tangents: Array, is_exact: Array
 ) -> tuple[Array, Scaling]:
     """Returns the guess of the unknowns, and the scaling.
 
     `end`, `residual` and `tangents`, which has a row dz(1)/dx for each unknown x, come from the
-    flight of the unknowns `COASTING`. The engine is weakened only if `may_weaken`.
+    flight of the unknowns `COASTING`. The engine is altered only if the control `is_exact` in the
+    end.
     """
     duration, weight = problem.leg.duration, problem.leg.weight
     thrust = problem.flow.engine.typical_acceleration
@@ -155,7 +157,7 @@ def guess_from_coast(
     mean_acceleration = jnp.where(is_curved, curved[1], straight[1])
 
     share = jnp.minimum(_SETTINGS.spare_thrust * mean_acceleration / thrust, 1.0)
-    share = jnp.where(may_weaken, share, 1.0)
+    share = jnp.where(is_exact, share, 1.0)
     throttle = jnp.minimum(mean_acceleration / (share * thrust), 1.0)
     delta_v = throttle * share * thrust * duration
     length = _SETTINGS.primer_length[0] + _SETTINGS.primer_length[1] * throttle
@@ -173,4 +175,7 @@ def guess_from_coast(
         throttle=mean_acceleration / thrust,
         thrust=share,
         smoothing=jnp.asarray(_SETTINGS.smoothing),
+        spare=jnp.where(
+            is_exact & (mean_acceleration > _SETTINGS.tight_throttle * thrust), 1.0, 0.0
+        ),
     )
