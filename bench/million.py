@@ -42,7 +42,7 @@ def main(count: int, backend: str) -> None:
         grown = peak_bytes() - before
         again, resuming = timed(lambda: jt.search(HOP, **options))  # type: ignore[call-overload]
     assert np.array_equal(again.final_mass, found.final_mass, equal_nan=True)
-    kept = sum(x.nbytes for x in (*found._stored.values(), found._problems.leaves))
+    kept = sum(x.nbytes for x in (*found._columns.values(), found._problems.leaves))
     most = next(at for at, done in marks if done >= 0.99 * count) - started
     print(hardware())
     print_header(f"{count} hops on {found.backend}", "Quantity", "Value")

@@ -106,7 +106,7 @@ class _FromNoGuess(RootFinder):
             example = with_fields(formulation, coordinates="auto")
         table = ProblemTable([example], np.zeros(len(leaves), int), leaves, [""] * len(leaves))
         found = self.search(table, smoothing, NATIVE)
-        return unknowns_in(formulation, found._problems, found._columns, NATIVE)
+        return unknowns_in(formulation, found._problems, found._whole, NATIVE)
 
     def can_trace(self, family: ProblemFamily, backend: Backend) -> bool:
         return can_compile(family.shooter(backend))
@@ -132,7 +132,7 @@ def _searched(
     refresh(problem)
     smoothing = number_between(np.asarray(smoothing).tolist(), "smoothing", 0, 10)
     found = finder.search(ProblemTable.of([problem]), smoothing, resolve(backend))
-    solution = solution_at(found._columns, 0, found.problems[0])
+    solution = solution_at(found._whole, 0, found.problems[0])
     if solution.converged:
         return solution
     # A failure has arrays of the same shapes as a solution's, filled with NaN.

@@ -124,7 +124,7 @@ def sweep(
     if bodies or _may_change_layout(problem, numeric_axes):
         names, table, place = screening_cases(problem, bodies, grid)
         batch_result = search_many(problem, table, place, options)
-        columns = batch_result._stored | {
+        columns = batch_result._columns | {
             "status": batch_result.status,
             "least_duration": batch_result.minimum_duration,
         }

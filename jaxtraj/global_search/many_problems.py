@@ -306,7 +306,7 @@ def search_many(
         backend=options.backend.name,
         seconds=stopwatch.read(),
         _problems=_formulated(table, list(run.descriptions), columns.pop("formulated")),
-        _stored=columns,
+        _columns=columns,
         _apart=run.apart,
         _more_durations=functools.partial(_least_durations, waiting, nested.runner, math.inf),
     )
@@ -325,5 +325,5 @@ def with_unread(found: BatchResult, names: Sequence[str]) -> BatchResult:
         [*table.names, *names],
     )
     late = blank_rows(table.examples[0], count, Status.OUT_OF_TIME)
-    columns = joined_columns([found._stored, late])
-    return dataclasses.replace(found, _problems=longer, _stored=columns)
+    columns = joined_columns([found._columns, late])
+    return dataclasses.replace(found, _problems=longer, _columns=columns)

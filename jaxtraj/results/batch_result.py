@@ -87,7 +87,7 @@ class BatchResult(Saveable):
     backend: str
     seconds: Seconds
     _problems: ProblemTable
-    _stored: Columns  # The fields of each case's solution, and the search's notes on the case.
+    _columns: Columns  # The fields of each case's solution, and the search's notes on the case.
     # Some rows, with columns of their own. A rare solution in segments is kept here, since its many
     # unknowns would otherwise widen every row.
     _apart: Sequence[tuple[np.ndarray, Columns]] = ()
@@ -95,11 +95,11 @@ class BatchResult(Saveable):
     _more_durations: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]] = tuple
 
     @property
-    def _columns(self) -> Columns:
+    def _whole(self) -> Columns:
         """The columns with every solution whole."""
         columns = {
             name: x.copy() if self._apart and name in RAGGED else x
-            for name, x in self._stored.items()
+            for name, x in self._columns.items()
         }
         for rows, part in self._apart:
             store_rows(columns, len(self), rows, {name: part[name] for name in RAGGED})
@@ -112,12 +112,12 @@ class BatchResult(Saveable):
     @property
     def converged(self) -> np.ndarray:
         """Whether each case has a verified solution."""
-        return self._stored["status"] == Status.SUCCESS
+        return self._columns["status"] == Status.SUCCESS
 
     @property
     def status(self) -> np.ndarray:
         """For each case: "converged", "infeasible" or "not_found". `causes` gives the reasons."""
-        failed = np.where(self._stored["infeasible"], "infeasible", "not_found")
+        failed = np.where(self._columns["infeasible"], "infeasible", "not_found")
         return np.where(self.converged, "converged", failed)
 
     @property
@@ -127,7 +127,7 @@ class BatchResult(Saveable):
 
     def _cause(self, row: int) -> str:
         """Returns why one case failed, as a phrase that can follow the case's name."""
-        columns = self._stored
+        columns = self._columns
         status = Status(columns["status"][row])
         masses = columns.get("overdrawn_mass")  # Older result files have none.
         if status == Status.EMPTY_TANK and masses is not None and np.isfinite(masses[row]):
@@ -143,25 +143,25 @@ class BatchResult(Saveable):
 
     @property
     def final_mass(self) -> np.ndarray:
-        return self._stored["final_mass"].copy()
+        return self._columns["final_mass"].copy()
 
     @property
     def cost(self) -> np.ndarray:
-        return self._stored["cost"].copy()
+        return self._columns["cost"].copy()
 
     @property
     def duration(self) -> np.ndarray:
         """The time of flight of each solution, or for an unsolved case the one asked for."""
-        return self._stored["duration"].copy()
+        return self._columns["duration"].copy()
 
     @property
     def departure_epoch(self) -> np.ndarray:
         """Each case's date of departure, in seconds of TDB since J2000."""
-        return self._stored["departure_epoch"].copy()
+        return self._columns["departure_epoch"].copy()
 
     @functools.cached_property
     def _least_durations(self) -> np.ndarray:
-        durations = self._stored["least_duration"].copy()
+        durations = self._columns["least_duration"].copy()
         for rows, found in self._more_durations():
             durations[rows] = found
         return durations
@@ -178,24 +178,24 @@ class BatchResult(Saveable):
     @property
     def unsharpened_cost(self) -> np.ndarray:
         """The cost of any smoothed control that beat the solution, but could not be made exact."""
-        return self._stored["unsharpened_cost"].copy()
+        return self._columns["unsharpened_cost"].copy()
 
     @property
     def guesses(self) -> np.ndarray:
         """How many guesses each case was given, over all stages of the search."""
-        return self._stored["guesses"].copy()
+        return self._columns["guesses"].copy()
 
     @property
     def problems(self) -> Sequence[Problem]:
         return _OnDemand(len(self), self._problems.__getitem__)
 
     def _solution(self, row: int) -> Solution | None:
-        if self._stored["status"][row] != Status.SUCCESS:
+        if self._columns["status"][row] != Status.SUCCESS:
             return None
         for rows, part in self._apart:
             if row in rows:
                 return solution_at(part, rows.tolist().index(row), self._problems[row])
-        return solution_at(self._stored, row, self._problems[row])
+        return solution_at(self._columns, row, self._problems[row])
 
     @property
     def solutions(self) -> Sequence[Solution | None]:
@@ -212,7 +212,7 @@ class BatchResult(Saveable):
 
     @functools.cached_property
     def _stacked(self) -> Solution:
-        return stacked(self._problems, self._columns)
+        return stacked(self._problems, self._whole)
 
     def stacked(self) -> Solution:
         """One `Solution` whose leaves, and those of its `problem`, have the cases as first axis."""
@@ -231,8 +231,8 @@ class BatchResult(Saveable):
         return {
             "name": self.names,
             "status": self.status,
-            **{name: self._stored[name] for name in (*_UNITS, "mass_slope", "residual")},
-            "switches": self._stored["switch_times_count"],
+            **{name: self._columns[name] for name in (*_UNITS, "mass_slope", "residual")},
+            "switches": self._columns["switch_times_count"],
             "guesses": self.guesses,
             "minimum_duration": self.minimum_duration,
             "unsharpened_cost": self.unsharpened_cost,
@@ -260,14 +260,14 @@ class BatchResult(Saveable):
     def _contents(self) -> Contents:
         same_units = len({example.canonical for example in self._problems.examples}) == 1
         variables: dict[str, Variable] = {
-            name: ("case", self._stored[name], unit(si if same_units else None, self.problem))
+            name: ("case", self._columns[name], unit(si if same_units else None, self.problem))
             for name, si in _UNITS.items()
         }
         labels = list(map(label_of, self.names))
         variables |= {"status": ("case", self.status), "case": ("case", np.array(labels, object))}
         # A name that HDF5 cannot store as it is also goes in an attribute, as JSON.
         true_names = {row: name for row, name in enumerate(self.names) if name != labels[row]}
-        columns = self._columns | {"least_duration": self._least_durations}
+        columns = self._whole | {"least_duration": self._least_durations}
         return Contents(variables, {"names": json.dumps(true_names)}, (columns, self._problems))
 
     @classmethod
@@ -277,7 +277,7 @@ class BatchResult(Saveable):
             true_names.get(str(row), str(name)) for row, name in enumerate(dataset["case"].values)
         ]
         columns, problems = table
-        return cls(_problems=replace(problems, names=names), _stored=columns, **common)
+        return cls(_problems=replace(problems, names=names), _columns=columns, **common)
 
     def __len__(self) -> int:
         return len(self._problems)

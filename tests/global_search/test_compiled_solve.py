@@ -255,7 +255,7 @@ def test_a_deferred_solution_in_segments_widens_no_other_row(ordinary, monkeypat
     monkeypatch.setattr("jaxtraj.global_search.compiled.passes.solve_batch", first_unfinished)
     monkeypatch.setattr(FinishDescents, "run", lambda _, it, rows: it.main.cases[0].keep(split))
     found = jt.search(HOP, cases=ordinary, escalate=False)
-    assert found._stored["unknowns"].shape == (12, 7)
+    assert found._columns["unknowns"].shape == (12, 7)
     found.save(tmp_path / "found.nc")
     for result in (found, jt.load_result(tmp_path / "found.nc")):
         np.testing.assert_array_equal(result[0].unknowns, split.unknowns)
