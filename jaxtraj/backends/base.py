@@ -420,32 +420,30 @@ class Flights:
         self, system: System, size: int, count: int, backend: BackendChoice, tangents: Tangents
     ) -> None:
         self.backend = requested(backend).here()
-        self._equations, self._tangents = (system, size, count), tangents
-        # The same flights for a small batch. A GPU's kernel is compiled only if a large one comes.
-        self.for_few = self
-        if self.backend.for_few() != self.backend:
-            self.for_few = Flights(*self._equations, self.backend.for_few(), tangents)
-        fly = self.for_few._fly
-        self.cpu_kernel = fly if isinstance(fly, Integrator) else None
-        if self.cpu_kernel is None:
-            self.backend = DIFFRAX
-
-    @functools.cached_property
-    def _fly(self) -> Callable[..., Ensemble]:
+        self._equations = system, size, count, tangents
         try:
-            return self.backend.integrator(*self._equations, self._tangents)
-        except FrameTooLargeError as error:
-            warn_of_cpu(error)
-            return self.for_few._fly
+            self._fly_few = self.backend.for_few().integrator(*self._equations)
         except UnsupportedPrimitiveError as error:
             warn_of_diffrax(error)
             self.backend = DIFFRAX
-            return XlaIntegrator(self._equations[0], self._tangents)
+            self._fly_few = XlaIntegrator(system, tangents)
+        # The CPU's compiled integrator, or None if these flights run on diffrax.
+        self.cpu_kernel = self._fly_few if isinstance(self._fly_few, Integrator) else None
+
+    @functools.cached_property
+    def _fly_many(self) -> Callable[..., Ensemble]:
+        """The integrator of large batches. A GPU's is compiled only when the first one comes."""
+        if self.backend.for_few() == self.backend:
+            return self._fly_few
+        try:
+            return self.backend.integrator(*self._equations)
+        except FrameTooLargeError as error:
+            warn_of_cpu(error)
+            return self._fly_few
 
     def __call__(self, initial: Floats, *flight: object, **options: object) -> Ensemble:
-        is_few = self.backend == DIFFRAX or len(initial) < self.backend.fewest_rows()
-        flights = self.for_few if is_few else self
-        return flights._fly(initial, *flight, **options)
+        fly = self._fly_few if len(initial) < self.backend.fewest_rows() else self._fly_many
+        return fly(initial, *flight, **options)
 
 
 class ChargedFlights(Flights):

@@ -39,7 +39,10 @@ _rows_at = jax.jit(lambda states, rows: states[rows])
 
 
 class CudaQueue:
-    """Runs a `solver` in so many `threads`. Each of its steps is charged as `step_work`."""
+    """Launches `solver` on up to `threads` GPU threads.
+
+    Each integration step is charged to the search's allowance of work as `step_work` operations.
+    """
 
     def __init__(self, solver: CudaSolver, threads: int, step_work: int = 0) -> None:
         def launch(sizes: Array, counter: Array, *rows: Array) -> tuple[Array, ...]:
@@ -89,7 +92,7 @@ class CudaQueue:
         finish: Finisher | None = None,
         deadline: float = math.inf,
     ) -> np.ndarray:
-        """Returns each problem's result. Once under `fewest` are live, `finish` takes them."""
+        """Returns each problem's result. `finish` takes over when under `fewest` are running."""
         row_bytes = 8 * (parameters.shape[1] + given.shape[1] + 3 * self._state_size)
         tile = tile_size(len(parameters), row_bytes)
         parts = []

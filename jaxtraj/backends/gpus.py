@@ -96,7 +96,10 @@ class Report(NamedTuple):
     cpu_threads: int = 1
 
     def break_even(self, threads: int) -> int:
-        """Returns the flights that so many CPU threads make while the GPU makes its fewest."""
+        """Returns the size of batch below which a CPU with this many threads beats the GPU.
+
+        That is the count of flights that the CPU makes in the time of the smallest timed launch.
+        """
         seconds = self.timings[0].by_member
         return math.ceil(seconds * self.cpu_rate * threads / self.cpu_threads)
 
@@ -131,18 +134,19 @@ def largest_frame() -> int:
 
 @functools.cache
 def _solvers(threads: int) -> tuple[CudaQueue, Callable[..., np.ndarray]]:
-    """Compiles the trial solve for a GPU of so many `threads`, and for the CPU."""
+    """Compiles the trial solve for the GPU, which launches `threads` threads, and for the CPU."""
     solver = CudaSolver(SOLVED_SYSTEM, SOLVE, (PARAMETERS, SIZE + 1))
     flights = Integrator(SOLVED_SYSTEM, SIZE, PARAMETERS, tangents="carried")
     on_the_cpu = CpuSolver(SOLVE, (PARAMETERS, SIZE + 1), flights.methods)
     return CudaQueue(solver, threads), functools.partial(on_the_cpu, flights)
 
 
-def _solved(
-    gpu: jax.Device, problems: tuple[np.ndarray, np.ndarray], on_the_gpu: bool
-) -> np.ndarray:
-    queue, loop = _solvers(solver_threads(gpu))
-    return queue.run(*problems) if on_the_gpu else loop(*problems, threads=default_threads())
+def _solved_on_the_gpu(gpu: jax.Device, problems: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return _solvers(solver_threads(gpu))[0].run(*problems)
+
+
+def _solved_on_the_cpu(gpu: jax.Device, problems: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return _solvers(solver_threads(gpu))[1](*problems, threads=default_threads())
 
 
 @functools.cache
@@ -200,10 +204,11 @@ def _measure(gpu: jax.Device) -> tuple[list[LaunchTiming], float, float, float]:
         seconds = [_seconds(_on_the_gpu, rows, by_column) for by_column in (False, True)]
         timings.append(LaunchTiming(rows.members, *seconds))
     rows = trial_rows(_SETTINGS.cpu_members_per_thread * default_threads())
-    rates = [rows.members / _seconds(_on_the_cpu, rows)]
-    for count, on_the_gpu in ((timings[-1].members // 2, True), (rows.members, False)):
-        rates.append(count / _seconds(_solved, gpu, trial_solves(count), on_the_gpu))
-    return timings, rates[0], rates[1], rates[2]
+    cpu_rate = rows.members / _seconds(_on_the_cpu, rows)
+    count = timings[-1].members // 2
+    solve_rate = count / _seconds(_solved_on_the_gpu, gpu, trial_solves(count))
+    cpu_solve_rate = rows.members / _seconds(_solved_on_the_cpu, gpu, trial_solves(rows.members))
+    return timings, cpu_rate, solve_rate, cpu_solve_rate
 
 
 def _timed(gpu: jax.Device, difference: float, afresh: bool) -> Report:
@@ -238,8 +243,9 @@ def _examine(gpu: jax.Device, afresh: bool) -> Report:
                 differences.append(
                     _difference(flown._replace(attempts=expected.attempts), expected)
                 )
-            solved = ([_solved(gpu, problems, on_the_gpu)] for on_the_gpu in (True, False))
-            difference = float(np.max([*differences, _difference(*solved)]))
+            solved = _solved_on_the_gpu(gpu, problems)
+            differences.append(_difference([solved], [_solved_on_the_cpu(gpu, problems)]))
+            difference = float(np.max(differences))
             if not difference <= AGREEMENT:  # NaN fails too.
                 fault = f"on {gpu.device_kind} it differs from the CPU kernel by {difference:.1e}"
                 return Report(fault, difference)

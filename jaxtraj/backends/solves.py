@@ -18,7 +18,7 @@ from .parameters import Layout
 from .trace_cache import trace_cached
 
 
-class Solves(NamedTuple):
+class BatchIteration(NamedTuple):
     """An iteration for the problems of one layout, and the flights that it asks for."""
 
     iteration: Iteration  # Its functions take a problem in place of its parameters.
@@ -34,7 +34,8 @@ class Solves(NamedTuple):
         """Returns each problem's result, or None if the kernels cannot compile the iteration.
 
         If the time or the allowance of work runs out, some are the results of running states.
-        Problems that must stay `in_step`, as in `CpuSolver`, run on the CPU alone.
+        With `in_step`, every problem has had the same number of flights whenever the limits are
+        checked, so the result does not depend on the threads. Only the CPU can do that.
         """
         backend, solver, kernel = self.flights.backend, _cpu_solver(self), self.flights.cpu_kernel
         if solver is None or kernel is None:
@@ -62,7 +63,7 @@ def _with_flat_problem(iteration: Iteration, layout: Layout) -> Iteration:
 
 
 @compiled_once
-def _cpu_solver(solves: Solves) -> CpuSolver | None:
+def _cpu_solver(solves: BatchIteration) -> CpuSolver | None:
     if (kernel := solves.flights.cpu_kernel) is None:
         return None
     iteration, methods = _with_flat_problem(solves.iteration, solves.layout), kernel.methods
@@ -74,7 +75,7 @@ def _cpu_solver(solves: Solves) -> CpuSolver | None:
 
 
 @compiled_once
-def device_queue(solves: Solves) -> CudaQueue | None:
+def device_queue(solves: BatchIteration) -> CudaQueue | None:
     iteration, flights = _with_flat_problem(solves.iteration, solves.layout), solves.flights
     counts = solves.layout.size, solves.given_count
     return flights.backend.queue(

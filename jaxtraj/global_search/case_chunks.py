@@ -97,17 +97,15 @@ class CaseClass(NamedTuple):
         return max(min(options.chunk_size or guesses // each, MOST_ROWS // each), 1)
 
 
-class Cases(NamedTuple):
+class CaseNumbers(NamedTuple):
     """The numbers of some cases of one class."""
 
     leaves: np.ndarray  # Those of each case in its canonical form.
     stated: tuple[np.ndarray, np.ndarray]  # Its kind and its leaves, as the user stated it.
 
     def built(self, alike: CaseClass) -> list[Case]:
-        layout, originals = (
-            Layout.of(alike.canonical_form),
-            ProblemTable(alike.stated, *self.stated, ()),
-        )
+        layout = Layout.of(alike.canonical_form)
+        originals = ProblemTable(alike.stated, *self.stated, ())
         cases = []
         for row, leaves in enumerate(self.leaves):
             is_restated = originals.layouts[originals.kinds[row]] != layout
@@ -121,7 +119,7 @@ def _until(end: float, alike: CaseClass) -> Options:
     return dataclasses.replace(alike.options, deadline=end - time.time() + time.monotonic())
 
 
-def search_chunk(cases: Cases, end: float, alike: CaseClass) -> Columns:
+def search_chunk(cases: CaseNumbers, end: float, alike: CaseClass) -> Columns:
     """Searches a chunk until the time `end`, and returns its columns.
 
     After the compiled solve, the columns have rows only for the cases that are finished. The extra
@@ -148,7 +146,9 @@ def search_chunk(cases: Cases, end: float, alike: CaseClass) -> Columns:
     }
 
 
-def search_deferred(cases: Cases, reached: np.ndarray, end: float, alike: CaseClass) -> Columns:
+def search_deferred(
+    cases: CaseNumbers, reached: np.ndarray, end: float, alike: CaseClass
+) -> Columns:
     """Takes deferred cases through the stages, and returns their columns."""
     options = dataclasses.replace(_until(end, alike), backend=alike.options.backend.for_few())
     batch, built = alike.batch(cases.leaves, options.backend), cases.built(alike)
@@ -156,7 +156,7 @@ def search_deferred(cases: Cases, reached: np.ndarray, end: float, alike: CaseCl
     return _through_stages(batch, built, options)
 
 
-def search_fastest(cases: Cases, end: float, alike: CaseClass) -> Columns:
+def search_fastest(cases: CaseNumbers, end: float, alike: CaseClass) -> Columns:
     """Seeks only each case's fastest transfer, whose duration is the column "least_duration"."""
     backend, stages = alike.options.backend.for_few(), (MinimumTimeCheck(),)
     options = dataclasses.replace(_until(end, alike), backend=backend, stages=stages)
@@ -184,14 +184,13 @@ def _through_stages(batch: ProblemBatch, cases: list[Case], options: Options) ->
 def _settled_columns(settled: passes.Settled, formulation: Problem) -> Columns:
     """Returns the columns of the cases that the compiled solve settled."""
     # The notes of a case with nothing to report, which the solutions then overwrite in part.
-    blank = _columns([Case(formulation)], [unsolved(formulation, Status.SUCCESS)], late=False)
-    columns = take(blank, np.zeros(len(settled.members), int))
+    columns = blank_rows(formulation, len(settled.members), Status.SUCCESS)
     guesses = np.asarray(settled.reached.guesses[settled.members], int)
     return columns | certified_columns(settled.solutions) | {"guesses": guesses}
 
 
 def blank_rows(example: Problem, count: int, cause: Status) -> Columns:
-    """Returns the columns of `count` cases that failed by this `cause`, each with no duration."""
+    """Returns the columns of `count` cases with the status `cause`, and no solution or duration."""
     row = _columns([Case(example)], [unsolved(example, cause)], cause == Status.OUT_OF_TIME)
     row["duration"] = np.full(1, np.nan)
     return {name: np.repeat(values, count, axis=0) for name, values in row.items()}

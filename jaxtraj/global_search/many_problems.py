@@ -39,7 +39,7 @@ from ..stopwatch import Stopwatch
 from .batch import cycle_classes
 from .case_chunks import (
     CaseClass,
-    Cases,
+    CaseNumbers,
     blank_rows,
     search_chunk,
     search_deferred,
@@ -143,12 +143,12 @@ def _warn_of_lost(columns: Columns, table: ProblemTable) -> None:
 
 
 def _shares(count: int, runner: ChunkRunner) -> list[slice]:
-    """Cuts so many cases that need the stages into chunks, with one or more for each worker."""
+    """Cuts `count` cases into chunks for the stages, with at least one for each worker."""
     return chunks(count, min(math.ceil(count / runner.width), 2 * _SETTINGS.deferred_at_once))
 
 
 def _least_durations(
-    waiting: list[tuple[np.ndarray, Cases, CaseClass]], runner: ChunkRunner, end: float
+    waiting: list[tuple[np.ndarray, CaseNumbers, CaseClass]], runner: ChunkRunner, end: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yields some rows of the table, and the duration of the fastest transfer of each."""
     for rows, cases, alike in waiting:
@@ -175,9 +175,9 @@ class _Run:
     apart: list[tuple[np.ndarray, Columns]] = dataclasses.field(default_factory=list)
     done: int = 0
 
-    def cases(self, alike: CaseClass, rows: np.ndarray) -> Cases:
+    def cases(self, alike: CaseClass, rows: np.ndarray) -> CaseNumbers:
         leaves = self.canonical.leaves[rows, : Layout.of(alike.canonical_form).size]
-        return Cases(leaves, (self.stated.kinds[rows], self.stated.leaves[rows]))
+        return CaseNumbers(leaves, (self.stated.kinds[rows], self.stated.leaves[rows]))
 
     def _chunk(
         self, alike: CaseClass, rows: np.ndarray, reached: np.ndarray | None = None
@@ -217,21 +217,22 @@ class _Run:
         at_once = len(parts) if side_by_side and not options.in_callback else 1
         first_chunks = (self._chunk(classes[index][0], rows) for index, rows in parts)
         deferred: dict[int, list[tuple[np.ndarray, np.ndarray]]] = collections.defaultdict(list)
-        # A budget may end at any time, and should not find earlier chunks with cases still waiting.
+        # With a time budget, deferred cases do not wait, since the time may run out meanwhile.
         pooled = 1 if options.time_budget else _SETTINGS.deferred_at_once
         options.progress("cases", 0, len(self.stated))
         for (index, rows), part in zip(
             parts, options.runner.map(first_chunks, at_once), strict=True
         ):
             if "deferred" in part:
-                deferred[index].append((rows[part.pop("deferred")], part.pop("reached")))
+                left, reached = rows[part.pop("deferred")], part.pop("reached")
                 rows = rows[part.pop("ended")]
+                if left.size:
+                    deferred[index].append((left, reached))
             self._store(rows, part)
-            if sum(len(waiting) for waiting, _ in deferred[index]) >= pooled:
+            if sum(len(waiting) for waiting, _ in deferred.get(index, ())) >= pooled:
                 self._search_deferred(classes[index][0], deferred.pop(index))
         for index, pieces in deferred.items():
-            if any(rows.size for rows, _ in pieces):
-                self._search_deferred(classes[index][0], pieces)
+            self._search_deferred(classes[index][0], pieces)
 
     def _search_deferred(
         self, alike: CaseClass, pieces: list[tuple[np.ndarray, np.ndarray]]
@@ -244,6 +245,8 @@ class _Run:
         parts = _shares(rows.size, self.options.runner)
         later = (self._chunk(alike, rows[part], reached[part]) for part in parts)
         for part, columns in zip(parts, self.options.runner.map(later), strict=True):
+            # A multiple-shooting solution has many unknowns. It is kept apart, since storing it
+            # here would widen every row of the batch.
             if (is_split := columns["segments"] > 1).any():
                 whole = {name: x[is_split] for name, x in columns.items()}
                 self.apart.append((rows[part][is_split], whole))
@@ -295,7 +298,7 @@ def search_many(
     is_wanted &= np.isnan(columns["least_duration"])
     ruled_out = [(alike, rows[is_wanted[rows]]) for alike, rows in classes]
     waiting = [(rows, run.cases(alike, rows), alike) for alike, rows in ruled_out if rows.size]
-    # But no work may be left for after a budget, nor for after the workers have gone.
+    # It is sought now if it must fit a time budget, or if several workers can share the search.
     if options.time_budget or options.runner.width > 1:
         for rows, durations in _least_durations(waiting, options.runner, end):
             columns["least_duration"][rows] = durations

@@ -88,19 +88,18 @@ class BatchResult(Saveable):
     seconds: Seconds
     _problems: ProblemTable
     _columns: Columns  # The fields of each case's solution, and the search's notes on the case.
-    # Some rows, with columns of their own. A rare solution in segments is kept here, since its many
-    # unknowns would otherwise widen every row.
+    # The rare multiple-shooting solutions of a batch of short flights, as pairs of row numbers and
+    # their own columns. `_columns` has these rows too, but with `unknowns` and `end` cut short.
     _apart: Sequence[tuple[np.ndarray, Columns]] = ()
     # Seeks the least durations that the columns still lack, and gives them with their rows.
     _more_durations: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]] = tuple
 
     @property
     def _whole(self) -> Columns:
-        """The columns with every solution whole."""
-        columns = {
-            name: x.copy() if self._apart and name in RAGGED else x
-            for name, x in self._columns.items()
-        }
+        """The columns, with the solutions in `_apart` put back at their full width."""
+        if not self._apart:
+            return self._columns
+        columns = self._columns | {name: self._columns[name].copy() for name in RAGGED}
         for rows, part in self._apart:
             store_rows(columns, len(self), rows, {name: part[name] for name in RAGGED})
         return columns

@@ -43,7 +43,7 @@ from ..backends.base import (
 )
 from ..backends.caches import compiled_once
 from ..backends.parameters import Layout, flat_system, flatten
-from ..backends.solves import Solves
+from ..backends.solves import BatchIteration
 from ..backends.trace_cache import trace_cached
 from ..conditions.boundary_value import BoundaryValueProblem, Summary
 from ..effort import uninterrupted, work_left
@@ -358,15 +358,15 @@ class Shooter:
         if len(guesses) and (sizes := self.example.unknown_sizes(guesses)) is not None:
             evaluate = self.evaluator(parameters, len(guesses), settings, threads=1)
             return scaled_roots(evaluate, self.residual_count, sizes, guesses, settings, deadline)
-        # A Newton loop for each thread makes the work between flights parallel too. But such loops
-        # would race for the last of the work that a search is allowed, and the answer
-        # would depend on the winner. So short flights are left to finish, and long ones share one
-        # loop that can be stopped.
+        # Threads that each run their own Newton loop would race for the last of the work that a
+        # search is allowed, and the answer would depend on the winner. So short flights are left to
+        # finish, and long ones advance together, where they can be stopped.
         stoppable = work_left() < math.inf and (
             settings.max_steps > _SETTINGS.long_flight_steps or not work_left()
         )
         if roots := self._solve_in_kernels(guesses, parameters, settings, deadline, stoppable):
             return roots
+        # A Newton loop for each thread makes the work between flights parallel too.
         full_loops = len(guesses) // (_SETTINGS.rows_per_loop * host_width())
         loops = 1 if stoppable else max(1, min(self.backend.threads(), full_loops))
         threads = max(1, self.backend.threads() // loops)
@@ -385,10 +385,12 @@ class Shooter:
         order = np.argsort(np.arange(len(guesses)) % loops, kind="stable").argsort()
         return concatenated(parts).take(order)
 
-    def solves(self, iteration: Iteration, given_count: int) -> Solves:
+    def solves(self, iteration: Iteration, given_count: int) -> BatchIteration:
         """This shooter's flights under an `iteration`, whose functions take the problem first."""
         columns = self.unknown_count
-        return Solves(iteration, self.layout, given_count, self.system, self.flights, columns)
+        return BatchIteration(
+            iteration, self.layout, given_count, self.system, self.flights, columns
+        )
 
     def _solve_in_kernels(
         self,
@@ -437,7 +439,8 @@ class Shooter:
         """The function that `find_roots` calls, for a batch of `count` members.
 
         It remembers each member's least squared residual, and tightens that member's flights as
-        the residual falls. `altered(evaluation, points, members)` gives other conditions to solve.
+        the residual falls. If given, `altered(evaluation, points, members)` changes each
+        evaluation, so that other conditions are solved.
         """
         least_square = np.full(count, np.nan)
         smoothing = np.broadcast_to(self.smoothing_of(parameters), count)

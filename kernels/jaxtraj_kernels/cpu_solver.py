@@ -100,12 +100,14 @@ class _LoopEmitter:
                 code.go_round(back())
 
     def _turn(self, live: str) -> None:
+        """Write the requests, the flights and the steps of the `live` slots."""
         code = self.code
         self._call("%request", Map.arguments(3, 4), count=live)
         team = code.row("%teams", code.lesser(live, "%width"), 2)
         layout = {"count": live, "team": self._get(team), "columns": self._get(team, 1)}
         with code.repeat(_PASSES) as index:
             self._put(0, "%flight_counter")
+            # A prepared call holds the function, its working memory, its table and its arguments.
             prepared = code.row("%flights", index, len(lanes.ARGUMENTS) + 3)
             self._call(prepared, lanes.ARGUMENTS, **layout)
         self._call("%step", Map.arguments(6, 1), count=live)
@@ -178,7 +180,7 @@ class _Slots:
         self.run(0)  # That fills the slots.
 
     def run(self, most_attempts: int) -> int:
-        """Take whole turns until so many integration steps are spent, and return those spent."""
+        """Take whole turns until `most_attempts` integration steps are made. Return the count."""
         _loop()(0, 1, [*self._arguments, most_attempts])
         return int(self._attempts[0])
 

@@ -32,7 +32,8 @@ from .tracing import nodes_in, trace
 _SIZES = ("count", "most_attempts", "resumed", "attempts_per_turn")
 _INPUTS = ("sizes", "parameters", "given", "old_states")
 _OUTPUTS = ("counter", "states", "results", "attempts")
-# What a thread holds: no problem; one that is between flights; or one that is in a flight.
+# What a thread holds: no problem; one that is between flights; or one that is in a flight. A thread
+# is retired once the queue is empty.
 _EMPTY, _READY, _FLYING, _RETIRED = range(4)
 
 
@@ -204,6 +205,7 @@ class CudaSolver:
         code = ptx.KernelFunction(model.graph, _INPUTS, _OUTPUTS)
         step = StepEmitter(code, model, None, controls_tangents=False)
         functions, graph = [], model.graph
+        # The four functions take the first 2, 3, 6 and 3 of the arguments of `step`.
         for function, taken in zip(iteration.for_kernel(step.methods), (2, 3, 6, 3), strict=True):
             functions.append(_Traced.of(function, shapes[:taken], graph))
             graph = functions[-1].graph

@@ -196,21 +196,18 @@ class Integrator:
         a call for each method. The caller sets the count, the team and the columns of each lane.
         """
         count, columns, _ = seeds.shape
-        results = (
-            np.empty_like(initial),
-            np.empty_like(seeds),
-            np.empty(0),
-            np.empty((count, len(SUMMARY))),
-        )
+        states, tangents = np.empty_like(initial), np.empty_like(seeds)
+        events, summary = np.empty(0), np.empty((count, len(SUMMARY)))
         inputs = initial, parameters, np.zeros(1), np.ones(1), seeds, settings
         strided = [x for array in inputs for x in (array, array[0].size * (array.ndim > 1))]
-        arguments = 0, 0, 0, columns, 1, self._slots, 0, *results, *strided
+        # As in `__call__`, with one output time and no room for switch times.
+        arguments = 0, 0, 0, columns, 1, self._slots, 0, states, tangents, events, summary, *strided
         slots = self._slots + columns * self._column_size
         passes = [
             self._routine.prepared(slots, self.width, (counter, method, *arguments))
-            for method in self.methods[:3]
+            for method in (self.methods.usual, self.methods.rough, self.methods.high)
         ]
-        return results[0], results[1], results[3], passes
+        return states, tangents, summary, passes
 
     def _settings(
         self,

@@ -27,8 +27,9 @@ class Iteration(NamedTuple):
     """
 
     begin: Callable[..., Array]  # Returns the first state, which must be running.
-    # Returns the next flight, from time 0 to 1: its initial values, as many parameters, its initial
-    # tangents, its tolerance, its most steps, and whether the tangents may be of fifth order.
+    # Returns the next flight, from time 0 to 1: its initial values, its parameters (a vector as
+    # long as the problem's), its initial tangents, its tolerance, its most steps, and whether the
+    # tangents may be of fifth order.
     request: Callable[..., tuple[Array, ...]]
     # Also takes that flight's final values, final tangents and status. Returns the next state.
     step: Callable[..., Array]

@@ -2,13 +2,12 @@
 
 An engine can always throttle down, so a flight is feasible if its thrust is at least this. The
 flight of least thrust burns all the way, along the primer vector (Lawden 1963). Its unknowns are
-the direction of the six costates lambda of position and velocity, and its delta-v. Its conditions
-are
+its delta-v and the direction of lambda, the six costates of position and velocity. They must give
 
     (r, v)(tf) = target        |lambda| = 1
 
-The rocket equation gives the thrust, as a multiple k of the real thrust T, for an initial mass of
-1:
+Let the initial mass be 1, the real thrust T, the exhaust velocity c and the flight time tf. By the
+rocket equation, the flight needs k times the real thrust, where
 
     k T tf = c (1 - exp(-delta_v / c))
 
@@ -81,6 +80,7 @@ def trial_engine(problem: Mission, scaling: Scaling, x: Array) -> TrialEngine:
 
 
 def first_guess(coast_guess: Array) -> Array:
+    """Returns the direction of the least-energy costates, and the delta-v that they estimate."""
     costates = coast_guess[:-1]
     return jnp.append(costates / jnp.sqrt(costates @ costates), 0.0)
 

@@ -7,7 +7,8 @@ different phases fly together. `drivers.py` has the loops. The phases are
 
     COAST   Flies with the engine off, for the guess and the scaling of `guesses/coast.py`.
     REACH   Solves for the least thrust (`least_thrust.py`), if the coast suggests that the engine
-            must burn for most of the way, or if its guess fails. A problem with too little ends.
+            must burn for most of the way, or if the coast's guess fails. A problem whose engine
+            is too weak ends here.
     DRAW    Solves quasi-random guesses by Levenberg-Marquardt, with a smoothed throttle, and
             compares their roots. A problem starts here if the coast does not suit it, and comes
             here if the coast's guess fails.
@@ -279,6 +280,7 @@ def request(problem: BoundaryValueProblem, slot: Slot) -> Request:
         flown, unknowns = _either(slot.phase == _REACH, always_on, usual)
     start, seeds = start_and_tangents(flown, unknowns)
     if starts_from_coast(flown):
+        # In REACH the last unknown sets the thrust, so its tangent is that of the initial mass.
         along_mass = jnp.eye(start.size)[MASS]
         seeds = jnp.vstack([seeds[:-1], jnp.where(slot.phase == _REACH, along_mass, seeds[-1])])
     steps = jnp.where(
@@ -302,15 +304,23 @@ def _next_level(problem: BoundaryValueProblem, slot: Slot, was_easy: Array) -> S
     return _either(to_goal, at_goal, _restarted(slot, _LOWER, levels.next_smoothing, guess))
 
 
+def _is_short(problem: BoundaryValueProblem) -> Array:
+    return jnp.asarray(problem.search_scales().cycles <= COAST_CYCLES)
+
+
+def _with_one_guess(slot: Slot) -> Slot:
+    """Returns the slot with the guess from the coast counted as the only one so far."""
+    return slot._replace(draws=slot.draws._replace(drawn=jnp.ones(())))
+
+
 def _from_coast_guess(
     problem: BoundaryValueProblem, rules: Rules, slot: Slot, drawing: Slot
 ) -> Slot:
     """Returns the slot about to descend from the coast's guess if it will do, or else `drawing`."""
-    counted = slot._replace(draws=slot.draws._replace(drawn=jnp.ones(())))
-    descending = _restarted(counted, _LOWER, slot.scaling.smoothing, slot.coast_guess)
-    is_short = problem.search_scales().cycles <= COAST_CYCLES
+    descending = _restarted(_with_one_guess(slot), _LOWER, slot.scaling.smoothing, slot.coast_guess)
     is_near = slot.scaling.delta_v <= _SETTINGS.coast_delta_v
-    will_do = is_short & is_near & (rules.agreeing < jnp.inf) & (slot.draws.drawn == 0)
+    is_untried = slot.draws.drawn == 0
+    will_do = _is_short(problem) & is_near & is_untried & (rules.agreeing < jnp.inf)
     return _either(will_do, descending, drawing)
 
 
@@ -337,14 +347,13 @@ def _after_coast(
     guess, scaling = guess_from_coast(problem, end, flown.residual, tangents, is_exact)
     scaling = scaling._replace(smoothing=jnp.maximum(scaling.smoothing, problem.smoothing))
     guessed = slot._replace(scaling=scaling, coast_guess=guess / scaling.unknowns)
-    is_short = problem.search_scales().cycles <= COAST_CYCLES
     onward = _from_coast_guess(problem, rules, guessed, drawing)
-    onward = _either(is_short & scaling.is_tight, _to_reach(guessed), onward)
+    onward = _either(_is_short(problem) & scaling.is_tight, _to_reach(guessed), onward)
     onward = _either(flown.status == 0, onward, drawing)
 
     residual = _norm(flown.residual)
     arrived = (flown.status == 0) & is_exact & (residual <= presets.polish(1).acceptable)
-    coasting = slot._replace(draws=slot.draws._replace(drawn=jnp.ones(())), residual=residual)
+    coasting = _with_one_guess(slot)._replace(residual=residual)
     return _either(arrived, _ended(coasting, Status.SUCCESS), onward)
 
 
@@ -355,8 +364,7 @@ def _after_reach(
     onward = _either(
         slot.newton.status == RUNNING, slot, _from_coast_guess(problem, rules, slot, drawing)
     )
-    ruled_out = slot._replace(draws=slot.draws._replace(drawn=jnp.ones(())))
-    return _either(is_infeasible, _ended(ruled_out, Status.TOO_LITTLE_THRUST), onward)
+    return _either(is_infeasible, _ended(_with_one_guess(slot), Status.TOO_LITTLE_THRUST), onward)
 
 
 def _with_root(draws: Draws, root: Array, signature: Array, is_root: Array) -> Draws:

@@ -46,8 +46,10 @@ class _CoastSettings(NamedTuple):
     primer_length: tuple[float, float] = (0.7, 0.5)
     mass_costate: float = 0.8  # As a multiple of the estimated delta-v.
     smoothing: float = 0.1  # The first one, which suits a mean throttle of 0.4 or more.
-    least_curved_miss: float = 1e-3  # A smaller miss gains only rounding errors from being curved.
-    tight_throttle: float = 0.8  # Few flights whose estimated mean throttle is less lack thrust.
+    # A smaller miss is measured only in Cartesian coordinates, since the other way adds rounding.
+    least_curved_miss: float = 1e-3
+    # Above this estimated mean throttle, the engine may be too weak. Below it, it seldom is.
+    tight_throttle: float = 0.8
     gauss_points: int = 4  # These integrate the product of two cubics exactly.
 
 
@@ -136,8 +138,8 @@ def guess_from_coast(
     """Returns the guess of the unknowns, and the scaling.
 
     `end`, `residual` and `tangents`, which has a row dz(1)/dx for each unknown x, come from the
-    flight of the unknowns `COASTING`. The engine is altered only if the control `is_exact` in the
-    end.
+    flight of the unknowns `COASTING`. `is_exact` says that the answer is to have no smoothing. Only
+    then may the solve start with another thrust than the real one.
     """
     duration, weight = problem.leg.duration, problem.leg.weight
     thrust = problem.flow.engine.typical_acceleration
@@ -166,7 +168,7 @@ def guess_from_coast(
     # Thrust moves the position by about its delta-v times the duration, up to a radian of orbit.
     lever = jnp.minimum(duration, 1.0)
     one = jnp.ones(3)
-    return guess, Scaling(
+    scaling = Scaling(
         unknowns=jnp.hstack([one / lever, one, 1.0]),
         residual=weight * jnp.hstack([one * delta_v * lever, one * delta_v, 1.0]),
         delta_v=delta_v,
@@ -175,7 +177,6 @@ def guess_from_coast(
         throttle=mean_acceleration / thrust,
         thrust=share,
         smoothing=jnp.asarray(_SETTINGS.smoothing),
-        spare=jnp.where(
-            is_exact & (mean_acceleration > _SETTINGS.tight_throttle * thrust), 1.0, 0.0
-        ),
+        spare=jnp.zeros(()),
     )
+    return guess, scaling._replace(spare=jnp.where(is_exact & scaling.is_tight, 1.0, 0.0))
