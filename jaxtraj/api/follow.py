@@ -36,6 +36,9 @@ _METHODS: dict[str, tuple[Callable[..., Track], StepControl]] = {
     "arclength": (arclength, ARCLENGTH),
     "natural": (natural, StepControl(first=0.05)),
 }
+# The shares of a search's smoothing that are tried in turn where the exact control cannot be
+# followed. A light one keeps to the branch, and leaves the engine nearly all its thrust.
+_SMOOTHING_SHARES = (0.05, 1.0)
 
 
 class Branch(NamedTuple):
@@ -79,8 +82,8 @@ def follow(
 ) -> Branch:
     """Carry a solution along the straight line from its problem's parameters to another's.
 
-    Where a burn or a coast appears and the exact control cannot be followed, the branch is
-    followed smoothed and then sharpened.
+    Where a burn, a coast or a limit of power appears and the exact control cannot be followed, the
+    branch is followed smoothed and then sharpened.
 
     Args:
         solution: The converged solution from which the branch starts.
@@ -104,28 +107,33 @@ def follow(
     batch = batch.cut(solution.segments)
     shooter, cycles, goal = batch.shooter, batch.cycles, batch.goal
 
-    def branch(smoothed: bool) -> Branch:
-        """Follows the path at the solution's own smoothing, or at a search's strong smoothing."""
-        path = batch.path(first, last[None], smoothed=smoothed)
-        root = shooter.solve(x, path(np.zeros(1, int), np.zeros(1)), presets.wide(cycles)).x
-        track = continuation(
-            shooter, root, path, presets.corrector(cycles), control._replace(most=max_steps)
-        )
+    corrector, start_settings = presets.corrector(cycles), presets.wide(cycles)
+    if shooter.example.has_narrow_valleys:
+        corrector = presets.valley_corrector(cycles)
+        start_settings = presets.in_valleys(start_settings)
+
+    def branch(share: float) -> Branch:
+        """Follows the path with this share of a search's smoothing, or at least the solution's."""
+        path = batch.path(first, last[None], smoothing_share=share)
+        root = shooter.solve(x, path(np.zeros(1, int), np.zeros(1)), start_settings).x
+        track = continuation(shooter, root, path, corrector, control._replace(most=max_steps))
         fractions = track.visited_fractions
         # The last point takes the target's own numbers, with no rounding.
         leaves = np.where(
             fractions[:, None] == 1, last, first + fractions[:, None] * (last - first)
         )
         visited = batch.at(leaves)
-        parameters = visited.rows if smoothed else visited.final_rows
+        parameters = visited.times_smoothing(share).rows
         roots = sharpen(shooter, track.visited_x, parameters, cycles, goal=goal).roots
         problems = [Layout.of(start).build(row) for row in leaves]
         solutions = certify(problems, shooter, roots, visited.final_rows, cycles)
         verified = [index for index, each in enumerate(solutions) if each.converged]
         return Branch(tuple(solutions[index] for index in verified), fractions[verified])
 
-    exact = branch(smoothed=False)
+    exact = branch(0.0)
     if exact.arrived or np.all(batch.smoothing <= goal):
         return exact
-    via_smoothing = branch(smoothed=True)
-    return via_smoothing if via_smoothing.arrived else exact
+    for share in _SMOOTHING_SHARES:
+        if (via_smoothing := branch(share)).arrived:
+            return via_smoothing
+    return exact

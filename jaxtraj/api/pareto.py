@@ -8,23 +8,23 @@ from one branch to another.
 """
 
 import os
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..backends.base import BackendChoice
-from ..errors import InputError, whole_number
-from ..global_search.advice import warn_of_overdrawn
+from ..errors import InputError, warn, whole_number, wrong_value
+from ..global_search.advice import warn_of_doubt, warn_of_overdrawn
 from ..global_search.grids.grid import Grid, read_axis
 from ..global_search.grids.grid_roots import GridRoots, Root
-from ..global_search.grids.stages import search_fastest, search_grid
+from ..global_search.grids.stages import plant, search_fastest, search_grid
 from ..global_search.options import Options, Progress
 from ..problem import Problem, warn_of_models
 from ..problems.bounds import Bounds
 from ..problems.transfer import Transfer
 from ..results.grid_results import ParetoFront
+from ..results.search_result import SearchResult
 from ..solvers.solution import Solution
 from ..stopwatch import Stopwatch
 from .many import require_sequence
@@ -80,14 +80,26 @@ def _default_durations(problem: Problem, fastest: Solution | None) -> np.ndarray
     return float(nominal) * np.linspace(_SETTINGS.shortest, _SETTINGS.longest, _SETTINGS.points)
 
 
-def _joined(root: Root) -> list[Root]:
-    """The roots on the same branch that continuation reached from `root`.
-
-    A step whose reverse leads to a different root has jumped to another branch, and is left out.
-    """
-    ahead = [other for other in root.leads_to.values() if other is not None]
-    retraced = [other for other in ahead if other.leads_to.get(root.point) in (root, None)]
-    return retraced + root.round_fold
+def _read_seeds(seeds: object, problem: Problem) -> list[Solution]:
+    """The solutions among the user's `seeds`, where a result stands for all of its own."""
+    cure = (
+        "give a list of solutions of this problem, or of results of `search`; `seed` takes a number"
+    )
+    if isinstance(seeds, Solution | SearchResult):
+        seeds = [seeds]
+    if isinstance(seeds, str) or not isinstance(seeds, Iterable):
+        raise wrong_value(seeds, "seeds", cure)
+    solutions: list[Solution] = []
+    for number, seed in enumerate(seeds):
+        if isinstance(seed, SearchResult):
+            solutions += seed.solutions
+        elif not isinstance(seed, Solution) or type(seed.problem) is not type(problem):
+            raise wrong_value(seed, f"seeds[{number}]", cure)
+        elif np.ndim(seed.status) or not seed.converged:
+            raise InputError(f"seeds[{number}]", "is not one converged solution; leave it out")
+        else:
+            solutions.append(seed)
+    return solutions
 
 
 def _branches(grid_roots: GridRoots) -> list[list[Root]]:
@@ -96,17 +108,6 @@ def _branches(grid_roots: GridRoots) -> list[list[Root]]:
     Those that are the best somewhere come first, by the duration at which they first are. The
     others follow by their least cost.
     """
-    roots = [root for point in grid_roots.points for root in point.standing]
-    if not roots:
-        return []
-    index = {root: number for number, root in enumerate(roots)}
-    # The branches are the connected components of the graph of joined roots.
-    pairs = [(index[a], index[b]) for a in roots for b in (a, *_joined(a)) if b in index]
-    links = coo_array((np.ones(len(pairs)), np.transpose(pairs)), shape=(len(roots), len(roots)))
-    count, labels = connected_components(links, directed=False)
-    curves: list[list[Root]] = [[] for _ in range(count)]
-    for root, label in zip(roots, labels, strict=True):
-        curves[label].append(root)
 
     def rank(curve: list[Root]) -> tuple[int, int, float]:
         best_at = [
@@ -114,7 +115,7 @@ def _branches(grid_roots: GridRoots) -> list[list[Root]]:
         ]
         return (0, best_at[0], 0.0) if best_at else (1, 0, min(root.cost for root in curve))
 
-    return sorted(curves, key=rank)
+    return sorted(grid_roots.branches(), key=rank)
 
 
 def pareto(
@@ -123,6 +124,7 @@ def pareto(
     duration: object = None,
     guesses: int | None = None,
     seed: int = 0,
+    seeds: Iterable[Solution | SearchResult] = (),
     branches: int = 6,
     smoothing: float = 0.0,
     backend: BackendChoice = "auto",
@@ -138,6 +140,7 @@ def pareto(
             time to twice that.
         guesses: The number of guesses, shared among the durations.
         seed: As in `search`.
+        seeds: Solutions or results of `search`, at any durations. Their branches are followed too.
         branches: A branch is followed while it is among this many of the best at a duration.
         smoothing: As in `search`.
         backend: As in `search`.
@@ -150,6 +153,7 @@ def pareto(
         problem, STAGES, guesses, seed, smoothing, backend, client, progress, checkpoint
     )
     require_sequence(problem, "front")
+    known_solutions = _read_seeds(seeds, problem)
     keep = whole_number(branches, "branches", 1, _MOST_BRANCHES)
     if isinstance(problem, Transfer) and problem.minimize == "time":
         raise InputError("minimize", 'a front trades time against another cost; use "fuel"')
@@ -179,8 +183,15 @@ def pareto(
         whole_branches=True,
         fastest=minimum_time_roots,
     )
+    lost = [seed for seed in known_solutions if not plant(grid_roots, seed)]
+    if lost:
+        which = f"{len(lost)} of them, such as one of {problem.format_time(lost[0].duration)}"
+        warn("seeds", f"{which}, could not be carried to a duration of the front; list their own")
     columns = search_grid(grid_roots).columns()
     warn_of_overdrawn(problem, columns)
+    warn_of_doubt(
+        columns["may_hide_better"], "duration", lambda point: problem.format_time(durations[point])
+    )
     if np.isnan(columns["least_duration"]).all():
         fastest = None
     curves = [[root.solution for root in curve if root.solution] for curve in _branches(grid_roots)]
@@ -194,4 +205,5 @@ def pareto(
         seed=options.seed,
         backend=grid_roots.main.batch.shooter.backend.name,
         seconds=stopwatch.read(),
+        _times_reached=columns["times_reached"],
     )

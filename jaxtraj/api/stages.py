@@ -15,8 +15,15 @@ from ..cislunar.relaxed.solutions import RelaxedPaths
 from ..collocation.arcs.stage import ArcsBeforeGuesses, ArcSearch, KeepOutArcs
 from ..collocation.starter import CollocationStarter
 from ..global_search.compiled.passes import FinishDescents, FromCoast, OfferDescents
-from ..global_search.grids.stages import ExchangeRoots, GuessesAtGaps, SearchGaps, SharedGuesses
+from ..global_search.grids.stages import (
+    ExchangeRoots,
+    GuessesAtGaps,
+    SearchAfresh,
+    SearchGaps,
+    SharedGuesses,
+)
 from ..global_search.search import SearchStage
+from ..global_search.stages.assists import AssistSequences
 from ..global_search.stages.burn_shares import BurnShares
 from ..global_search.stages.durations import FixedDuration
 from ..global_search.stages.escalation import (
@@ -30,14 +37,9 @@ from ..global_search.stages.escalation import (
 )
 from ..global_search.stages.first_pass import AdaptivePass, ChunkedPass
 from ..global_search.stages.fixed_dates import FixedDates
-from ..global_search.stages.missions import (
-    AssistSequences,
-    Ballistic,
-    DateDescent,
-    LambertSeeds,
-    MoreLambertSeeds,
-)
+from ..global_search.stages.missions import Ballistic, DateDescent
 from ..global_search.stages.spirals import MeanMultistart, MeanThrustHomotopy, Unaveraged
+from ..global_search.stages.tours import LambertSeeds
 from ..multiburn.starters import BurnStarters, OtherBurnCounts
 
 # What any unsolved problem can try: more guesses with another smoothing, sampler or formulation
@@ -65,11 +67,13 @@ STAGES: tuple[SearchStage, ...] = (
     FromCoast(),
     FinishDescents(),
     SharedGuesses(),
-    # The points of a grid pass roots to their neighbours, and any gaps are searched again.
+    # The points of a grid pass roots to their neighbours, and any gaps and kinks are searched
+    # again.
     ExchangeRoots(),
     OtherBurnCounts(),
     GuessesAtGaps(),
     SearchGaps(),
+    SearchAfresh(),
     QuickFeasibility(),
     # Guesses from astrodynamics, such as impulsive transfers, closed forms and Lambert arcs. They
     # often improve on a solution that is in hand.
@@ -92,8 +96,6 @@ STAGES: tuple[SearchStage, ...] = (
     ArcSearch(constrained=False),
     # The rest are for problems that are still unsolved.
     CollocationStarter(),
-    MoreLambertSeeds(),
-    MoreLambertSeeds(),
     *(MassFlowHomotopy(duty, formulation) for duty in (0.08, 0.2) for formulation in (0, 1)),
     Multistart(),
     MeanMultistart(),

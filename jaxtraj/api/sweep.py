@@ -17,7 +17,7 @@ import numpy as np
 from ..backends.base import BackendChoice
 from ..backends.parameters import flatten
 from ..errors import InputError
-from ..global_search.advice import warn_of_overdrawn
+from ..global_search.advice import warn_of_doubt, warn_of_overdrawn
 from ..global_search.grids.grid import Grid, member, read_axis, require_few_points
 from ..global_search.grids.grid_roots import GridRoots
 from ..global_search.grids.stages import search_grid
@@ -136,6 +136,7 @@ def sweep(
         options.open_checkpoint(member(problem, grid, 0), task)
         grid_roots = search_grid(GridRoots(problem, grid, options, _SETTINGS.kept_roots))
         columns = grid_roots.columns()
+        warn_of_doubt(columns["may_hide_better"], "point", lambda point: str(grid.values(point)))
         best = [point.best for point in grid_roots.points]
         backend = grid_roots.main.batch.shooter.backend.name
     else:
@@ -155,4 +156,5 @@ def sweep(
         seed=options.seed,
         backend=backend,
         seconds=stopwatch.read(),
+        _times_reached=columns["times_reached"][as_given],
     )

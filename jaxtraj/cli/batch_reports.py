@@ -8,7 +8,7 @@ reports.
 import math
 from typing import TYPE_CHECKING
 
-from .reports import mass_or_cost, merit_heading, print_seconds, run_json
+from .reports import mass_or_cost, merit_heading, print_reached_once, print_seconds, run_json
 from .terminal import LIMITS, JsonObject, print_table, printable, records
 
 if TYPE_CHECKING:
@@ -38,6 +38,7 @@ def print_batch(batch: "BatchResult") -> None:
     if len(batch) > LIMITS.cases:
         print(f"and {len(batch) - LIMITS.cases} more, which --json and --output give")
     print(f"\n{batch.converged.sum()} of {len(batch)} cases converged and passed verification")
+    print_reached_once(batch.times_reached)
     for cause in sorted(set(causes) - {""}):
         first = printable(names[causes.index(cause)])
         print(f"{causes.count(cause)} unsolved, such as {first}, which {cause}")

@@ -16,6 +16,7 @@ from .itineraries import date_of, short_date
 from .reports import (
     mass_or_cost,
     merit_heading,
+    print_reached_once,
     print_seconds,
     run_json,
     solution_json,
@@ -69,6 +70,8 @@ def front_json(front: "ParetoFront") -> JsonObject:
         }
         for solution, duration, status, slope, branch, dominated in _front_rows(front)
     ]
+    for point, count in zip(points, front.times_reached, strict=True):
+        point["times_reached"] = count
     fastest = front.minimum_time
     return {
         "front": points,
@@ -90,11 +93,13 @@ def sweep_json(swept: "SweepResult") -> JsonObject:
     from ..astro.epochs import format_epoch
 
     points = []
-    for place, solution, status in _sweep_points(swept):
+    counts = swept.times_reached.flat
+    for (place, solution, status), count in zip(_sweep_points(swept), counts, strict=True):
         # The axes come first, and their values prevail over a solution's fields of the same name.
         point: JsonObject = {
             **place,
             **_point_json(solution, "duration"),
+            "times_reached": count,
             **place,
             "status": status,
         }
@@ -129,6 +134,7 @@ def _print_tally(result: "GridResult") -> None:
     counts = Counter(result.status.flat)
     solved = f"{counts['converged']} of {result.status.size} points"
     print(f"\n{solved} converged and passed verification")
+    print_reached_once(result.times_reached)
     if counts["infeasible"]:
         cause = "the duration is under the minimum time"
         if isinstance(result.problem, Transfer) and result.problem.spacecraft.dry_mass is not None:

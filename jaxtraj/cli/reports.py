@@ -14,6 +14,8 @@ from .itineraries import itinerary_json, print_itinerary, short_date
 from .terminal import LIMITS, JsonObject, print_table, printable
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from ..cislunar.ends import TransferEnds
     from ..problem import Problem
     from ..results.netcdf import Result, Saveable
@@ -119,6 +121,7 @@ def search_json(result: "SearchResult", optimality: bool = False) -> JsonObject:
         "failures": {status.name.lower(): count for status, count in result.failures.items()},
         "log": result.log,
         "advice": result.advice,
+        "times_reached": result.times_reached,
         "infeasible": result.infeasible,
         "unsharpened": solution_json(result.unsharpened) if result.unsharpened else None,
     }
@@ -206,6 +209,12 @@ def print_solution(solution: "Solution", optimality: bool = False) -> None:
         print(f"No solution: the solve {Status(solution.status).explanation}")
 
 
+def print_reached_once(times_reached: "np.ndarray") -> None:
+    """Prints how many solutions of a batch or a grid rest on a single guess, if any do."""
+    if count := (times_reached == 1).sum():
+        print(f"{count} reached only once, so a better solution may exist")
+
+
 def print_seconds(result: "Saveable") -> None:
     compiling, solving = result.seconds
     print(f"\n{solving:.1f} s solving and {compiling:.1f} s compiling; {result.backend} backend")
@@ -217,6 +226,8 @@ def print_search(result: "SearchResult", optimality: bool = False) -> None:
 
     if result.solutions:
         print_solutions(result.solutions, optimality, result.hits.tolist())
+        if result.times_reached > 1:
+            print(f"\nThe best was reached independently {result.times_reached} times")
         if result.advice:
             print(f"\n{result.advice}")
     else:

@@ -255,6 +255,13 @@ class BoundaryValueProblem(QuickModule):
     def with_smoothing(self, smoothing: Floats | float) -> Self:
         return eqx.tree_at(lambda problem: problem.smoothing, self, smoothing)
 
+    def with_rounding(self, rounding: Floats | float) -> Self:
+        """Returns the problem with 1 or 0 times a further smoothing, if its kind has one.
+
+        That term vanishes with `smoothing`. It serves only on the way to the exact control.
+        """
+        return self
+
     def signature(self, unknowns: Array, end: Array) -> Array:
         """Returns a few numbers by which a search tells roots apart.
 
@@ -275,6 +282,28 @@ class BoundaryValueProblem(QuickModule):
     def has_large_links(self) -> bool:
         """Whether code for a link's whole Jacobian would take too long to compile."""
         return False
+
+    @property
+    def has_narrow_valleys(self) -> bool:
+        """Whether roots lie in narrow, curved valleys of the residual, and need light smoothing.
+
+        That is so in a tour. A leg between two planets can turn at almost no cost, and some leg
+        often needs all the thrust that the exact engine has.
+        """
+        return False
+
+    @property
+    def has_whole_legs(self) -> bool:
+        """Whether each segment is a whole leg, on which the events choose the control."""
+        return self.segments == 1
+
+    @property
+    def unknowns_by_leg(self) -> list[np.ndarray]:
+        """The unknowns in groups, in an order of elimination that keeps the Jacobian sparse.
+
+        The list is empty if the Jacobian is to be treated as dense.
+        """
+        return []
 
     @property
     def suits_the_kernel(self) -> bool:

@@ -13,7 +13,7 @@ that the Karush-Kuhn-Tucker conditions require. So every iterate has admissible 
 set is needed. The calendar also draws a search's guesses of the dates.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jax import Array
 from ..problems.bounds import Bounds, ends_of, is_fixed
 from ..problems.dates import is_open, ranges_of, reference_epoch
 from ..problems.transfer import Transfer
+from ..tracers import Floats, namespace
 
 
 class _GuessSettings(NamedTuple):
@@ -77,10 +78,10 @@ class Calendar(eqx.Module):
 
     def entries(self, unknowns: Array) -> Array:
         """Returns every entry: a free one is its unknown, clipped to its bounds."""
-        remaining = iter(unknowns)
-        return jnp.stack(
+        xp, remaining = namespace(unknowns, self.low), iter(unknowns)
+        return xp.stack(
             [
-                jnp.clip(next(remaining), low, high) if free else low
+                xp.clip(next(remaining), low, high) if free else low
                 for free, low, high in zip(self.free, self.low, self.high, strict=True)
             ]
         )
@@ -88,7 +89,8 @@ class Calendar(eqx.Module):
     def times(self, unknowns: Array) -> Array:
         """Returns the scaled times of the departure, each waypoint and the arrival."""
         entries = self.entries(unknowns)
-        return self.unit * jnp.append(entries[:-1], entries[-1] + self.relative * entries[0])
+        arrival = entries[-1] + self.relative * entries[0]
+        return self.unit * namespace(entries).append(entries[:-1], arrival)
 
     def conditions(self, unknowns: Array, slopes: Array) -> Array:
         """Returns a row for each unknown. `slopes` are dJ/dt for the `times`, scaled to order one.
@@ -113,56 +115,72 @@ class Calendar(eqx.Module):
         ]
         return jnp.append(jnp.array(rows), slack)
 
-    def unknowns_at(self, entries: Array) -> Array:
+    # The methods below take one value of each date in JAX, or in NumPy a vector of many guesses.
+
+    def unknowns_at(self, entries: Floats) -> Any:
         """Returns the unknowns that give these entries. An entry beyond a bound is not clipped."""
-        slack = [] if self.arrival is None else [entries[0] + entries[-1]]
-        return jnp.array([*(entries[entry] for entry in np.flatnonzero(self.free)), *slack], float)
+        unknowns = entries[np.flatnonzero(self.free)]
+        if self.arrival is None:
+            return unknowns
+        return namespace(entries).concatenate([unknowns, (entries[0] + entries[-1])[None]])
 
     def draw(self, uniform: Array) -> Array:
         """Guesses entries that are in order of time, from a number between 0 and 1 for each."""
-        first, last = self.first_guess, self.last_guess
-        wide = (1 + 2 * _SETTINGS.overshoot) * uniform - _SETTINGS.overshoot
-        start = first[0] + (last[0] - first[0]) * wide[0]
-        departure = jnp.clip(start, self.low[0], self.high[0])
-        offset = self.relative * departure
-        least, most = first[-1], last[-1]
+        start = self.draw_start(uniform[0])
+        final = self.draw_final(start, uniform[-1])
+        leg_start, arrival = self.clipped_ends(start, final)
+        dates = []
+        for entry in range(1, len(self.free) - 1):
+            dates.append(self.draw_waypoint(entry, uniform[entry], leg_start, arrival))
+            leg_start = dates[-1] + self.stays[entry]
+        return jnp.stack([start, *dates, final])
+
+    def draw_start(self, uniform: Floats) -> Any:
+        """Guesses the first entry, which may be a little beyond its bounds."""
+        return _across(self.first_guess[0], self.last_guess[0], uniform)
+
+    def draw_final(self, start: Floats, uniform: Floats) -> Any:
+        """Guesses the last entry to go with the first, `start`. It too may be beyond its bounds."""
+        xp = namespace(uniform)
+        departure = xp.clip(start, self.low[0], self.high[0])
+        least, most = self.first_guess[-1], self.last_guess[-1]
         if self.arrival is not None:
-            most = jnp.maximum(jnp.minimum(most, self.arrival[1] - departure), least)
-            least = jnp.minimum(jnp.maximum(least, self.arrival[0] - departure), most)
+            most = xp.maximum(xp.minimum(most, self.arrival[1] - departure), least)
+            least = xp.minimum(xp.maximum(least, self.arrival[0] - departure), most)
         elif not self.relative:
             soonest = departure + _SETTINGS.shortest_flight * self.lengths.sum()
-            least = jnp.minimum(jnp.maximum(least, soonest), most)
-        final = least + (most - least) * wide[-1]
-        arrival = jnp.clip(final, self.low[-1], self.high[-1]) + offset
-        return jnp.stack([start, *self._draw_waypoints(uniform, departure, arrival), final])
+            least = xp.minimum(xp.maximum(least, soonest), most)
+        return _across(least, most, uniform)
 
-    def _draw_waypoints(self, uniform: Array, departure: Array, arrival: Array) -> list[Array]:
-        """Guesses the waypoints' dates, in order, between these dates of departure and arrival."""
-        waypoints = range(1, len(self.free) - 1)
-        # Work back from the arrival, to the latest dates that leave room for the later legs.
-        latest = [arrival]
-        for entry in reversed(waypoints):
-            room = latest[0] - self.stays[entry] - _SETTINGS.shortest_leg * self.lengths[entry]
-            latest.insert(0, jnp.minimum(room, self.high[entry]))
-        dates = []
-        leg_start = departure
-        for entry in waypoints:
-            # A date that its own bounds restrict is drawn evenly within them. Otherwise its leg
-            # takes a random share of the time that remains.
-            share = self.lengths[entry - 1] * _SETTINGS.leg_spread ** (2 * uniform[entry] - 1)
-            remaining = arrival - leg_start - self.stays[entry:].sum()
-            loose = leg_start + remaining * share / (share + self.lengths[entry:].sum())
-            low = jnp.maximum(
-                self.low[entry], leg_start + _SETTINGS.shortest_leg * self.lengths[entry - 1]
-            )
-            high = latest[entry - 1]
-            bounded = (self.low[entry] > leg_start) | (self.high[entry] < arrival)
-            date = jnp.where(
-                bounded, low + (high - low) * uniform[entry], jnp.clip(loose, low, high)
-            )
-            dates.append(jnp.clip(date, self.low[entry], self.high[entry]))
-            leg_start = dates[-1] + self.stays[entry]
-        return dates
+    def clipped_ends(self, start: Floats, final: Floats) -> tuple[Any, Any]:
+        """Returns the dates of departure and arrival for guesses of the first and last entries."""
+        xp = namespace(start)
+        departure = xp.clip(start, self.low[0], self.high[0])
+        return departure, xp.clip(final, self.low[-1], self.high[-1]) + self.relative * departure
+
+    def draw_waypoint(self, entry: int, uniform: Floats, leg_start: Floats, arrival: Floats) -> Any:
+        """Guesses a waypoint's date, given when the leg to it starts, and the date of arrival."""
+        xp = namespace(uniform)
+        # Work back from the arrival, to the latest date that leaves room for the later legs.
+        high = arrival
+        for later in reversed(range(entry, len(self.free) - 1)):
+            room = high - self.stays[later] - _SETTINGS.shortest_leg * self.lengths[later]
+            high = xp.minimum(room, self.high[later])
+        length = self.lengths[entry - 1]
+        low = xp.maximum(self.low[entry], leg_start + _SETTINGS.shortest_leg * length)
+        # A date that its own bounds restrict is drawn evenly within them. Otherwise its leg takes a
+        # random share of the time that remains.
+        share = length * _SETTINGS.leg_spread ** (2 * uniform - 1)
+        remaining = arrival - leg_start - self.stays[entry:].sum()
+        loose = leg_start + remaining * share / (share + self.lengths[entry:].sum())
+        bounded = (self.low[entry] > leg_start) | (self.high[entry] < arrival)
+        date = xp.where(bounded, low + (high - low) * uniform, xp.clip(loose, low, high))
+        return xp.clip(date, self.low[entry], self.high[entry])
+
+
+def _across(least: Floats, most: Floats, uniform: Floats) -> Floats:
+    """Maps numbers between 0 and 1 to a range, and a little beyond each of its ends."""
+    return least + (most - least) * ((1 + 2 * _SETTINGS.overshoot) * uniform - _SETTINGS.overshoot)
 
 
 def calendar_of(transfer: Transfer, time_unit: Array, lengths: Array) -> Calendar:

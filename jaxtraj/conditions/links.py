@@ -203,7 +203,7 @@ class Departure(Link):
         if self.launcher is None:
             return [leg.start(point, after.span)]
         not_launched = 1 - point.x[MASS]  # The cost counts this mass as lost, like propellant.
-        return [leg.start(point, after.span, leg.flow.engine.mass_price * not_launched)]
+        return [leg.start(point, after.span, leg.flow.mass_price * not_launched)]
 
     def stationarity(self, leg: Leg, parameters: Array, point: ExtremalPoint) -> Conditions:
         """Returns the transversality conditions at the first `point`.
@@ -216,7 +216,7 @@ class Departure(Link):
         by_mass: Array | float = 0.0
         if self.launcher is not None:
             slopes = jax.grad(self._launch_mass, 1)(leg, self.boundary.admissible(parameters))
-            by_mass = slopes * (point.costate[MASS] - leg.flow.engine.mass_price)
+            by_mass = slopes * (point.costate[MASS] - leg.flow.mass_price)
         return self.boundary.conditions(parameters, point, leg.flow, 1, by_mass)
 
     def rows(

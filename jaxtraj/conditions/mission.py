@@ -29,6 +29,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..copies import with_fields
@@ -60,6 +61,8 @@ class _MissionSettings(NamedTuple):
     window_relative_cost: float = 16.0
     # This is for each leg of a tour. Blind guesses seldom solve several legs at once.
     tour_relative_cost: float = 64.0
+    # The legs whose unknowns are eliminated together. More take fewer calls, but more arithmetic.
+    legs_in_group: int = 2
 
 
 _SETTINGS = _MissionSettings()
@@ -350,6 +353,12 @@ class Mission(BoundaryValueProblem, Generic[LegKind]):
     def with_smoothing(self, smoothing: Floats | float) -> Self:
         return self.with_flow(smoothing=smoothing)
 
+    def with_rounding(self, rounding: Floats | float) -> Self:
+        engine = self.flow.engine
+        if engine.rounding is None:
+            return self
+        return self.with_flow(engine=with_fields(engine, rounding=rounding))
+
     def strict(self) -> Self:
         return with_fields(self, leg=self.leg.strict())
 
@@ -392,6 +401,34 @@ class Mission(BoundaryValueProblem, Generic[LegKind]):
     @property
     def has_large_links(self) -> bool:
         return bool(self.estimates)
+
+    @property
+    def has_narrow_valleys(self) -> bool:
+        return bool(self.estimates)
+
+    @property
+    def has_whole_legs(self) -> bool:
+        return self.pieces == 1 and (self.leg_count == 1 or bool(self.estimates))
+
+    @property
+    def unknowns_by_leg(self) -> list[np.ndarray]:
+        """A tour's unknowns in the order of its waypoints, and last those of its two ends.
+
+        The conditions at a waypoint involve only the legs on either side, and the ends' unknowns.
+        """
+        if not self.estimates or self.pieces > 1:
+            return []
+        assert self.calendar is not None
+        link_of = np.empty(self.own_count, int)
+        for (_, link), columns in self.index.items():
+            link_of[columns] = link
+        free_dates = np.flatnonzero(self.calendar.free)
+        link_of[self.index["dates", 0]][: free_dates.size] = free_dates
+        last = len(self.links) - 1
+        at_ends = np.flatnonzero((link_of == 0) | (link_of == last))
+        inner = np.flatnonzero((link_of > 0) & (link_of < last))
+        group_of = (link_of[inner] - 1) // _SETTINGS.legs_in_group
+        return [*(inner[group_of == group] for group in np.unique(group_of)), at_ends]
 
     @property
     def suits_the_kernel(self) -> bool:

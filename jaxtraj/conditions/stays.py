@@ -55,6 +55,11 @@ class LegOrStay(Leg):
     def law_violation(self, state: LegState, on: Array) -> Array:
         return _unless_resting(state, 0.0, super().law_violation(state, on))
 
+    def _is_thrusting(self, state: LegState) -> Array:
+        """This avoids `sample`, whose work grows with the number of waypoints."""
+        throttle = super().sample(state, (self.switches(state) < 0) * 1.0).throttle
+        return _unless_resting(state, 0.0, throttle) > 0
+
     def sample(self, state: LegState, on: Array) -> Trajectory:
         """Returns a row of the trajectory. During a stay the spacecraft moves with its waypoint."""
         row = super().sample(state, on)

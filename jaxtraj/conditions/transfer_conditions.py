@@ -138,8 +138,10 @@ def mission_of(transfer: Transfer, setting: Setting) -> Mission[Leg]:
     calendar = calendar_of(transfer, setting.scales.time, jnp.stack(lengths))
     if visits:
         # A search starts a tour with an ideal engine, and hands its work over to the real one by
-        # continuation. The ideal engine's share must therefore be a number, and not None.
-        flow = with_fields(leg.flow, relaxation=jnp.zeros(()))
+        # continuation. The ideal engine's share must therefore be a number, and not None. So must
+        # the rounding of the primer.
+        engine = with_fields(leg.flow.engine, rounding=jnp.zeros(()))
+        flow = with_fields(leg.flow, engine=engine, relaxation=jnp.zeros(()))
         duration = calendar.unit * (calendar.lengths.sum() + calendar.stays.sum())
         leg = with_fields(leg, flow=flow, duration=duration)
     if any(visit.stay is not None for visit in visits):

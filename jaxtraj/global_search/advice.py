@@ -9,6 +9,7 @@ continued to the exact control. An extremal is *overdrawn* if it ends under the 
 """
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -75,6 +76,17 @@ def _about_held(problem: Problem, best: Solution) -> str:
     return f"{held} A {way} flight would cost less, but its branch could not be followed further."
 
 
+def _about_doubt(case: Case) -> str:
+    """Returns a note, empty unless the guesses give too little reason to trust the best."""
+    if case.times_reached == 1:
+        seen = "The best solution was reached only once"
+    elif case.unexplored:
+        seen = "The search stopped before it had explored the problem"
+    else:
+        return ""
+    return f"{seen}, so a better one may exist. To find out, {_SEARCH_MORE}"
+
+
 def _about_failures(case: Case, statuses: np.ndarray, escalated: bool) -> str:
     """Explains a search in which no guess reached a root, by the commonest way to fail."""
     commonest = Status(int(np.bincount(statuses.ravel()).argmax()))
@@ -110,12 +122,22 @@ def warn_of_overdrawn(problem: Problem, columns: Columns) -> None:
     warnings.warn(f"{where}, {seen}. {cure}", SearchWarning, stacklevel=3)
 
 
+def warn_of_doubt(doubted: np.ndarray, kind: str, name: Callable[[int], str]) -> None:
+    """Warns of the cases or points, as `kind` calls them, at which a better solution is likely."""
+    if doubted.any():
+        which = f"For {doubted.sum()} {kind}(s), such as {name(int(doubted.argmax())):.60}"
+        seen = "the search found several extremals, and too seldom the best"
+        cure = "A better one may exist. See `times_reached`, and search those again alone."
+        warnings.warn(f"{which}, {seen}. {cure}", SearchWarning, stacklevel=4)
+
+
 def advice_for(
-    case: Case, statuses: np.ndarray, *, late: bool, budgeted: bool, escalated: bool
+    case: Case, statuses: np.ndarray, *, late: bool, budgeted: bool, escalated: bool, alone: bool
 ) -> str:
     """Returns the advice on a finished search, which is empty if there is nothing to doubt.
 
     Advice that comes with a solution is also issued as a warning, since it is easily overlooked.
+    The exception is a solution that was reached once, with no sign of any other.
 
     Args:
         case: The problem, and what the search found.
@@ -123,6 +145,7 @@ def advice_for(
         late: Whether the time or the allowance of work ran out.
         budgeted: Whether the user gave a time budget.
         escalated: Whether the stages after the first pass were allowed to run.
+        alone: False at a point of a grid, whose other points may yet confirm its best.
     """
     problem = case.problem
     # The ephemeris always reaches a latest arrival, so its end matters only where there is none. It
@@ -137,14 +160,16 @@ def advice_for(
         warn("duration", f"{_past_the_ephemeris(open_ended)} {cure}", stacklevel=4)
     if case.lost or (case.caveat and (case.solutions or not late)):
         lost = _about_lost(case.lost, next(iter(case.solutions), None)) if case.lost else ""
-        if case.solutions and not lost:
-            lost = "A better solution than those here may exist."
+        if case.solutions:
+            lost = f"{lost} A better solution than those here may exist.".strip()
         advice = f"{case.caveat} {lost}".strip()
         if case.solutions:
             warnings.warn(advice, SearchWarning, stacklevel=4)
         return advice
     if case.solutions:
-        if advice := _about_held(problem, case.solutions[0]):
+        held = _about_held(problem, case.solutions[0])
+        advice = held or _about_doubt(case)
+        if held or (alone and case.may_hide_better):
             warnings.warn(advice, SearchWarning, stacklevel=4)
         return advice
     # There is no solution. The explanations run from the most specific to the least.

@@ -210,7 +210,8 @@ class ProblemBatch:
     @functools.cached_property
     def rows(self) -> np.ndarray:
         """The shooter's scaled parameters, with a row for each member, at the search smoothing."""
-        return self.shooter.with_smoothing(self._reduced[0], self.smoothing)
+        smoothed = self.shooter.with_smoothing(self._reduced[0], self.smoothing)
+        return self.shooter.with_rounding(smoothed, not self.goal)
 
     @functools.cached_property
     def final_rows(self) -> np.ndarray:
@@ -229,16 +230,19 @@ class ProblemBatch:
         """The scaled boundary-value problem of the first member, whose class varies."""
         return self.shooter.layout.build(self.rows[0])
 
-    def path(self, first: np.ndarray, last: np.ndarray, *, smoothed: bool = False) -> Path:
+    def path(self, first: np.ndarray, last: np.ndarray, *, smoothing_share: float = 0.0) -> Path:
         """Returns the continuation path along straight lines from the leaves `first` to `last`.
 
         The path maps members and fractions f to the shooter's parameters for first + f (last -
-        first). They have the search smoothing if `smoothed`, and otherwise the goal smoothing.
+        first). They have `smoothing_share` of the search smoothing, or the goal smoothing if that
+        is more.
         """
 
         def parameters(members: np.ndarray, fractions: np.ndarray) -> np.ndarray:
             between = self.at(first[members] + fractions[:, None] * (last - first)[members])
-            return between.rows if smoothed else between.final_rows
+            if smoothing_share:
+                return between.times_smoothing(smoothing_share).rows
+            return between.final_rows
 
         return parameters
 
@@ -353,6 +357,8 @@ class ProblemBatch:
         shooter, parameters = self.shooter, rows_of(self.parameters, members)
         if near:
             settings = presets.near_root(self.cycles)
+            if shooter.example.has_narrow_valleys:
+                settings = presets.in_valleys(settings)
         elif solver:
             settings = presets.wide(self.cycles)
         else:

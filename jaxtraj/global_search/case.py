@@ -12,7 +12,8 @@ from there to the exact bang-bang control.
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ class _Tolerances(NamedTuple):
     """The differences under which two solutions count as the same."""
 
     relative: float = 1e-7  # Verification does not resolve a smaller relative difference.
+    # Solutions whose costs are this close confirm each other, as along a flat valley of dates.
+    tie: float = 1e-5
     absolute: float = 1e-13  # For a cost of nearly zero, where a relative test would always fail.
 
 
@@ -94,6 +97,10 @@ class Case:
     arcs_sought_from: float | None = None  # The least cost of a root that broke a path constraint.
     out_of_reach: bool = False  # Whether a stage has failed where no other stage can do better.
     hardest_leg: int | None = None  # The leg that kept the likeliest tour from being flown.
+    # Whether a stage ran out of rounds while they were still finding new, good extremals.
+    unexplored: bool = False
+    # Solutions that were found outside its pools, each with the guesses that reached it there.
+    reached_elsewhere: list[tuple[Solution, int]] = dataclasses.field(default_factory=list)
     # Whether the user gave the guesses, which need not then be spread over the problem.
     own_guesses: bool = False
     settled: bool = False  # Whether all later stages are to be skipped.
@@ -132,18 +139,50 @@ class Case:
         same_mass = math.isclose(smoothed.final_mass, best_mass, rel_tol=_TOLERANCES.relative)
         return None if same_mass else smoothed
 
+    def _solved_roots(self) -> Iterator[tuple[Pool, int, Solution]]:
+        """Yields each root that became a solution: its pool, its index there, and the solution."""
+        for pool, member in self.pools.items():
+            for root, outcome in pool.outcomes.items():
+                is_own = pool.members[root] == member
+                if is_own and isinstance(outcome, Solution) and outcome.converged:
+                    yield pool, root, outcome
+
     def hits(self) -> np.ndarray:
         """Returns how many guesses, over all stages, led to each solution. Each gets at least 1."""
         hits = np.zeros(len(self.solutions), int)
-        for pool, member in self.pools.items():
-            for root, outcome in pool.outcomes.items():
-                if (
-                    pool.members[root] == member
-                    and isinstance(outcome, Solution)
-                    and outcome.converged
-                ):
-                    hits[self.index_of(outcome)] += pool.hits[root]
+        for pool, root, solution in self._solved_roots():
+            hits[self.index_of(solution)] += pool.hits[root]
         return np.maximum(hits, 1)
+
+    @property
+    def times_reached(self) -> int:
+        """How many independent guesses reached the best solution, or one of the same cost.
+
+        A hop that returns to its own root does not count. Nor are pools added up, since one guess
+        may pass through several.
+        """
+        if not self.solutions:
+            return 0
+        by_pool: Counter[Pool] = Counter()
+        for pool, root, solution in self._solved_roots():
+            by_pool[pool] += pool.fresh_hits[root] * self._ties_with_best(solution)
+        elsewhere = (count for one, count in self.reached_elsewhere if self._ties_with_best(one))
+        return int(max([1, *by_pool.values(), *elsewhere]))
+
+    def _ties_with_best(self, solution: Solution) -> bool:
+        return math.isclose(
+            solution.cost, self.least_cost, rel_tol=_TOLERANCES.tie, abs_tol=_TOLERANCES.absolute
+        )
+
+    @property
+    def may_hide_better(self) -> bool:
+        """Whether the search saw signs of a better solution than its best, beyond a lone hit.
+
+        They are a stage that had not finished exploring, and a best that was reached once among
+        rivals.
+        """
+        is_lucky = self.times_reached == 1 and len(self.solutions) > 1 and not self.own_guesses
+        return self.is_solved and (self.unexplored or is_lucky)
 
     @property
     def overdrawn(self) -> Solution | None:

@@ -186,7 +186,9 @@ def _settled_columns(settled: passes.Settled, formulation: Problem) -> Columns:
     # The notes of a case with nothing to report, which the solutions then overwrite in part.
     columns = blank_rows(formulation, len(settled.members), Status.SUCCESS)
     guesses = np.asarray(settled.reached.guesses[settled.members], int)
-    return columns | certified_columns(settled.solutions) | {"guesses": guesses}
+    # Every guess of a settled case that converged reached its root. Only one is sure to have.
+    counts = {"guesses": guesses, "times_reached": np.ones(guesses.size, np.int32)}
+    return columns | certified_columns(settled.solutions) | counts
 
 
 def blank_rows(example: Problem, count: int, cause: Status) -> Columns:
@@ -206,8 +208,9 @@ def _failed_rows(leaves: np.ndarray, alike: CaseClass, cause: Status) -> Columns
 def _columns(cases: list[Case], best: list[Solution], late: bool) -> Columns:
     """Returns the columns that report `cases`. `best` has a solution or a placeholder for each.
 
-    Two columns are internal. "formulated" names the coordinates and the pattern of arcs of each
-    solution, and "cut_short" keeps an unfinished chunk out of a checkpoint.
+    Three columns are internal. "may_hide_better" is for a warning, "formulated" names the
+    coordinates and the pattern of arcs of each solution, and "cut_short" keeps an unfinished chunk
+    out of a checkpoint.
     """
     durations = [one.duration if one.converged else one.problem.fixed_duration() for one in best]
     return columns_of(best) | {
@@ -216,6 +219,8 @@ def _columns(cases: list[Case], best: list[Solution], late: bool) -> Columns:
             [f"{description(one.problem)}|{pattern_of(one.problem)}" for one in best]
         ),
         "guesses": np.array([case.guesses for case in cases]),
+        "times_reached": np.array([case.times_reached for case in cases], np.int32),
+        "may_hide_better": np.array([case.may_hide_better for case in cases]),
         **shortfalls(cases),
         "unsharpened_cost": np.array([case.lost and case.lost.cost for case in cases], float),
         "infeasible": np.array([case.infeasible for case in cases]),

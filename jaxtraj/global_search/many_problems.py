@@ -36,6 +36,7 @@ from ..results.solution_table import (
 from ..solvers.rows import chunks, concatenated, take
 from ..status import Status
 from ..stopwatch import Stopwatch
+from .advice import warn_of_doubt
 from .batch import cycle_classes
 from .case_chunks import (
     CaseClass,
@@ -191,7 +192,9 @@ class _Run:
 
     def _store(self, rows: np.ndarray, part: Columns) -> None:
         part.pop("cut_short", None)
-        # A chunk that an earlier release left in a checkpoint lacks this column.
+        # A chunk that an earlier release left in a checkpoint lacks these columns.
+        part.setdefault("times_reached", np.zeros(rows.size, np.int32))
+        part.setdefault("may_hide_better", np.zeros(rows.size, bool))
         part.setdefault("overdrawn_mass", np.full(rows.size, np.nan))
         texts, which = np.unique(part["formulated"], return_inverse=True)
         numbers = [
@@ -292,6 +295,7 @@ def search_many(
     run.search(classes)
     columns = run.columns
     _warn_of_lost(columns, table)
+    warn_of_doubt(columns.pop("may_hide_better"), "case", lambda row: repr(table.names[row]))
 
     # A least duration takes a hundred times the work of the verdict, so it waits until it is read.
     is_wanted = options.escalate & (columns["status"] == Status.TOO_LITTLE_THRUST)

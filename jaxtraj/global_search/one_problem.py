@@ -21,6 +21,7 @@ from ..stopwatch import Stopwatch
 from .advice import advice_for
 from .batch import ProblemBatch
 from .options import Options
+from .pool import FOR_ONE
 from .refinement import status_of
 from .search import Search
 
@@ -55,7 +56,8 @@ def _final_outcomes(search: Search) -> Outcomes:
     A guess that reached a root takes that root's status and the index of its solution. A root that
     was never refined is OUTRANKED.
     """
-    main, first_pass = search.main, search.outcomes
+    main = search.main if search.first_pool is None else search.first_pool
+    first_pass = search.outcomes
     # The extra last entry serves the guesses that reached no root, whose root index is -1.
     statuses = np.full(len(main) + 1, Status.OUTRANKED, np.int8)
     solutions = np.full(len(main) + 1, -1, np.int32)
@@ -67,8 +69,11 @@ def _final_outcomes(search: Search) -> Outcomes:
     return first_pass._replace(status=status, solution=solutions[first_pass.root])
 
 
-def search_one(problem: Problem, options: Options) -> SearchResult:
-    """Searches `problem`. Failure to solve it is reported in the result, and is not raised."""
+def search_one(problem: Problem, options: Options, *, alone: bool = True) -> SearchResult:
+    """Searches `problem`. Failure to solve it is reported in the result, and is not raised.
+
+    `alone` is false if the problem is a point of a grid.
+    """
     stopwatch = Stopwatch()
     budget = options.time_budget
     search = Search.of_one(problem, options)
@@ -78,6 +83,7 @@ def search_one(problem: Problem, options: Options) -> SearchResult:
     cut_short = Status.OUT_OF_TIME in search.outcomes.status
     late = cut_short or out_of_time(options.deadline) or not case.allowance.left
     if late:
+        case.unexplored |= case.times_reached < FOR_ONE.best_hits
         case.log.append(f"{'the time budget' if budget else 'its allowance of work'} ran out")
     outcomes = _final_outcomes(search)
     seconds = stopwatch.read()
@@ -98,9 +104,15 @@ def search_one(problem: Problem, options: Options) -> SearchResult:
         seconds=seconds,
         log=tuple(case.log),
         advice=advice_for(
-            case, outcomes.status, late=late, budgeted=bool(budget), escalated=options.escalate
+            case,
+            outcomes.status,
+            late=late,
+            budgeted=bool(budget),
+            escalated=options.escalate,
+            alone=alone,
         ),
         unsharpened=case.lost,
         _hits=case.hits(),
+        times_reached=case.times_reached,
         infeasible=case.infeasible,
     )

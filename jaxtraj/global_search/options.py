@@ -115,6 +115,12 @@ class Options:
         """Whether the guesses come from the user, as an array or from a function."""
         return self.given is not None or callable(self.sampler)
 
+    @property
+    def are_usual(self) -> bool:
+        """Whether the user has left the choice of guesses and of methods to the search."""
+        chosen = (self.guesses, self.given, self.sampler, self.solver, self.checkpoint)
+        return self.escalate and all(choice is None for choice in chosen)
+
     def nested(self, **changes: Any) -> "Options":
         """Returns the options for a search within this one, with `changes` to their fields.
 

@@ -60,6 +60,7 @@ class Pool:
         x: The scaled unknowns of each root, of shape (roots, unknowns).
         members: The member to which each root belongs.
         hits: The number of guesses that reached each root.
+        fresh_hits: The same, without the guesses that were made from that very root.
         signatures: The signature of each root, of shape (roots, k).
         outcomes: For each root that has been refined, by index: its `Solution`, which may have
             failed verification, or the `Status` with which it was lost before that.
@@ -68,7 +69,7 @@ class Pool:
     def __init__(self, batch: ProblemBatch) -> None:
         self.batch = batch
         self.x = np.zeros((0, batch.shooter.unknown_count))
-        self.members, self.hits = np.zeros((2, 0), int)
+        self.members, self.hits, self.fresh_hits = np.zeros((3, 0), int)
         self.signatures = np.zeros((0, 1))
         self.outcomes: dict[int, Solution | Status] = {}
 
@@ -110,10 +111,13 @@ class Pool:
         confirmed = self.members[best[self.hits[best] >= rule.best_hits]]
         return confirmed[(little_unseen & (hits >= rule.hits))[confirmed]]
 
-    def add(self, trials: Trials, members: np.ndarray | int = 0) -> np.ndarray:
+    def add(
+        self, trials: Trials, members: np.ndarray | int = 0, guesses: np.ndarray | int = 1
+    ) -> np.ndarray:
         """Merges the successful trials into the pool. `members` gives the member of each trial.
 
-        Returns the index of the root that each trial reached, or -1 if it reached none.
+        A trial may stand for several `guesses`, which an earlier step has merged. Returns the index
+        of the root that each trial reached, or -1 if it reached none.
         """
         good = np.flatnonzero(trials.status == Status.SUCCESS)
         known = len(self)
@@ -134,7 +138,8 @@ class Pool:
         firsts[firsts >= known] = known + np.arange(fresh.size)
         reached = np.full(len(trials.status), -1, np.int32)
         reached[good] = firsts[labels[known:]]
-        self.hits = np.pad(self.hits, (0, fresh.size)) + np.bincount(
-            reached[good], minlength=len(self)
-        )
+        weights = np.broadcast_to(guesses, len(reached))[good]
+        gained = np.bincount(reached[good], weights, len(self)).astype(int)
+        self.hits = np.pad(self.hits, (0, fresh.size)) + gained
+        self.fresh_hits = np.pad(self.fresh_hits, (0, fresh.size)) + gained
         return reached

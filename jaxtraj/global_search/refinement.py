@@ -13,6 +13,9 @@ solution is therefore worth these remedies, in order:
     3. solve patiently at fixed levels of smoothing
     4. sharpen it by multiple shooting
 
+A root with free dates first descends in them again at lower smoothings, since the minimum in which
+it lay may vanish as the smoothing falls.
+
 A *member* is the index of a problem in the batch. Throughout, `x` holds a row of scaled unknowns
 for each root, `parameters` the scaled numbers of its problem with its smoothing, and `members` its
 member.
@@ -44,6 +47,8 @@ from ..solvers.switch_times import Scheduled, applies_to, cost_of, segment_start
 from ..status import Status
 from ..tracers import Floats
 from .batch import ProblemBatch
+from .descent import ProximalDescent
+from .kinds import has_free_dates
 from .pool import Pool, first_of_each, group
 
 
@@ -62,6 +67,9 @@ class _RefinementSettings(NamedTuple):
     # The factors on the smoothing at which a root was lost, at which it is verified as it is. Each
     # later one is easier to verify, and farther from the exact control.
     back_off_factors: tuple[float, ...] = (1.0, 3.0, 10.0, 100.0)
+    # A root with free dates descends this often, each time at this share of its last smoothing.
+    descents: int = 2
+    descent_share: float = 0.2
     cost_error: float = 1e-7  # The relative error in the cost of a loosely solved root.
     # Polished roots are distinct if their signatures (a few scaled results, such as the cost)
     # differ by this. They are more exact than the loose roots of a pool, which has a wider gap.
@@ -143,6 +151,8 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, least_costs: np.ndar
     )
     readings = OTHER_READINGS if not batch.goal and applies_to(batch.shooter, batch.cycles) else ()
     remedies: list[_Remedy] = [functools.partial(_read_again, reading) for reading in readings]
+    if has_free_dates(batch.formulation) and batch.shooter.example.has_whole_legs:
+        remedies.insert(0, _by_descents)
     for remedy in (*remedies, _round_folds, _by_levels, _in_short_segments):
         rows = promising()
         if remedy is _round_folds:  # A fold stops a root while it is smooth.
@@ -170,6 +180,7 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, least_costs: np.ndar
     tries = [(x, batch.shooter.with_smoothing(parameters, smoothing)) for smoothing in softer]
     for guesses, smoothed in (*tries, (pool.x[chosen], batch.rows[members])):
         if rows.size:
+            smoothed = batch.shooter.with_rounding(smoothed, False)
             with uninterrupted():
                 polish = presets.polish(batch.cycles)
                 roots = batch.shooter.solve(guesses[rows], smoothed[rows], polish, deadline)
@@ -225,6 +236,23 @@ def verified_schedules(
     return verified(batch, members, roots, scheduled)
 
 
+def _by_descents(
+    batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray, members: np.ndarray, deadline: float
+) -> tuple[RootOutcomes, Found]:
+    """Lowers each root's smoothing with descents in its dates on the way, and sharpens it again."""
+    shooter, descent = batch.shooter, ProximalDescent(batch, deadline, exact=True)
+    # Each root is its own member here, so that it can be told from the others at the end.
+    roots = descent.held(np.arange(len(x)), x, parameters)
+    for _ in range(_SETTINGS.descents):
+        lower = _SETTINGS.descent_share * shooter.smoothing_of(roots.parameters)
+        goal = shooter.with_smoothing(roots.parameters, np.maximum(lower, batch.goal))
+        roots = descent.downhill(descent.carried(roots, goal), to_the_end=True)
+    x, parameters = x.copy(), parameters.copy()
+    x[roots.members], parameters[roots.members] = roots.x, roots.parameters
+    sharp = _sharpened(batch, x, parameters, members, deadline)
+    return verified(batch, members, sharp.roots, sharp.scheduled)
+
+
 def _round_folds(
     batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray, members: np.ndarray, deadline: float
 ) -> tuple[RootOutcomes, Found]:
@@ -248,8 +276,11 @@ def _by_levels(
 def _in_short_segments(
     batch: ProblemBatch, x: np.ndarray, parameters: np.ndarray, members: np.ndarray, deadline: float
 ) -> tuple[RootOutcomes, Found]:
-    """Sharpens each root by multiple shooting, unless its flight is short or already split."""
-    if batch.shooter.segments > 1 or batch.cycles <= _SETTINGS.least_cycles_to_segment:
+    """Sharpens each root by multiple shooting, unless its legs are short or already split."""
+    legs = batch.shooter.segments
+    is_short = batch.cycles / legs <= _SETTINGS.least_cycles_to_segment
+    too_many = legs * _SETTINGS.short_segments > _SETTINGS.most_segments
+    if is_short or too_many or not batch.shooter.example.has_whole_legs:
         return [Status.NOT_SHARPENED] * len(x), []
     cut = batch.cut(_SETTINGS.short_segments)
     nodes = split(
@@ -306,11 +337,11 @@ def solutions_among(batch: ProblemBatch, roots: Roots) -> Found:
 def _in_segments(batch: ProblemBatch, member: int, root: Scheduled) -> Solution | None:
     """Solves and verifies a root of many short burns by multiple shooting, or returns None.
 
-    The number of segments is the least power of two that gives two for each burn.
+    The number of segments is the least power of two that gives two for each burn of a leg.
     """
-    count = 2 ** math.ceil(math.log2(2 * max(len(root.burns), 1)))
+    count = 2 ** math.ceil(math.log2(2 * max(*map(len, root.burns), 1)))
     most = _SETTINGS.most_short_segments if batch.cycles < 1 else _SETTINGS.most_segments
-    if count > most:
+    if count * len(root.burns) > most:
         return None
     parameters = batch.final_rows[member]
     guess = segment_starts(batch.shooter, root, parameters, batch.cycles, count)

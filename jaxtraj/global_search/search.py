@@ -75,7 +75,7 @@ class _SearchSettings(NamedTuple):
     # The roots of a case that are refined at a time. Thousands of guesses reach only a few.
     refined: int = 24
     refined_with_free_dates: int = 6
-    refined_in_tour: int = 4
+    refined_in_tour: int = 2
     refined_with_free_dates_in_batch: int = 1
     refinement_rounds: int = 3  # A case may have this many times that count refined from one pool.
     # In a batch, the hops of a round are a stage's guesses over the divisor, or the least.
@@ -182,6 +182,7 @@ class Search:
     grid: "GridRoots | None" = None  # The roots at the points, in a search of a grid.
     # For one problem: what became of each first-pass guess, before refinement.
     outcomes: Outcomes = _NO_OUTCOMES
+    first_pool: Group | None = None  # The pool of those outcomes' roots, if it is not `main`.
     # The stages that have run, and that run again after each later one.
     repeating: tuple[SearchStage, ...] = ()
 
@@ -439,10 +440,10 @@ class Search:
         The square gives most hops to the best roots. `neighbour` belongs to the kind of problem;
         for a transfer it changes the costates a little, and the phases and revolutions more. A
         member stops after `settings.idle_rounds` rounds in a row with no gain. Averaged problems
-        have few roots, and do not hop.
+        have few roots, and do not hop. Tours hop in a stage of their own.
         """
         batch, counts_before = group.batch, group.counts
-        if batch.is_smooth or not batch.samplers:
+        if batch.is_smooth or not batch.samplers or is_tour(batch.formulation):
             return
         settings = settings or self._usual_hopping(group, members)
         best = group.best(members, 1)
@@ -461,7 +462,8 @@ class Search:
             rows = group.members[parents]
             best_before = group.signatures[ranked[firsts], 0]
             uniform = self.uniform(group, live, shares.size)
-            self.shoot(group, rows, batch.neighbours(group.x[parents], uniform, rows))
+            reached = self.shoot(group, rows, batch.neighbours(group.x[parents], uniform, rows))
+            np.subtract.at(group.fresh_hits, parents[reached == parents], 1)
             improved = (
                 group.signatures[group.best(live, 1), 0] < best_before - _SETTINGS.least_hop_gain
             )

@@ -70,6 +70,8 @@ class Engine(eqx.Module):
 
     supply: Supply | None = eqx.field(default=None, kw_only=True)  # Solar arrays and the shadow.
     allowed: Array | None = eqx.field(default=None, kw_only=True)  # 0 in a forced coast, or else 1.
+    # The rounding of the primer's length, as a multiple of the smoothing; see `MinimumFuel`.
+    rounding: Array | None = eqx.field(default=None, kw_only=True)
     # Whether a lower final mass can buy a lower cost, so that the dry mass may be reached.
     trades_mass: ClassVar[bool] = False
 
@@ -137,6 +139,13 @@ class Engine(eqx.Module):
     def barrier(self, throttle: Array, smoothing: Array) -> Array:
         """The term that smoothing adds to the Hamiltonian. It is not counted in the cost."""
         return jnp.zeros(())
+
+    def rounding_term(self, vector: Array, throttle: Array, smoothing: Array) -> Array | float:
+        """The further such term that `rounding` adds; see `MinimumFuel`."""
+        if self.rounding is None:
+            return 0.0
+        unused = jnp.sqrt(jnp.maximum(1 - vector @ vector, 1e-30))
+        return -self.typical_acceleration * throttle * self.rounding * smoothing * unused
 
     def propellant_per_cost(self, final_mass: Array) -> Array:
         """The slope of the propellant in the cost, or NaN unless the cost fixes the final mass."""
@@ -240,7 +249,28 @@ class MinimumFuel(ConstantIsp):
     2002). The minimum is then inside the bounds, and tends to the bang-bang law as eps falls:
 
         u = 1/2 - tau S / (2 (2 eps + sqrt((tau S)^2 + 4 eps^2)))
+
+    That engine never stops, and its thrust flips as the primer passes through zero. So a leg that
+    needs less thrust than the barrier leaves has no smoothed extremal, and tours often have such a
+    leg. Their search therefore lets the direction alpha be shorter than 1, with a further term
+    -T u d sqrt(1 - |alpha|^2) in E, where d = `rounding` eps. With q = tau p / m, the minimum has
+
+        alpha = q / sqrt(|q|^2 + d^2),    and sqrt(|q|^2 + d^2) in place of |q| in tau S.
+
+    The thrust then falls smoothly to zero with the primer. No reported solution is rounded.
     """
+
+    def _rounded_primer(self, drive: Drive) -> tuple[Array, Array]:
+        """q, and its rounded length."""
+        assert self.rounding is not None
+        q = drive.primer * (self.output(drive.situation).thrust / drive.situation.mass)
+        return q, norm(jnp.append(q, self.rounding * drive.smoothing))
+
+    def control(self, drive: Drive, on: Array) -> tuple[Array, Array]:
+        if self.rounding is None:
+            return super().control(drive, on)
+        q, length = self._rounded_primer(drive)
+        return q / length, self.throttle(drive, on)
 
     def switching_function(self, drive: Drive) -> Array:
         return self.uninterrupted(drive.situation).consumption - self.gain(drive)
@@ -251,6 +281,9 @@ class MinimumFuel(ConstantIsp):
 
     def throttle(self, drive: Drive, on: Array) -> Array:
         switching = self.switching_function(drive) * self.output(drive.situation).thrust
+        if self.rounding is not None:
+            q, length = self._rounded_primer(drive)
+            switching += norm(q) - length
         width = 2 * drive.smoothing
         smooth = 0.5 - 0.5 * switching / (
             width + jnp.sqrt(switching * switching + (width * width + 1e-60))

@@ -33,6 +33,10 @@ from .supply import Situation
 # With no dry mass in force, a flight is abandoned at this fraction of its initial mass, since the
 # acceleration grows without bound as the mass vanishes.
 EMPTY_FRACTION = 1e-3
+# The ideal engine's acceleration for a primer of length 1, in units of the real engine's. With
+# less, it is so costly on a tight tour that wasting propellant pays, to make the real engine
+# livelier.
+_IDEAL_STRENGTH = 3.0
 
 
 class _LimitSettings(NamedTuple):
@@ -70,14 +74,29 @@ class ExtremalFlow(eqx.Module):
     scales: Scales
     epoch: Array  # The date at t = 0, in the user's units of time.
     smoothing: Array  # The weight of the throttle's barrier; 0 gives the exact control.
-    # The fraction of the work that an ideal second engine does. That engine spends no mass, and has
-    # no bound and a quadratic cost. With it alone the problem is nearly linear, so a search can
-    # start there.
+    # From 0 to 1, how far an ideal second engine has taken over the work. That engine spends no
+    # mass, and has no bound and a quadratic cost. With it alone the problem is nearly linear, so a
+    # search can start there.
     relaxation: Array | None = None
     barrier: PathBarrier | None = None  # The running cost that stands for the path constraints.
 
     def epoch_at(self, t: Array) -> Array:
         return self.epoch + t * self.scales.time
+
+    @property
+    def _real_share(self) -> Array | float:
+        """The weight of the real engine's terms. It nears 1 well before `relaxation` is 0."""
+        return 1.0 if self.relaxation is None else 1 - self.relaxation**4
+
+    @property
+    def mass_price(self) -> Array | float:
+        """The cost of a unit of mass, which counts for little while the ideal engine is strong.
+
+        That engine pushes any mass alike, so a launcher would otherwise lift its greatest.
+        """
+        if self.relaxation is None:
+            return self.engine.mass_price
+        return self.engine.mass_price * (1 - self.relaxation) ** 4
 
     def situation(self, t: Array, x: Array, on: Array | None = None) -> Situation:
         """What the engine needs to know of the time and place."""
@@ -162,7 +181,7 @@ class ExtremalFlow(eqx.Module):
         """The rates of the six coordinates under any control, and the engine's part in them."""
         effect = self.engine.effect(*control, self.situation(t, x, on))
         if self.relaxation is not None:
-            effect = Effect(*((1 - self.relaxation) * part for part in effect))
+            effect = Effect(*(self._real_share * part for part in effect))
         rates = self.coordinates.drift(x[:6], x[6], self.epoch_at(t), self.dynamics, self.scales)
         return rates + self.coordinates.response(x[:6], effect.acceleration), effect
 
@@ -171,9 +190,9 @@ class ExtremalFlow(eqx.Module):
     ) -> tuple[Array, Array]:
         """H for a given control, without the throttle's barrier, and the running cost L.
 
-        With a `relaxation` rho, the real engine's terms are weighted by 1 - rho. The ideal engine
-        adds rho (|a|^2 / (2 A) - p . a), where A is the typical acceleration. That is least at a =
-        A p, so it lowers H by rho A |p|^2 / 2 and raises L by as much.
+        With a `relaxation` r, the real engine's terms are weighted by 1 - r^4. The ideal engine
+        adds |a|^2 / (2 A) - p . a, where A is 3 r times the typical acceleration. That is least at
+        a = A p, so it lowers H by A |p|^2 / 2 and raises L by as much.
         """
         rates, effect = self.motion(point.t, point.x, control, on)
         value = point.costate[:6] @ rates + point.costate[6] * effect.mass_rate + effect.cost_rate
@@ -182,7 +201,8 @@ class ExtremalFlow(eqx.Module):
         if self.relaxation is None:
             return value, effect.cost_rate
         primer = self.drive(point).primer
-        ideal = 0.5 * self.relaxation * self.engine.typical_acceleration * (primer @ primer)
+        strength = _IDEAL_STRENGTH * self.relaxation * self.engine.typical_acceleration
+        ideal = 0.5 * strength * (primer @ primer)
         return value - ideal, effect.cost_rate + ideal
 
     @jax.jit
@@ -190,8 +210,8 @@ class ExtremalFlow(eqx.Module):
         """H under the optimal control, including the throttle's barrier."""
         control = self.engine.control(self.drive(point, on), on)
         barrier = self.engine.barrier(control[1], self.smoothing)
-        share = 1.0 if self.relaxation is None else 1 - self.relaxation
-        return self._hamiltonian(point, control, on)[0] + share * barrier
+        barrier += self.engine.rounding_term(*control, self.smoothing)
+        return self._hamiltonian(point, control, on)[0] + self._real_share * barrier
 
     @jax.jit
     def rates(self, point: ExtremalPoint, on: Array) -> tuple[ExtremalPoint, Array]:

@@ -25,7 +25,8 @@ from .boundaries import Body, Boundary, Constrained
 from .bounds import Bounds, Scalar, read_date
 
 ASSIST, FLYBY, RENDEZVOUS = TYPES = ("gravity-assist", "flyby", "rendezvous")
-MOST_WAYPOINTS = 10  # The limit on the waypoints of one transfer.
+MOST_WAYPOINTS = 30  # The limit on the waypoints of one transfer.
+_MOST_ASSISTS = 10  # The limit on the length of a sequence of assists that a search chooses.
 MOST_SEQUENCES = 200  # The limit on the sequences of bodies that an `Assists` may give.
 # The arguments that only some types of waypoint take.
 _KEYS = {
@@ -186,7 +187,7 @@ class Assists(eqx.Module):
         for field in ("coast_after", "coast_before"):
             stated = {getattr(body, field) is None for body in self.bodies}
             require(len(stated) == 1, field, "is given for some of the bodies; give 0 for the rest")
-        self.most = whole_number(most, "most", 1, MOST_WAYPOINTS)
+        self.most = whole_number(most, "most", 1, _MOST_ASSISTS)
         count = sum(len(self.bodies) ** length for length in range(1, self.most + 1))
         advice = f"gives {count} sequences, and the limit is {MOST_SEQUENCES}; use fewer"
         require(count <= MOST_SEQUENCES, "most", advice)

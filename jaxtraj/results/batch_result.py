@@ -185,6 +185,14 @@ class BatchResult(Saveable):
         return self._columns["guesses"].copy()
 
     @property
+    def times_reached(self) -> np.ndarray:
+        """How many independent guesses reached each solution. If 1, a better one may exist.
+
+        It is 0 where there is no solution, and in a file that does not record it.
+        """
+        return self._columns.get("times_reached", np.zeros(len(self), np.int32)).copy()
+
+    @property
     def problems(self) -> Sequence[Problem]:
         return _OnDemand(len(self), self._problems.__getitem__)
 
@@ -236,6 +244,7 @@ class BatchResult(Saveable):
             "minimum_duration": self.minimum_duration,
             "unsharpened_cost": self.unsharpened_cost,
             "cause": self.causes,
+            "times_reached": self.times_reached,
             **dates_column(self.departure_epoch),
             **marks_column([approximations[kind] for kind in self._problems.kinds]),
             **self._ephemeris_column(),

@@ -51,7 +51,7 @@ _BODY_NOTES = {"departure": "origins", "arrival": "bodies"}
 _EPOCH = {"units": "seconds since 2000-01-01 12:00:00", "time_scale": "TDB"}
 _MERITS = ("final_mass", "cost", "revolutions")
 # Names that the file uses for itself, and that no axis may therefore take.
-_RESERVED = ("solution", "status", "row", "minimum_duration", *_MERITS)
+_RESERVED = ("solution", "status", "row", "minimum_duration", "times_reached", *_MERITS)
 
 
 def axis_unit(problem: Problem, name: str) -> str:
@@ -71,13 +71,14 @@ def _point_variables(
 ) -> dict[str, Variable]:
     """Returns the file's variables that have a value at each point, over the dimensions `dims`.
 
-    They are the status, the measures of merit, and "row": the index of the point's solution in
-    `table`, or -1 if it has none.
+    They are the status, the times reached, the measures of merit, and "row": the index of the
+    point's solution in `table`, or -1 if it has none.
     """
     places = {id(one): row for row, one in enumerate(table)}
     rows = np.array([places.get(id(one), -1) for one in result._listed()], np.int32)
     rows = rows.reshape(result.status.shape)
     dataset: dict[str, Variable] = {"status": (dims, result.status), "row": (dims, rows)}
+    dataset["times_reached"] = (dims, result.times_reached)
     for name in (*_MERITS, "duration"):
         if name not in dims:
             dataset[name] = (dims, result._values(name), unit(SI_UNITS.get(name), result.problem))
@@ -87,6 +88,11 @@ def _point_variables(
 def _at_points(dataset: "xarray.Dataset", solutions: list[Solution]) -> np.ndarray:
     """Returns the solution at each point of a file's grid. Row -1 picks the None at the end."""
     return np.array([*solutions, None], object)[dataset["row"].values]
+
+
+def _times_in(dataset: "xarray.Dataset") -> np.ndarray | None:
+    """Returns a file's `times_reached`, or None if it was written before that was recorded."""
+    return dataset["times_reached"].values if "times_reached" in dataset.data_vars else None
 
 
 def _dimension(name: str, axis: int) -> str:
@@ -105,6 +111,18 @@ class GridResult(Saveable):
 
     status: np.ndarray
     solutions: Sequence[Solution | None] | np.ndarray
+    _times_reached: np.ndarray | None
+
+    @property
+    def times_reached(self) -> np.ndarray:
+        """How many independent guesses led to each solution. If 1, a better one may exist.
+
+        Guesses at other points count if their roots were continued to this one. It is 0 where there
+        is no solution, and in a file that does not record it.
+        """
+        if self._times_reached is None:
+            return np.zeros(self.status.shape, np.int32)
+        return self._times_reached.copy()
 
     def _listed(self) -> np.ndarray:
         """Returns the solution, or None, of each point, with the last axis running fastest."""
@@ -168,6 +186,7 @@ class ParetoFront(GridResult):
     seed: int
     backend: str
     seconds: Seconds
+    _times_reached: np.ndarray | None = None
 
     @property
     def slope(self) -> np.ndarray:
@@ -194,7 +213,7 @@ class ParetoFront(GridResult):
 
     def _table(self) -> dict[str, Column]:
         front_columns = {"slope": self.slope, "branch": self.branch, "dominated": self.dominated}
-        return self._rows(self.duration) | front_columns
+        return self._rows(self.duration) | front_columns | {"times_reached": self.times_reached}
 
     _KIND: ClassVar[str] = "pareto"
 
@@ -228,6 +247,7 @@ class ParetoFront(GridResult):
             solutions=tuple(_at_points(dataset, solutions)),
             branches=tuple(map(tuple, curves.values())),
             minimum_time=fastest[0] if fastest else None,
+            _times_reached=_times_in(dataset),
             **common,
         )
 
@@ -258,6 +278,7 @@ class SweepResult(GridResult):
     seed: int
     backend: str
     seconds: Seconds
+    _times_reached: np.ndarray | None = None
 
     @property
     def duration(self) -> np.ndarray:
@@ -310,7 +331,8 @@ class SweepResult(GridResult):
         if "epoch" in places and not self.problem.canonical:
             places["date"] = list(map(format_epoch, places["epoch"]))
         # The axes come first, and their values prevail over a solution's field of the same name.
-        return places | self._rows(self.duration) | places
+        counts = {"times_reached": self.times_reached.ravel()}
+        return places | self._rows(self.duration) | counts | places
 
     _KIND: ClassVar[str] = "sweep"
 
@@ -351,6 +373,7 @@ class SweepResult(GridResult):
             status=dataset["status"].values.astype(str),
             solutions=_at_points(dataset, solutions),
             minimum_duration=dataset["minimum_duration"].values,
+            _times_reached=_times_in(dataset),
             **common,
         )
 

@@ -61,6 +61,8 @@ class SearchResult(Saveable):
         advice: Why nothing was found, or something better was lost, and what to try.
         infeasible: Whether there is evidence, about the whole problem, that it has no solution.
         unsharpened: A smoothed solution that beats all `solutions`, and could not be made exact.
+        times_reached: How many independent guesses reached the best solution. It is 0 if there is
+            none, or if the result was read from a file that does not record it.
     """
 
     problem: Problem
@@ -76,6 +78,7 @@ class SearchResult(Saveable):
     unsharpened: Solution | None = None
     # Files of format 1 lack these counts, and `hits` then counts the first pass alone.
     _hits: np.ndarray | None = None
+    times_reached: int = 0
 
     @property
     def best(self) -> Solution:
@@ -141,6 +144,7 @@ class SearchResult(Saveable):
             "advice": self.advice,
             "infeasible": int(self.infeasible),
             "hits": json.dumps(self.hits.tolist()),
+            "times_reached": self.times_reached,
             "unsharpened": int(self.unsharpened is not None),
         }
         last = [] if self.unsharpened is None else [self.unsharpened]
@@ -153,6 +157,7 @@ class SearchResult(Saveable):
         return cls(
             unsharpened=solutions.pop() if attrs.get("unsharpened") else None,
             _hits=np.array(json.loads(attrs["hits"]), int) if "hits" in attrs else None,
+            times_reached=int(attrs.get("times_reached", 0)),
             solutions=tuple(one for one in solutions if one.converged),
             rejected=tuple(one for one in solutions if not one.converged),
             outcomes=Outcomes(*(dataset[f"outcome_{name}"].values for name in Outcomes._fields)),

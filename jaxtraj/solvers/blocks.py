@@ -10,11 +10,14 @@ link is compiled alone, and the blocks are multiplied in NumPy:
 A problem states how its functions are connected by calling them through an `Evaluator`.
 `ChainRule` is the evaluator that carries dv/dx along with every vector v, for all the *members* of
 a batch at once. `shooting` and `switch_times` use it.
+
+In a tour, each vector depends only on the unknowns of a leg or two. Its Jacobian then holds only
+those columns, so that the work grows in proportion to the number of legs.
 """
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -42,6 +45,9 @@ class FirstOrder:
 
     value: Rows
     jacobian: Slopes
+    # The unknown to which each column of `jacobian` belongs, in rising order. None means that
+    # every unknown has a column.
+    columns: np.ndarray | None = None
 
     dtype = float  # So that code written for arrays can slice it.
 
@@ -59,27 +65,67 @@ class FirstOrder:
         return self.value.shape[1]
 
     def __getitem__(self, rows: slice | np.ndarray) -> "FirstOrder":
-        return FirstOrder(self.value[:, rows], self.jacobian[:, rows])
+        return FirstOrder(self.value[:, rows], self.jacobian[:, rows], self.columns)
 
     def __add__(self, other: "FirstOrder") -> "FirstOrder":
-        return FirstOrder(self.value + other.value, self.jacobian + other.jacobian)
+        if self.columns is None:
+            return FirstOrder(self.value + other.value, self.jacobian + other.jacobian)
+        both = joined(self, other)
+        own, others = np.split(both.jacobian, 2, axis=1)
+        return FirstOrder(self.value + other.value, own + others, both.columns)
 
     def __sub__(self, other: "FirstOrder") -> "FirstOrder":
-        return FirstOrder(self.value - other.value, self.jacobian - other.jacobian)
+        return self + FirstOrder(-other.value, -other.jacobian, other.columns)
 
     def through(self, value: Rows, slopes: Slopes) -> "FirstOrder":
         """Applies the chain rule for f(self), given the `value` of f and its Jacobian `slopes`."""
-        return FirstOrder(value, slopes @ self.jacobian)
+        return FirstOrder(value, slopes @ self.jacobian, self.columns)
 
     def evaluation(self, status: np.ndarray) -> Evaluation:
         """This vector as a residual for Newton's method, with the `status` of its flights."""
+        assert self.columns is None
         return Evaluation(self.value, self.jacobian, status)
 
 
+class SparseUnknowns(FirstOrder):
+    """Some of a problem's unknowns, with Jacobian columns for themselves alone."""
+
+    @classmethod
+    def of(cls, unknowns: Rows, columns: np.ndarray | None = None) -> Self:
+        """`columns` says which of the problem's unknowns these are. By default they are all."""
+        members, count = unknowns.shape
+        columns = np.arange(count) if columns is None else columns
+        return cls(unknowns, _identities(members, count), columns)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "FirstOrder":
+        assert self.columns is not None
+        return self.of(self.value[:, rows], self.columns[rows])
+
+
+@functools.lru_cache(maxsize=64)
+def _identities(members: int, count: int) -> Slopes:
+    return np.broadcast_to(np.eye(count), (members, count, count))
+
+
+def _scattered(vectors: Sequence[FirstOrder], columns: np.ndarray) -> FirstOrder:
+    """The concatenation of sparse vectors, with a Jacobian that has these `columns`."""
+    value = np.concatenate([vector.value for vector in vectors], axis=1)
+    jacobian = np.zeros((*value.shape, columns.size))
+    first = 0
+    for vector in vectors:
+        assert vector.columns is not None
+        last = first + len(vector)
+        jacobian[:, first:last, columns.searchsorted(vector.columns)] = vector.jacobian
+        first = last
+    return FirstOrder(value, jacobian, columns)
+
+
 def joined(*vectors: FirstOrder) -> FirstOrder:
-    """The concatenation of these vectors."""
+    """The concatenation of these vectors, which must be all sparse or all dense."""
     if len(vectors) == 1:
         return vectors[0]
+    if columns := [vector.columns for vector in vectors if vector.columns is not None]:
+        return _scattered(vectors, np.bincount(np.concatenate(columns)).nonzero()[0])
     values = [vector.value for vector in vectors]
     jacobians = [vector.jacobian for vector in vectors]
     return FirstOrder(np.concatenate(values, axis=1), np.concatenate(jacobians, axis=1))
@@ -133,6 +179,10 @@ class LinkCode:
         self._backend = backend
         self._known: dict[tuple[int, ...], tuple[RowFunctions, np.ndarray]] = {}
 
+    def unknowns(self, values: Rows) -> FirstOrder:
+        """The unknowns with their own Jacobian, which is sparse if the links are large."""
+        return SparseUnknowns.of(values) if self.by_columns else FirstOrder.of_unknowns(values)
+
     def of(self, parts: Parts) -> tuple[RowFunctions, np.ndarray]:
         """The compiled functions of these `parts`, and the indices of their parameters.
 
@@ -155,12 +205,17 @@ class ChainRule(Evaluator):
         if parameters.ndim == 2 and len(parameters) and (parameters == parameters[0]).all():
             parameters = parameters[0]  # One shared vector need not be repeated for each column.
         self._code, self._parameters = code, parameters
-        self._members, _, self._columns = unknowns.jacobian.shape
+        self._members, _, self._width = unknowns.jacobian.shape
+        self._is_sparse = unknowns.columns is not None
+        self._nothing = self._fixed(np.zeros(0))
 
     def _fixed(self, value: np.ndarray) -> FirstOrder:
         """A vector that does not depend on the unknowns, and so has a zero Jacobian."""
         shape = self._members, value.shape[-1]
-        return FirstOrder(np.full(shape, value, float), np.zeros((*shape, self._columns)))
+        values = np.full(shape, value, float)
+        if self._is_sparse:
+            return FirstOrder(values, np.zeros((*shape, 0)), np.zeros(0, int))
+        return FirstOrder(values, np.zeros((*shape, self._width)))
 
     def constant(self, array: np.ndarray) -> FirstOrder:
         """The values of an array of `code.numbered`, which holds their indices."""
@@ -170,6 +225,13 @@ class ChainRule(Evaluator):
         return joined(
             *(x if isinstance(x, FirstOrder) else self._fixed(x) for x in vectors if len(x))
         )
+
+    def in_full(self, *vectors: FirstOrder) -> FirstOrder:
+        """Like `join`, but the Jacobian has a column for every unknown."""
+        if not self._is_sparse:
+            return self.join(*vectors)
+        whole = _scattered([x for x in vectors if len(x)], np.arange(self._width))
+        return FirstOrder(whole.value, whole.jacobian)
 
     def __call__(
         self, function: LinkFunction, parts: Parts, *vectors: FirstOrder | np.ndarray
@@ -200,10 +262,13 @@ class ChainRule(Evaluator):
         def gathered(value: Rows, change: Rows) -> FirstOrder:
             """Regroups the `count` rows of each member into one value and its Jacobian."""
             size = value.shape[1]
-            jacobian = np.zeros((self._members, size, self._columns))
-            if size:  # Most groups of a link's rows are empty.
-                columns = change.reshape(self._members, count, size).mT
-                jacobian[..., active] = columns[..., : active.size]
+            if not size:  # Most groups of a link's rows are empty.
+                return self._nothing
+            slopes = change.reshape(self._members, count, size).mT[..., : active.size]
+            if x.columns is not None:
+                return FirstOrder(value[::count], slopes, x.columns[active])
+            jacobian = np.zeros((self._members, size, self._width))
+            jacobian[..., active] = slopes
             return FirstOrder(value[::count], jacobian)
 
         return jax.tree.map(gathered, values, changes)

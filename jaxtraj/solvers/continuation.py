@@ -128,6 +128,11 @@ class Track(NamedTuple):
         return self.fraction == 1
 
 
+def straight_path(first: np.ndarray, last: np.ndarray) -> Path:
+    """The path along a straight line from each row of `first`, which ends exactly on `last`."""
+    return lambda rows, fractions: last[rows] + (1 - fractions[:, None]) * (first - last)[rows]
+
+
 def start_at(x: Floats, step: Floats | float) -> Curve:
     """The curves through the roots `x` at fraction 0, heading along f with x held constant."""
     xp = namespace(x, step)

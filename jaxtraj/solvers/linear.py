@@ -10,13 +10,13 @@ number of J. The last column of the triangular factor is then the right-hand sid
     [ J                r ]  =  Q [ R  c ]          dx = -R^-1 c
     [ sqrt(damping) I  0 ]       [ 0  . ]
 
-`dense`, `dense_rows` and `staircase` are the solves that `newton` can use. Each returns dx and
-|J dx + r|^2, the squared residual that the linear model expects. A *member* is one system of a
-batch. `bordered_bidiagonal` and `damping_within` serve methods that have their own iterations.
+`dense`, `dense_rows`, `frontal` and `staircase` are the solves that `newton` can use. Each returns
+dx and |J dx + r|^2, the squared residual that the linear model expects. A *member* is one system of
+a batch. `bordered_bidiagonal` and `damping_within` serve methods that have their own iterations.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -147,6 +147,54 @@ def staircase(
     return padded[:, 1:-1].reshape(members, -1), np.sum(expected**2, axis=(1, 2, 3))
 
 
+@one_blas_thread()
+def frontal(
+    groups: Sequence[np.ndarray], jacobian: np.ndarray, residual: np.ndarray, damping: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Like `dense_rows`, for a Jacobian whose rows each involve only a few `groups` of columns.
+
+    The groups are eliminated in order, as in the frontal method (Irons 1970). The *front* holds
+    the rows that involve the next group, in the columns where they are not zero. Its QR factor
+    gives that group's step in terms of later ones, and its other rows join the next front. If each
+    group is one leg of a tour, the fronts stay small, and the cost is in proportion to the legs.
+    """
+    members, _, count = jacobian.shape
+    pattern = np.asarray(jacobian.any(axis=0))
+    waiting = np.ones(len(pattern), bool)  # The rows that have not yet joined a front.
+    # The rows that the last front left, with their residuals last, and the unknowns in them.
+    remainder, remaining = np.zeros((members, 0, 1)), np.zeros(0, int)
+    place = np.empty(count, int)  # The column of each unknown in the present front.
+    eliminated = []
+    for group in groups:
+        rows = np.flatnonzero(waiting & pattern[:, group].any(axis=1))
+        waiting[rows] = False
+        is_later = np.asarray(pattern[rows].any(axis=0))
+        is_later[remaining], is_later[group] = True, False
+        later = np.flatnonzero(is_later)
+        columns = np.append(group, later)
+        place[columns] = np.arange(columns.size)
+        size, old = group.size, remainder.shape[1]
+        front = np.zeros((members, size + old + rows.size, columns.size + 1))
+        front[:, :size, :size] = np.sqrt(damping)[:, None, None] * np.eye(size)
+        front[:, size : size + old, np.append(place[remaining], -1)] = remainder
+        front[:, size + old :, :-1] = jacobian[:, rows[:, None], columns]
+        front[:, size + old :, -1] = residual[:, rows]
+        triangle = np.asarray(np.linalg.qr(_finite(front), mode="r"))
+        eliminated.append((group, later, triangle[:, :size]))
+        remainder, remaining = triangle[:, size : columns.size, size:], later
+    step = np.zeros((members, count, 1))
+    for group, later, triangle in reversed(eliminated):
+        right_side = triangle[..., -1:] + triangle[..., group.size : -1] @ step[:, later]
+        upper = triangle[..., : group.size] + _SETTINGS.least_pivot * np.eye(group.size)
+        step[:, group] = -np.linalg.solve(upper, right_side)
+    return step[..., 0], np.sum((residual + (jacobian @ step)[..., 0]) ** 2, axis=1)
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    """The array with no NaN or infinity, on which LAPACK would fail for the whole batch."""
+    return array if np.isfinite(array).all() else np.nan_to_num(array)  # The test is far quicker.
+
+
 def bordered_bidiagonal(
     diagonal: Float[np.ndarray, "nodes size size"],
     below: Float[np.ndarray, "nodes-1 size size"],
@@ -230,9 +278,7 @@ def dense_rows(
     else:
         damping_rows = np.sqrt(damping)[:, None, None] * np.eye(count, count + 1)
         columns = np.concatenate([np.dstack([jacobian, residual]), damping_rows], axis=1)
-        if not np.isfinite(columns).all():  # This test is far quicker than the cure.
-            columns = np.nan_to_num(columns)
-        triangle = np.asarray(np.linalg.qr(columns, mode="r"))[:, :count]
+        triangle = np.asarray(np.linalg.qr(_finite(columns), mode="r"))[:, :count]
         upper = triangle[..., :count] + _SETTINGS.least_pivot * np.eye(count)
         step = -np.linalg.solve(upper, triangle[..., count:])
     return step[..., 0], np.sum((residual + (jacobian @ step)[..., 0]) ** 2, axis=1)

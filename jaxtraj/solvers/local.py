@@ -21,7 +21,6 @@ The plan is a pair of pure steps, `_task` and `_proceed`. `solve_on_host` drives
 batch, whose problems are its *members*, and `solve_traced` on one member inside JAX.
 """
 
-import functools
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -47,8 +46,7 @@ from .traced_shooting import fly_to_end, newton_block
 _Numbers = TypeVar("_Numbers", np.ndarray, Array)
 
 _FOLLOW, _POLISH, _SMOOTH, _FOLLOW_SMOOTH, _DESCEND, _SHARPEN, _LAST_POLISH, _DONE = range(8)
-# Newton's settings, and for each stage the index of those that it uses.
-_PRESETS = (presets.corrector, presets.wide, presets.polish)
+# For each stage, the index among `_presets` of the settings of Newton's method that it uses.
 _PRESET_OF = np.array([0, 2, 1, 0, 1, 0, 2, 0])
 
 
@@ -64,6 +62,8 @@ class _LocalSettings(NamedTuple):
     # The smoothing falls geometrically towards this fraction of its first value, and then jumps
     # to the goal. A smaller value makes that jump safer, and each step before it harder.
     sharpest: float = 1e-5
+    # A problem with narrow valleys has this share of a search's smoothing in place of all of it.
+    light_share: float = 0.05
     # A problem with more cycles is absurd. It is given the steps of one cycle, to fail quickly.
     most_cycles: float = 2.0**17
 
@@ -77,7 +77,7 @@ class _Aim(NamedTuple, Generic[_Numbers]):
     goal: _Numbers  # The vector of the problem to solve.
     origin: _Numbers  # The vector of the problem that the guess solves.
     guess: _Numbers  # Scaled unknowns.
-    strong: _Numbers  # The smoothing at which a search would start.
+    strong: _Numbers  # The smoothing of the second try.
 
 
 class _State(NamedTuple, Generic[_Numbers]):
@@ -98,6 +98,20 @@ def cycle_class(cycles: Floats | float) -> Any:
     xp = namespace(cycles)
     rounded = 2.0 ** xp.ceil(xp.log2(xp.maximum(cycles, 1.0)))
     return xp.where(rounded <= _SETTINGS.most_cycles, rounded, 1.0)
+
+
+def _presets(problem: BoundaryValueProblem, cycles: float) -> list[NewtonSettings]:
+    """The settings for following a path, for solving under smoothing, and for polishing."""
+    settings = [presets.corrector(cycles), presets.wide(cycles), presets.polish(cycles)]
+    if problem.has_narrow_valleys:
+        settings[:2] = presets.valley_corrector(cycles), presets.in_valleys(settings[1])
+    return settings
+
+
+def _strong_smoothing(problem: BoundaryValueProblem, usual: Floats | float, goal: Floats) -> Any:
+    """The smoothing of the second try, from that at which a search would start."""
+    share = _SETTINGS.light_share if problem.has_narrow_valleys else 1.0
+    return namespace(usual, goal).maximum(share * usual, goal[..., -1])
 
 
 def _first_state(guess: Floats) -> _State:
@@ -185,11 +199,11 @@ def solve_traced(
 
     problem = family.reduce_vector(goal)
     search_scales = problem.search_scales()
-    aim = _Aim(goal, origin, guess, jnp.maximum(search_scales.smoothing, goal[-1]))
+    aim = _Aim(goal, origin, guess, _strong_smoothing(problem, search_scales.smoothing, goal))
     residual_count = jax.eval_shape(lambda x: problem.residual(x, problem.start(x)), guess).size
 
     def settings_at(stage: Array | int) -> NewtonSettings:
-        table = jnp.array([preset(1) for preset in _PRESETS])
+        table = jnp.array(_presets(problem, 1))
         settings = NewtonSettings._make(table[jnp.asarray(_PRESET_OF)[stage]])
         return settings._replace(max_steps=settings.max_steps * cycle_class(search_scales.cycles))
 
@@ -199,7 +213,7 @@ def solve_traced(
         first = first_iterate(prediction.point[:-1], residual_count, settings)
         # Under vmap a finished member still runs this, so it is given nothing to do.
         last = newton_block(
-            family.reduce_vector(vector),
+            family.reduce_vector(vector).with_rounding((goal[-1] == 0) * 1.0),
             first,
             settings,
             jnp.where(now.stage == _DONE, 0, jnp.inf),
@@ -231,7 +245,11 @@ def _run_stages(
     """Runs the stages in NumPy until all members, which share one class of cycles, are done."""
     state = _first_state(aim.guess)
     x = state.curve.point[:, :-1]  # A view, which follows the state.
-    reduced = functools.partial(family.reduce_rows, shooter)
+
+    def reduced(rows: np.ndarray | slice, vectors: np.ndarray) -> np.ndarray:
+        """The shooter's parameters, with rounding where the goal is the exact control."""
+        parameters, _ = family.reduce_rows(shooter, vectors)
+        return shooter.with_rounding(parameters, aim.goal[rows, -1] == 0)
 
     def finish(rows: np.ndarray, roots: Roots, stage: np.ndarray | float) -> None:
         x[rows] = roots.x
@@ -240,7 +258,9 @@ def _run_stages(
         state.stage[rows] = stage
 
     if solver is not None:
-        roots = solver.roots(shooter, aim.guess, reduced(aim.goal)[0][0], presets.wide(cycles))
+        roots = solver.roots(
+            shooter, aim.guess, reduced(slice(None), aim.goal)[0], presets.wide(cycles)
+        )
         near = roots.converged | (roots.residual < _SETTINGS.near_root)
         finish(np.arange(len(x)), roots, np.where(near, _LAST_POLISH, _DONE))
     # The members that are furthest behind go first, so that the batches stay large.
@@ -250,15 +270,15 @@ def _run_stages(
             # `sharpen` has surer ways than plain continuation, such as taking the switch times as
             # unknowns. It also polishes. One call serves the members that share a goal smoothing.
             rows = rows[aim.goal[rows, -1] == aim.goal[rows[0], -1]]
-            smoothed = reduced(np.column_stack([aim.goal[rows, :-1], aim.strong[rows]]))[0]
+            smoothed = reduced(rows, np.column_stack([aim.goal[rows, :-1], aim.strong[rows]]))
             goal = aim.goal[rows[0], -1]
             sharpened = sharpen(shooter, x[rows], smoothed, cycles, goal=goal, owners=rows)
             finish(rows, sharpened.roots, _DONE)
             continue
         now, their_aim = take(state, rows), take(aim, rows)
         prediction, vectors = _task(now, their_aim)
-        settings = _PRESETS[_PRESET_OF[stage]](cycles)
-        roots = shooter.solve(prediction.point[:, :-1], reduced(vectors)[0], settings)
+        settings = _presets(shooter.example, cycles)[_PRESET_OF[stage]]
+        roots = shooter.solve(prediction.point[:, :-1], reduced(rows, vectors), settings)
         put(state, rows, _proceed(now, their_aim, prediction, roots))
     return Roots(x, state.residual, np.zeros(len(x), int), state.status.astype(int))
 
@@ -277,7 +297,8 @@ def solve_on_host(
     place of every stage but the last polish.
     """
     search_scales = family.reduce_rows(shooter, goals)[1]
-    aim = _Aim(goals, origins, guesses, np.maximum(search_scales.smoothing, goals[:, -1]))
+    strong = _strong_smoothing(shooter.example, search_scales.smoothing, goals)
+    aim = _Aim(goals, origins, guesses, strong)
     classes = cycle_class(search_scales.cycles)
     roots = Roots.unsolved(guesses, Status.NOT_FINITE)
     for cycles in np.unique(classes):

@@ -106,6 +106,20 @@ def switch_times(cycles: float) -> NewtonSettings:
     )
 
 
+def in_valleys(settings: NewtonSettings) -> NewtonSettings:
+    """The caller's settings, with bold steps that may raise the residual, and enough of them.
+
+    They are for a problem that `has_narrow_valleys`. Its root may lie far along a curved valley,
+    where damped steps only creep.
+    """
+    return settings._replace(iterations=30, patience=30, damping=1e-10, reach=3.0)
+
+
+def valley_corrector(cycles: float) -> NewtonSettings:
+    """`corrector` with the bold steps of `in_valleys`. It still gives up early."""
+    return in_valleys(corrector(cycles))._replace(iterations=12, longest=0.6)
+
+
 def faint_switch_times(cycles: float) -> NewtonSettings:
     """`switch_times` to the limit of the arithmetic, for burns in which S barely falls below 0."""
     return switch_times(cycles)._replace(
@@ -210,6 +224,23 @@ def descent_step(cycles: float, *, exact: bool) -> NewtonSettings:
             tolerance=1e-11, damping=1e-8, reach=3.0, iterations=8, patience=8, longest=0.3
         )
     return _loose_descent(cycles)._replace(damping=1e-6, reach=3.0, iterations=10, patience=10)
+
+
+def in_tour(loose: NewtonSettings, cycles: float, legs: int) -> NewtonSettings:
+    """The `loose` settings of a descent, for a tour of so many `cycles` and `legs`.
+
+    The errors of all the legs add up in the residual, so more legs need tighter flights. The few
+    slowest guesses keep a whole batch in Python, so iterations are fewer.
+    """
+    steps = round(100 + 40 * cycles)
+    cheaper = loose._replace(tolerance=4e-7 / legs, loosest=1e-5, max_steps=steps)
+    return cheaper._replace(iterations=round(0.7 * loose.iterations))
+
+
+def flat_descent(cycles: float) -> NewtonSettings:
+    """`descent_step` down a valley whose slope is below the residual that a corrector accepts."""
+    step = descent_step(cycles, exact=True)
+    return step._replace(target=1e-9, acceptable=2e-8, tolerance=1e-12, damping=1e-10)
 
 
 def mean_elements(cycles: float) -> NewtonSettings:

@@ -1,8 +1,8 @@
 """Schedules of burns: how to guess one from a smooth throttle, and how to repair it.
 
 A *schedule* is an array (burns, 2) of the values of s at which each burn starts and ends, where the
-independent variable s runs from 0 to 1 over the flight. A start at exactly 0, or an end at exactly
-1, is not a switch, and stays where it is.
+independent variable s runs from 0 to 1 over one leg's flight. A start at exactly 0, or an end at
+exactly 1, is not a switch, and stays where it is.
 
 `switch_times` solves for the times of a given schedule, which cannot change the number of burns.
 The functions here do that, until the schedule obeys the *switching law* of the minimum principle:
@@ -82,14 +82,16 @@ def scaled(schedule: np.ndarray, factor: float) -> np.ndarray:
     return anchors[:, None] + factor * (schedule - anchors[:, None])
 
 
-def from_throttle(throttle: np.ndarray, reading: Reading = USUAL) -> np.ndarray:
+def from_throttle(
+    throttle: np.ndarray, reading: Reading = USUAL, highest: float = 0.0
+) -> np.ndarray:
     """A schedule with a burn for each rise of a smooth throttle u, sampled evenly in s.
 
     Each burn has the impulse of its rise, and is centred where the rise is strongest:
 
         length = integral(u ds),    centre = sum(s u^2) / sum(u^2)
 
-    A throttle that is not finite gives no burns.
+    A throttle that is not finite gives no burns. `highest` is the highest peak on any other leg.
     """
     if not np.all(np.isfinite(throttle)):
         return np.zeros((0, 2))
@@ -100,7 +102,7 @@ def from_throttle(throttle: np.ndarray, reading: Reading = USUAL) -> np.ndarray:
     burns = []
     for first, last in zip([0, *dips], [*dips, s.size - 1], strict=True):
         rise, places = throttle[first : last + 1], s[first : last + 1]
-        if rise.max() >= reading.least_peak * throttle.max() > 0:
+        if rise.max() >= reading.least_peak * max(throttle.max(), highest) > 0:
             length = np.trapezoid(rise, places)
             centre = np.average(places, weights=rise**2)
             start = np.clip(centre - length / 2, 0, 1 - length)
@@ -138,7 +140,7 @@ def amended(schedule: np.ndarray, s: np.ndarray, switching: np.ndarray) -> np.nd
     # A violation at an end of the flight often explains the others, so it is repaired first.
     at_an_end = (worst > noise) & ((places == 0) | (places == 1))
     edges = schedule.ravel().tolist()
-    burn_length = np.diff(schedule).sum()
+    burn_length = np.diff(schedule).sum() or _SETTINGS.new_arc_of_arc  # A leg may have no burn.
     for arc in np.flatnonzero(at_an_end if at_an_end.any() else faulty):
         first, last = s[arc, [0, -1]]
         half = min(

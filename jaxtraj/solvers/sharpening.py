@@ -19,7 +19,6 @@ Arrays have a row for each root. `parameters` are a problem's numbers as a flat 
 is about how many revolutions a trajectory makes.
 """
 
-import functools
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -29,7 +28,15 @@ import numpy as np
 from ..effort import must_stop
 from ..status import Status
 from . import presets
-from .continuation import ARCLENGTH, StepControl, along_parabolas, arclength, start_at, trace
+from .continuation import (
+    ARCLENGTH,
+    StepControl,
+    along_parabolas,
+    arclength,
+    start_at,
+    straight_path,
+    trace,
+)
 from .newton import NewtonSettings, Roots
 from .rows import put, put_good, take
 from .shooting import Shooter
@@ -65,6 +72,7 @@ class _HomotopySettings(NamedTuple):
     # Larger ones would spend more solves on roots that are lost.
     near_smoothed: float = 0.03
     near_exact: float = 1e-4
+    same_stall: float = 0.02  # Residuals within this share of each other are taken to be the same.
     # `round_folds` aims at this share of the smoothing. On the way it may turn back as far as
     # f = -4, where the smoothing is 4.6 times the first.
     beyond_folds: float = 0.1
@@ -86,16 +94,6 @@ class Sharpened(NamedTuple):
     # The least smoothed root that each row reached short of the goal, and its problem.
     last_x: np.ndarray
     last_parameters: np.ndarray
-
-
-def _between(
-    high: np.ndarray, low: np.ndarray, rows: np.ndarray, fraction: np.ndarray
-) -> np.ndarray:
-    """The parameters of these `rows`, at a `fraction` of the way from `high` smoothing to `low`.
-
-    Roots are nearly linear in the smoothing, so they are well predicted along this straight line.
-    """
-    return low[rows] + (1 - fraction[:, None]) * (high - low)[rows]
 
 
 def ranks_within(owners: np.ndarray) -> np.ndarray:
@@ -122,10 +120,14 @@ def by_levels(
     rows = np.arange(len(x))
     if np.array_equal(exact, smoothed):
         shares = ()
+    last_residual = np.full(len(x), np.nan)
     for share in (*shares, 0.0):
         roots = shooter.solve(x, (exact + share * (smoothed - exact))[rows], settings, deadline)
         near = roots.residual <= (_SETTINGS.near_smoothed if share else _SETTINGS.near_exact)
-        rows, x = rows[near], roots.x[near]
+        # Where two levels stall alike, the smoothing is not what keeps the residual from zero.
+        alike = np.isclose(roots.residual, last_residual, rtol=_SETTINGS.same_stall, atol=0)
+        near &= roots.converged | ~alike
+        rows, x, last_residual = rows[near], roots.x[near], roots.residual[near]
     return rows, x
 
 
@@ -170,7 +172,7 @@ def sharpen(
 
     def follow(live: np.ndarray, steps: int) -> None:
         """Takes up to so many steps of continuation, and finishes the rows that arrive."""
-        path = functools.partial(_between, first[live], final[live])
+        path = straight_path(first[live], final[live])
         part = take(curve, live)
         correct = along_parabolas(shooter, path, presets.sharpening(cycles), deadline, roots[live])
         for moved in trace(part, correct, _SETTINGS.steps._replace(most=steps), deadline):
@@ -215,7 +217,8 @@ def sharpen(
     def leap_folds(rows: np.ndarray, remaining: np.ndarray) -> None:
         """Past a fold the branch is gone, but a damped solve often finds a neighbouring one."""
         fraction = 1 - _SETTINGS.leap_share * remaining
-        leapt = shooter.solve(last_x[rows], _between(first, final, rows, fraction), leap, deadline)
+        beyond = straight_path(first, final)(rows, fraction)
+        leapt = shooter.solve(last_x[rows], beyond, leap, deadline)
         rows, fraction = rows[leapt.converged], fraction[leapt.converged]
         step = _SETTINGS.step_after_leap * (1 - fraction)
         put(curve, rows, start_at(leapt.x[leapt.converged], step))
@@ -272,6 +275,6 @@ def round_folds(
     lower = shooter.with_smoothing(
         parameters, _SETTINGS.beyond_folds * shooter.smoothing_of(parameters)
     )
-    path = functools.partial(_between, parameters, lower)
+    path = straight_path(parameters, lower)
     track = arclength(shooter, x, path, presets.corrector(cycles), _SETTINGS.fold_steps, deadline)
     return track.x, path(np.arange(len(x)), track.fraction)

@@ -23,7 +23,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -48,9 +48,9 @@ from ..backends.trace_cache import trace_cached
 from ..conditions.boundary_value import BoundaryValueProblem, Summary
 from ..effort import uninterrupted, work_left
 from ..errors import InputError
-from ..tracers import value_and_jacobian
+from ..tracers import Floats, value_and_jacobian
 from .blocks import ChainRule, FirstOrder, LinkCode
-from .linear import MOST_UNROLLED
+from .linear import MOST_UNROLLED, LinearSolve, frontal
 from .multiple_shooting import scaled_roots
 from .newton import (
     RUNNING,
@@ -78,6 +78,8 @@ class _ShooterSettings(NamedTuple):
     long_flight_steps: int = 5000
     # The most numbers in the rows of one chain-rule pass, so that they stay in the cache.
     most_numbers: int = 4_000_000
+    most_link_columns: int = 40  # About the most unknowns on which one link's conditions depend.
+    most_dense_in_tour: int = 80  # With more unknowns, eliminating them leg by leg is quicker.
     # The iterations that a device makes between two looks at its count of running members. More
     # would wait for the host less often, but carry finished rows for longer.
     block_iterations: int = 5
@@ -163,6 +165,17 @@ class Shooter:
         """The parameters with their smoothing replaced. An array of smoothings gives a row each."""
         return np.where(self._is_smoothing, np.asarray(smoothing)[..., None], parameters)
 
+    @functools.cached_property
+    def _is_rounding(self) -> np.ndarray:
+        blank = self.layout.build(np.zeros(self.layout.size))
+        return flatten(blank.with_rounding(np.ones(()))) == 1
+
+    def with_rounding(self, parameters: np.ndarray, rounded: np.ndarray | bool) -> np.ndarray:
+        """The parameters with the problem's rounding on or off, in all rows or in each."""
+        if not self._is_rounding.any():
+            return parameters
+        return np.where(self._is_rounding, np.asarray(rounded)[..., None], parameters)
+
     def smoothing_of(self, parameters: np.ndarray) -> np.ndarray:
         return parameters[..., self._is_smoothing.argmax()]
 
@@ -213,17 +226,20 @@ class Shooter:
         index = np.tile(np.arange(segments), count) if segments > 1 else np.zeros(())
         if segments > 1 and parameters.ndim == 2:
             parameters = np.repeat(parameters, segments, axis=0)
+        tolerance: Floats | float = settings.tolerance
+        if np.ndim(tolerance):  # Each member has its own.
+            tolerance = np.repeat(tolerance, segments)
         flown = self.flights(
             starts.reshape(-1, self.size),
             parameters,
             index / segments,
             (index[..., None] + 1) / segments,
             seeds=seeds,
-            tolerance=settings.tolerance,
+            tolerance=tolerance,
             max_steps=int(settings.max_steps),
             threads=threads,
             # The Jacobian of a loose solve only steers, so its tangents may be of lower order.
-            rough=settings.loosest > 0 and segments == 1,
+            rough=settings.loosest > 0 and self.example.has_whole_legs,
         )
         codes = flown.status.reshape(count, segments).max(axis=1)
         return flown, flight_status(codes, self.limit_statuses)
@@ -242,12 +258,15 @@ class Shooter:
             ends, tangents = flown.states[:, 0], flown.tangents[:, 0]
             residual, jacobian = self.apply(linear_residual, parameters, unknowns, ends, tangents)
             return Evaluation(residual, jacobian, status)
-        numbers_per_member = self.unknown_count * (self.layout.size + 4 * self.unknown_count)
+        repeats = min(self.unknown_count, _SETTINGS.most_link_columns)  # Of the parameters.
+        numbers_per_member = repeats * self.layout.size + 4 * self.unknown_count**2
         chunk_size = max(_SETTINGS.most_numbers // numbers_per_member, 1)
-        return concatenated(
-            self._in_blocks(unknowns[rows], rows_of(parameters, rows), settings, threads)
-            for rows in chunks(max(len(unknowns), 1), chunk_size)
-        )
+        tolerances: Any = np.broadcast_to(settings.tolerance, len(unknowns))
+        parts = []
+        for rows in chunks(max(len(unknowns), 1), chunk_size):
+            own = settings._replace(tolerance=tolerances[rows])
+            parts.append(self._in_blocks(unknowns[rows], rows_of(parameters, rows), own, threads))
+        return parts[0] if len(parts) == 1 else concatenated(parts)
 
     def transitions(
         self,
@@ -290,7 +309,7 @@ class Shooter:
 
         Every start follows from the unknowns alone, so all the segments are flown in one batch.
         """
-        x = FirstOrder.of_unknowns(unknowns)
+        x = self.links.unknowns(unknowns)
         starts, chain = self._block_starts(x, parameters)
         first = np.stack([start.value for start in starts], axis=1)
         # A component that no unknown moves, such as a leg's first cost, needs no tangent. Other
@@ -304,7 +323,7 @@ class Shooter:
             for segment, start in enumerate(starts)
         ]
         rows = self.links.numbered.conditions(x, starts, ends, chain)
-        return chain.join(*rows.values()).evaluation(status)
+        return chain.in_full(*rows.values()).evaluation(status)
 
     @np.errstate(all="ignore")
     def starts(self, unknowns: np.ndarray, parameters: np.ndarray) -> np.ndarray:
@@ -316,6 +335,17 @@ class Shooter:
             return self.apply(start_and_tangents, parameters, unknowns)[0]
         starts, _ = self._block_starts(FirstOrder.of_unknowns(unknowns, 0), parameters)
         return np.stack([start.value for start in starts], axis=1)
+
+    @np.errstate(all="ignore")
+    def conditions(
+        self, unknowns: np.ndarray, ends: np.ndarray, parameters: np.ndarray
+    ) -> np.ndarray:
+        """The residual for given `ends` (members, segments, size), from the code of each link."""
+        x = FirstOrder.of_unknowns(unknowns, 0)
+        starts, chain = self._block_starts(x, parameters)
+        reached = [FirstOrder.of_unknowns(end, 0) for end in ends.swapaxes(0, 1)]
+        rows = self.links.numbered.conditions(x, starts, reached, chain)
+        return chain.join(*rows.values()).value
 
     def connected(self, guesses: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The guesses, with any unknowns that a sampler leaves rough made to fit the others.
@@ -375,7 +405,7 @@ class Shooter:
             rows = slice(first, None, loops)
             x = guesses[rows]
             evaluate = self.evaluator(rows_of(parameters, rows), len(x), settings, threads)
-            return find_roots(evaluate, x, self.residual_count, settings, deadline)
+            return self.newton(evaluate, x, settings, deadline)
 
         if stoppable:
             return loop(0)
@@ -384,6 +414,26 @@ class Shooter:
         # The guesses were dealt to the loops in turn. Put them back in their order.
         order = np.argsort(np.arange(len(guesses)) % loops, kind="stable").argsort()
         return concatenated(parts).take(order)
+
+    def newton(
+        self,
+        evaluate: Callable[[np.ndarray, np.ndarray], Evaluation],
+        guesses: np.ndarray,
+        settings: NewtonSettings,
+        deadline: float,
+    ) -> Roots:
+        """Runs Newton's method on the host, with the linear solve that suits this problem."""
+        return find_roots(
+            evaluate, guesses, self.residual_count, settings, deadline, self._structure
+        )
+
+    @functools.cached_property
+    def _structure(self) -> tuple[LinearSolve, tuple[int, int]] | None:
+        """The frontal solve, for a problem whose legs are many enough that it beats dense QR."""
+        groups = self.example.unknowns_by_leg
+        if not groups or self.unknown_count <= _SETTINGS.most_dense_in_tour:
+            return None
+        return functools.partial(frontal, groups), (self.residual_count, self.unknown_count)
 
     def solves(self, iteration: Iteration, given_count: int) -> BatchIteration:
         """This shooter's flights under an `iteration`, whose functions take the problem first."""
@@ -447,7 +497,7 @@ class Shooter:
 
         def evaluate(x: np.ndarray, members: np.ndarray) -> Evaluation:
             flight_settings = settings
-            if (settings.loosest or settings.per_smoothing) and self.segments == 1:
+            if (settings.loosest or settings.per_smoothing) and self.example.has_whole_legs:
                 tolerance = settings.tolerance_at(least_square[members], smoothing[members])
                 flight_settings = settings._replace(tolerance=tolerance)
             evaluation = self.evaluate(x, rows_of(parameters, members), flight_settings, threads)

@@ -132,14 +132,18 @@ def _verdict(
     drift: Array,
     violation: Array,
     code: Array,
+    conditions: Array | None = None,
 ) -> tuple[Verification, Array, Array, Array]:
     """Judges a second flight, and returns its checks, status, revolutions and planned switch times.
 
     `reached` holds the last y of each segment, and `end` the last z of the first flight. `code` is
     the integrator's worst outcome. A failure of the flight itself outranks the other checks.
+    `conditions` is the residual of the second flight, if that is known.
     """
     arrived = reached[:, :-EXTRAS].reshape(end.shape)
-    residual = jnp.linalg.norm(problem.residual(unknowns, arrived))
+    if conditions is None:
+        conditions = problem.residual(unknowns, arrived)
+    residual = jnp.linalg.norm(conditions)
     status = jnp.where(violation <= LIMIT, Status.SUCCESS.value, Status.SWITCHING_LAW.value)
     status = jnp.where((residual <= LIMIT) & (drift <= LIMIT), status, Status.NOT_VERIFIED.value)
     # The stops are the problem's limits, and then its path constraints, which share one status.
@@ -296,9 +300,10 @@ def _refly_in_lanes(
     )
     switches = flown.switch_count.reshape(count, -1).sum(axis=1)
     reached = flown.last_state[:, :size].reshape(count, -1, size)
-    checks, status, revolutions, planned = apply(
-        _verdict, parameters, unknowns, ends, reached, drift, violation, code
-    )
+    measures = [reached, drift, violation, code]
+    if shooter.example.has_large_links:  # Each kind of link is compiled once, and not the tour.
+        measures.append(shooter.conditions(unknowns, reached[..., :-EXTRAS], parameters))
+    checks, status, revolutions, planned = apply(_verdict, parameters, unknowns, ends, *measures)
     times = np.sort(np.hstack([flown.switch_times.reshape(count, -1), planned]))
     return Reflight(checks, status.astype(int), revolutions, switches, times)
 

@@ -126,21 +126,28 @@ class Grid:
             self.point(corner) for corner in itertools.product(*({0, n - 1} for n in self.shape))
         ]
 
-    def spread(self, points: np.ndarray, count: int) -> list[int]:
+    def spread(self, points: np.ndarray, count: int, taken: Sequence[int] = ()) -> list[int]:
         """Chooses up to `count` of `points`, spread over the grid by farthest-point sampling.
 
-        The first is the most central, and each later one is the farthest from all chosen so far.
-        Distances are in indices, with every axis scaled to a length of 1.
+        Each is the farthest from all chosen so far, and from any that are `taken` already. With
+        none taken, the first is the most central. Distances are in indices, with every axis scaled
+        to a length of 1.
         """
         if len(points) < 2:
             return points.tolist()
-        places = np.transpose(self.indices(points)) / np.maximum(np.array(self.shape) - 1, 1)
-        chosen = [int(np.argmin(np.sum((places - places.mean(axis=0)) ** 2, axis=1)))]
-        gaps = np.full(len(points), np.inf)
+        lengths = np.maximum(np.array(self.shape) - 1, 1)
+        places = np.transpose(self.indices(points)) / lengths
+
+        def squared_distances(point: int) -> np.ndarray:
+            return np.sum((places - self.indices(point) / lengths) ** 2, axis=1)
+
+        central = points[np.argmin(np.sum((places - places.mean(axis=0)) ** 2, axis=1))]
+        chosen = [] if taken else [int(central)]
+        gaps = np.min([squared_distances(point) for point in (*taken, *chosen)], axis=0)
         while len(chosen) < min(count, len(points)):
-            gaps = np.minimum(gaps, np.sum((places - places[chosen[-1]]) ** 2, axis=1))
-            chosen.append(int(np.argmax(gaps)))
-        return points[chosen].tolist()
+            chosen.append(int(points[np.argmax(gaps)]))
+            gaps = np.minimum(gaps, squared_distances(chosen[-1]))
+        return chosen
 
 
 def _covering(formulation: Problem, grid: Grid) -> Problem:

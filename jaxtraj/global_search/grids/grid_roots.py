@@ -91,7 +91,18 @@ class Root:
     leads_to: dict[int, "Root | None"] = field(default_factory=dict)
     # The roots that pseudo-arclength continuation reached from this one.
     round_fold: list["Root"] = field(default_factory=list)
+    hits: int = 0  # The guesses at this point that reached it.
     patterns_tried: bool = False  # Whether the other patterns of arcs that it suggests were tried.
+
+    def joined(self) -> list["Root"]:
+        """Returns the roots on the same branch that continuation reached from this one.
+
+        A step whose reverse leads to a different root has jumped to another branch, and is left
+        out.
+        """
+        ahead = [other for other in self.leads_to.values() if other is not None]
+        retraced = [other for other in ahead if other.leads_to.get(self.point) in (self, None)]
+        return retraced + self.round_fold
 
 
 @dataclass(eq=False)
@@ -100,6 +111,7 @@ class GridPoint(Case):
 
     cycles: float = 0.0  # The most revolutions that any point of the grid has.
     roots: list[Root] = field(default_factory=list)  # Best first.
+    was_searched: bool = False  # Whether it has had a whole default search.
     retries: int = 0  # How many roots here were dropped as not exact enough.
 
     @property
@@ -264,7 +276,11 @@ class GridRoots:
         `points` gives the point of each input row.
         """
         rows = zip(found["row"], found["x"], found["cost"], found["status"], strict=True)
-        return {int(row): self.add(problems, points[row], *root) for row, *root in rows}
+        added = [(int(row), self.add(problems, points[row], *root)) for row, *root in rows]
+        for (_, root), hits in zip(added, found.get("hits", ()), strict=False):
+            if root:
+                root.hits += int(hits)
+        return dict(added)
 
     def _run(
         self,
@@ -452,7 +468,37 @@ class GridRoots:
             done += len(batch)
             self.options.progress("verifying", done, len(roots))
 
+    def branches(self) -> list[list[Root]]:
+        """Returns the standing roots by branch, each branch in the order of the points.
+
+        The branches are the connected components of the graph of joined roots.
+        """
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        roots = [root for point in self.points for root in point.standing]
+        if not roots:
+            return []
+        index = {root: number for number, root in enumerate(roots)}
+        pairs = [(index[a], index[b]) for a in roots for b in (a, *a.joined()) if b in index]
+        links = coo_array((np.ones(len(pairs)), np.transpose(pairs)), shape=(len(roots),) * 2)
+        count, labels = connected_components(links, directed=False)
+        curves: list[list[Root]] = [[] for _ in range(count)]
+        for root, label in zip(roots, labels, strict=True):
+            curves[label].append(root)
+        return curves
+
     def columns(self) -> Columns:
-        """Returns the status of each point and how far it is from a solution, as in a batch."""
+        """Returns each point's status, its times reached and its shortfalls, as in a batch."""
         failed = np.where([point.infeasible for point in self.points], "infeasible", "not_found")
-        return {"status": np.where(self.solved(), "converged", failed), **shortfalls(self.points)}
+        times_reached = np.zeros(self.grid.size, np.int32)
+        for curve in self.branches():
+            best_at = [root.point for root in curve if root is self.points[root.point].standing[0]]
+            times_reached[best_at] = max(sum(root.hits for root in curve), 1)
+        has_rivals = np.array([len(point.standing) > 1 for point in self.points])
+        return {
+            "status": np.where(self.solved(), "converged", failed),
+            "times_reached": times_reached,
+            "may_hide_better": has_rivals & (times_reached == 1),
+            **shortfalls(self.points),
+        }

@@ -55,7 +55,8 @@ _SETTINGS = _MoveSettings()
 def _settled(family: ProblemBatch, x: np.ndarray, leaves: np.ndarray, rows: np.ndarray) -> Columns:
     """Converges `x` until the costs tell roots apart, and returns the columns of a move.
 
-    `rows` has the input that each row of `x` came from, and so its row of `leaves`.
+    `rows` has the input that each row of `x` came from, and so its row of `leaves`. The further
+    column `start` has the row of `x` itself.
     """
     shooter, parameters = family.shooter, family.at(leaves[rows]).final_rows
     settings = presets.grid_point(family.cycles)
@@ -63,6 +64,7 @@ def _settled(family: ProblemBatch, x: np.ndarray, leaves: np.ndarray, rows: np.n
     good = roots.converged
     flown = shooter.assess(roots.x[good], parameters[good], settings)
     return {
+        "start": np.flatnonzero(good),
         "row": rows[good],
         "x": roots.x[good],
         "cost": flown.summary.cost,
@@ -75,7 +77,9 @@ def _sharpened(batch: ProblemBatch, x: np.ndarray, rows: np.ndarray) -> Columns:
     roots = sharpen(
         batch.shooter, x, batch.rows[rows], batch.cycles, goal=batch.goal, owners=rows, prune=True
     ).roots
-    return _settled(batch, roots.x[roots.converged], batch.leaves, rows[roots.converged])
+    sharp = np.flatnonzero(roots.converged)
+    found = _settled(batch, roots.x[sharp], batch.leaves, rows[sharp])
+    return found | {"start": sharp[found["start"]]}
 
 
 def _from_guesses(batch: ProblemBatch, x: np.ndarray, settings: NewtonSettings) -> Columns:
@@ -95,7 +99,7 @@ def search_members(
     """Searches each point by multistart and basin hopping, and sharpens its best 2 `keep` roots.
 
     Each point gets `count` guesses, which start at its index in `firsts` of the quasi-random
-    sequence.
+    sequence. The further column `hits` counts the guesses that reached each root.
     """
     batch = family.at(leaves)
     cases = [Case(batch.problem(member), first, stream=-1) for member, first in enumerate(firsts)]
@@ -105,7 +109,8 @@ def search_members(
     hops = max(count // _SETTINGS.hop_divisor, _SETTINGS.least_hops)
     search.hop(group, everyone, _SETTINGS.hopping._replace(guesses=hops))
     best = group.best(everyone, 2 * keep)
-    return _sharpened(batch, group.x[best], group.members[best])
+    found = _sharpened(batch, group.x[best], group.members[best])
+    return found | {"hits": group.fresh_hits[best[found["start"]]]}
 
 
 def descend(family: ProblemBatch, x: np.ndarray, leaves: np.ndarray) -> Columns:
@@ -146,7 +151,7 @@ def carry_smoothly(
     family: ProblemBatch, x: np.ndarray, first: np.ndarray, last: np.ndarray
 ) -> Columns:
     """Smooths each root fully, continues it from `first` to `last`, and sharpens it there."""
-    shooter, path = family.shooter, family.path(first, last, smoothed=True)
+    shooter, path = family.shooter, family.path(first, last, smoothing_share=1.0)
     roots = shooter.solve(x, family.at(first).rows, presets.wide(family.cycles))
     track = natural(
         shooter, roots.x, path, presets.corrector(family.cycles), _SETTINGS.smoothed_steps

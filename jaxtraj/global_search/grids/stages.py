@@ -4,7 +4,7 @@
 of `api/stages.py`. A few points are seeded with quasi-random guesses. Their roots are continued
 from neighbour to neighbour, and verified. Any *gaps* (unsolved points that are not hopeless) then
 get more guesses, and last a search *in depth*: the whole search of one problem, with all its
-stages.
+stages. So do points where the known roots hint at a better one (`kinks.py`).
 
 Throughout, `known` is the `GridRoots` that holds the roots found so far and does the continuation.
 A *formulation* is a problem with each automatic choice made, such as its coordinates. A *pattern of
@@ -14,7 +14,7 @@ arcs* is a fixed sequence of kinds of control, such as burns and coasts.
 import abc
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +23,12 @@ from ...backends.parameters import Layout
 from ...conditions.arcs.pattern import pattern_of, with_pattern
 from ...conditions.formulations import formulations
 from ...problem import Problem
+from ...results.grid_results import SAME_COST
 from ...results.solution_table import Columns, columns_of, solution_at
 from ...solvers.solution import Solution
+from ...solvers.solve import solve
 from ..case import Group
+from ..kinds import is_tour
 from ..one_problem import search_one
 from ..options import Options
 from ..parallel.checkpoint import digest
@@ -34,6 +37,7 @@ from ..search import Scope, Search, SearchStage
 from . import moves
 from .grid import Grid, GridProblems, member
 from .grid_roots import GridRoots
+from .kinks import best_costs, kinked_points
 
 
 class _GridSettings(NamedTuple):
@@ -48,6 +52,9 @@ class _GridSettings(NamedTuple):
     # work, so few are borne.
     most_full_searches: int = 8
     most_failed_searches: int = 2
+    # The limits on whole searches of solved points: in all, and in a row that find nothing better.
+    most_fresh_searches: int = 16
+    most_idle_searches: int = 5
     most_pattern_changes: int = 8  # The rounds in which roots may change their pattern of arcs.
     fastest_kept: int = 2  # The roots that spread from each point of a minimum-time grid.
 
@@ -76,6 +83,8 @@ def _share_guesses(known: GridRoots, points: np.ndarray) -> None:
     """Shares one batch of guesses among a well-spread choice of `points`, and adds the roots."""
     problems, options = known.main, known.options
     if not points.size or not problems.batch.samplers:
+        return
+    if is_tour(known.problem) and not options.guesses:  # It is searched in depth instead.
         return
     total = options.guesses or max(problems.batch.usual_guesses // 2, 1)
     most_points = int(
@@ -115,21 +124,30 @@ def _share_guesses(known: GridRoots, points: np.ndarray) -> None:
         options.progress("guesses", min(per_point * part.stop, total), total)
 
 
-def _solutions_as_columns(options: Options, problem: Problem) -> Columns:
-    """Searches one problem, and returns its solutions as arrays that a checkpoint can hold.
+def _as_columns(problem: Problem, solutions: Sequence[Solution], hits: int) -> Columns:
+    """Returns solutions of `problem` as arrays that a checkpoint can hold.
 
-    Two extra columns give each solution's index among the formulations, and its pattern of arcs.
+    Extra columns give each solution's index among the formulations, its pattern of arcs, and the
+    guesses that reached it. Those are `hits` for the first, and are taken as 1 for the rest.
     """
     layouts = [Layout.of(formulation) for formulation in formulations(problem)]
     kept, indices = [], []
-    for solution in search_one(problem, options).solutions:
+    for solution in solutions:
         # A solution that holds a free date fixed has another layout, and so no place in the grid.
         # The search has warned of it.
         if (layout := Layout.of(with_pattern(solution.problem, ""))) in layouts:
             kept.append(solution)
             indices.append(layouts.index(layout))
-    patterns = np.array([pattern_of(solution.problem) for solution in kept], str)
-    return columns_of(kept) | {"formulation": np.array(indices, int), "arcs": patterns}
+    return columns_of(kept) | {
+        "formulation": np.array(indices, int),
+        "arcs": np.array([pattern_of(solution.problem) for solution in kept], str),
+        "hits": np.array([hits if solution is solutions[0] else 1 for solution in kept], int),
+    }
+
+
+def _searched(options: Options, problem: Problem) -> Columns:
+    found = search_one(problem, options, alone=False)
+    return _as_columns(problem, found.solutions, found.times_reached)
 
 
 def _search_in_depth(known: GridRoots, problem: Problem, point: int, guesses: int | None) -> None:
@@ -141,8 +159,14 @@ def _search_in_depth(known: GridRoots, problem: Problem, point: int, guesses: in
     options = known.options
     options.progress("searching one point in depth", 0, 1)
     settings = (guesses, options.seed, options.smoothing, options.backend.name)
-    run = functools.partial(_solutions_as_columns, options.nested(guesses=guesses))
+    run = functools.partial(_searched, options.nested(guesses=guesses))
     (found,) = options.runner.map([Chunk(f"search-{digest((problem, settings))}", run, problem)])
+    known.points[point].was_searched |= guesses is None
+    _add_solutions(known, problem, point, found)
+
+
+def _add_solutions(known: GridRoots, problem: Problem, point: int, found: Columns) -> None:
+    """Adds the best of the verified solutions `found`, of the `problem` at `point`."""
     choices = formulations(problem)
     for row, index in enumerate(found["formulation"][: known.keep]):
         pattern = str(found["arcs"][row]) if "arcs" in found else ""
@@ -151,8 +175,27 @@ def _search_in_depth(known: GridRoots, problem: Problem, point: int, guesses: in
         )
         solution = solution_at(found, row, problems.problem(point))
         root = known.add(problems, point, solution.unknowns, solution.cost, solution.status)
+        if root and "hits" in found:
+            root.hits += int(found["hits"][row])
         if root and root.problems is problems:
             root.solution, root.status = solution, solution.status  # The search has verified it.
+
+
+def plant(known: GridRoots, seed: Solution) -> bool:
+    """Carries a user's solution to the durations on either side of its own, in a front's grid.
+
+    Returns whether it reached any.
+    """
+    durations, options = known.grid.axes["duration"], known.options
+    above = int(np.searchsorted(durations, seed.duration))
+    reached = False
+    for point in range(max(above - 1, 0), min(above + 1, durations.size)):
+        problem = member(known.problem, known.grid, point)
+        solution = solve(problem, seed, smoothing=options.smoothing, backend=options.backend)
+        if solution.converged:
+            _add_solutions(known, problem, point, _as_columns(problem, [solution], 1))
+            reached = True
+    return reached
 
 
 def _spread(known: GridRoots) -> None:
@@ -203,7 +246,7 @@ class SharedGuesses(_GridStage):
     def run_on(self, search: Search, known: GridRoots) -> None:
         _share_guesses(known, search.main.everyone)
         known.spread()
-        if not known.main.batch.averages:
+        if not (known.main.batch.averages or is_tour(known.problem)):
             few = max(
                 known.main.batch.usual_guesses // _SETTINGS.in_depth_divisor,
                 _SETTINGS.least_guesses_each,
@@ -283,3 +326,31 @@ class SearchGaps(_GridStage):
             search.run(*search.repeating)
             if not known.points[point].is_solved:
                 failed.append(point)
+
+
+class SearchAfresh(_GridStage):
+    """Searches solved points in depth, since continuation never leaves the branches that it knows.
+
+    Kinked points come first. If any point has several roots, the others follow. Each is as far as
+    can be from those that have been searched, and any better root then spreads.
+    """
+
+    def run_on(self, search: Search, known: GridRoots) -> None:
+        if known.main.batch.averages:  # Each point has had its own guesses.
+            return
+        idle = 0
+        for _ in range(_SETTINGS.most_fresh_searches):
+            searched = [point for point, at in enumerate(known.points) if at.was_searched]
+            waiting = np.setdiff1d(kinked_points(known), searched)
+            # Every other idle search goes elsewhere, since a long stretch may be kinked.
+            if (idle % 2 or not waiting.size) and any(len(at.roots) > 1 for at in known.points):
+                waiting = np.setdiff1d(np.flatnonzero(known.solved()), searched)
+            if not waiting.size or idle == _SETTINGS.most_idle_searches:
+                return
+            # The longest flights have the most extremals, so the first is far from the shortest.
+            (point,) = known.grid.spread(waiting, 1, searched or [0])
+            before = best_costs(known)[point]
+            _search_in_depth(known, member(known.problem, known.grid, point), point, None)
+            search.run(*search.repeating)
+            gained = best_costs(known)[point] < before - SAME_COST * abs(before)
+            idle = 0 if gained else idle + 1

@@ -6,49 +6,45 @@ arrival. A mission with waypoints is a *tour*. Its unknowns are the dates, each 
 the leg's independent variable. All are scaled, with a gravitational parameter of 1.
 
 A guess first draws the dates and the parameters. Each leg is then a transfer between known ends,
-for which `transfers.py` guesses the rest. `lambert_guess`, which seeds the search of a tour, fits
-the parameters to Lambert arcs instead. A row of uniform numbers holds one number for each date, and
-then a row of `transfers.py` for each leg.
+for which `transfers.py` guesses the rest. A row of uniform numbers holds one number for each date,
+and then a row of `transfers.py` for each leg.
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...astro.lambert_arcs import arc_velocities, rough_root
-from ...astro.vectors import norm, unit
 from ...conditions.calendar import Calendar
 from ...conditions.leg import Leg
 from ...conditions.links import Arrival, Departure
 from ...conditions.mission import Mission, Name
-from ...conditions.state import LONGITUDE, POSITION, VELOCITY
-from ...conditions.visits import orbital_axes
-from ...problems.boundaries import Boundary, Constrained, Point, draw_free_numbers
-from ...problems.bounds import Bounds, ends_of
-from ...problems.relative import ExcessSpeed, place_of
+from ...conditions.visits import GravityAssist
+from ...problems.boundaries import Point, draw_free_numbers
 from ...units import TWO_PI
 from . import transfers as transfer_guesses
-from .transfers import PARAMETERS, SPAN_PLACE, SPREAD
+from .transfers import PARAMETERS
 
 Named = dict[Name, Array]  # The unknowns, in the groups of `Mission.index`.
 
 
-class _LambertSettings(NamedTuple):
-    # An arc's count of revolutions is drawn within this factor of the expected count. A larger
-    # factor tries more kinds of arc, with fewer dates for each.
-    revolutions_factor: float = 2
-    # A leg that has no arc is taken to start with an excess velocity of this share of the orbital
-    # velocity, and along it.
-    arcless_excess: float = 0.1
-    # The costates are drawn within this of zero. Larger ones would steer the leg off its arc.
-    costate_size: float = 0.01
+class _HopSettings(NamedTuple):
+    """For `perturbed_tours`. Larger changes reach farther basins, but fewer guesses converge."""
+
+    # The scatter of the dates, in units of a mean leg, is log-uniform from the first number down
+    # to this share of it.
+    largest_move: float = 0.5
+    least_move_share: float = 0.1
+    moved_dates: float = 1.5  # The mean number of dates that move each on its own.
+    costate_share: float = 0.3  # The ideal engine needs smaller costates than the real one.
+    other_revolutions: float = 0.4  # The chance that some leg has a revolution more or less.
+    other_turn: float = 0.4  # The chance that some assist's turn is drawn anew.
 
 
-_SETTINGS = _LambertSettings()
+_HOPS = _HopSettings()
 
 
 def _calendar(problem: Mission[Leg]) -> Calendar:
@@ -155,118 +151,37 @@ def neighbour(problem: Mission[Leg], unknowns: Array, uniform: Array) -> Array:
     return _with_legs(problem, named, guess_leg)
 
 
-def _fitted_end(
-    end: Boundary, parameters: Array, excess: Array, speed_scale: Array
-) -> tuple[Array, Array]:
-    """Fits the parameters of the departure or the arrival to a scaled excess velocity.
+def perturbed_tours(
+    tour: Mission[Leg], roots: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Returns `count` guesses near the `roots` of a tour, to be solved with an ideal engine.
 
-    Returns the new parameters, and the scaled speed that this end cannot supply. That misfit is 0
-    at a flyby, where any velocity will do.
+    Each guess has some of its dates moved. One of its legs may also gain or lose a revolution, and
+    one of its assists may turn another way. This is done in NumPy, so that no tour is traced whole.
     """
-    if not isinstance(end, ExcessSpeed):
-        return parameters, norm(excess) * end.matches_velocity
-    allowed = jnp.clip(norm(excess), *(bound / speed_scale for bound in ends_of(end.speed, 0.0)))
-    # The last three parameters are the excess velocity, or its direction if the speed is fixed.
-    length = allowed * speed_scale / end.speed_unit if isinstance(end.speed, Bounds) else 1
-    return jnp.append(parameters[:-3], unit(excess) * length), jnp.abs(norm(excess) - allowed)
-
-
-class _Arc(NamedTuple):
-    """A leg's Lambert arc. The excess velocities are relative to the places at its two ends."""
-
-    start_excess: Array
-    end_excess: Array
-    end_axes: Array  # The axes of the orbit of the place at its end, as rows.
-    angle: Array  # The true longitude that it sweeps.
-
-
-def _lambert_arcs(problem: Mission[Leg], rows: Array, times: Array, durations: Array) -> list[_Arc]:
-    """Returns each leg's arc, with a count of revolutions and a branch drawn from its row."""
-    flow = problem.flow
-
-    def state(place: Boundary, t: Array, uniform: Array) -> Array:
-        if isinstance(place, Constrained):
-            return jnp.full(6, jnp.nan)
-        parameters = place.admissible(place.draw(uniform[: place.free_count]))
-        return place.point(parameters, flow.epoch_at(t), flow.dynamics) / flow.scales.state
-
-    places = [place_of(problem.departure), *(visit.place for visit in problem.visits)]
-    places.append(place_of(problem.arrival))
-    arcs = []
-    for leg, (origin, target) in enumerate(itertools.pairwise(places)):
-        start = state(origin, times[leg + 1] - durations[leg], rows[0, PARAMETERS:])
-        end = state(target, times[leg + 1], rows[-1, ::-1])
-        expected = durations[leg] * problem.estimates[leg].typical_rate / TWO_PI
-        factor = _SETTINGS.revolutions_factor ** (2 * rows[leg, SPREAD] - 1)
-        revolutions = jnp.floor(expected * factor)
-        root = functools.partial(
-            rough_root, revolutions=revolutions, right=rows[leg, SPAN_PLACE] > 0.5
-        )
-        retrograde = flow.coordinates.retrograde > 0
-        velocities = arc_velocities(
-            start[POSITION], end[POSITION], durations[leg], 1.0, revolutions, retrograde, root
-        )
-        if isinstance(target, Constrained):
-            # An end that is given by constraints has no point, and so no arc. The leg is left to
-            # the flight with an ideal engine, with which the search of a tour begins.
-            excesses = _SETTINGS.arcless_excess * start[VELOCITY], jnp.zeros(3)
-            angle = TWO_PI * expected
-        else:
-            excesses = velocities[0] - start[VELOCITY], velocities[1] - end[VELOCITY]
-            gap = (
-                flow.coordinates.elements_of(end)[LONGITUDE]
-                - flow.coordinates.elements_of(start)[LONGITUDE]
-            )
-            angle = TWO_PI * revolutions + gap % TWO_PI
-        arcs.append(_Arc(*excesses, orbital_axes(end), angle))
-    return arcs
-
-
-def _fitted_links(
-    problem: Mission[Leg], named: Named, arcs: list[_Arc]
-) -> list[tuple[Array, Array]]:
-    """Returns each link's parameters that best fit the arcs, with its misfits in speed.
-
-    A waypoint has a misfit on each side, and the departure and the arrival have one each.
-    """
-    flow = problem.flow
-    speed_scale = flow.scales.speed
-    first = _fitted_end(problem.departure, named["numbers", 0], arcs[0].start_excess, speed_scale)
-    waypoints = [
-        visit.fitted(
-            before.end_axes @ before.end_excess, before.end_axes @ after.start_excess, flow
-        )
-        for visit, (before, after) in zip(problem.visits, itertools.pairwise(arcs), strict=True)
-    ]
-    last_parameters = named["numbers", len(arcs)]
-    last = _fitted_end(problem.arrival, last_parameters, arcs[-1].end_excess, speed_scale)
-    return [first, *waypoints, last]
-
-
-def lambert_guess(problem: Mission[Leg], uniform: Array) -> tuple[Array, Array]:
-    """Returns unknowns that coast along Lambert arcs, and a score for each leg: lower is better.
-
-    The engine must make up the speeds dv_start and dv_end that the links at a leg's ends cannot
-    supply. The score is the integral of the squared acceleration, if that is spread evenly:
-
-        energy = (dv_start + dv_end)^2 / duration.
-
-    The score is NaN for a leg whose duration is not positive.
-    """
-    named = _outline(problem, uniform)
-    rows = _leg_rows(problem, uniform)
-    calendar = _calendar(problem)
-    times = calendar.times(named["dates", 0])
-    durations = jnp.diff(times) - calendar.unit * calendar.stays
-    arcs = _lambert_arcs(problem, rows, times, durations)
-    fitted = _fitted_links(problem, named, arcs)
-    named |= {("numbers", link): parameters for link, (parameters, _) in enumerate(fitted)}
-    leg_misfits = jnp.hstack([misfits for _, misfits in fitted]).reshape(-1, 2).sum(axis=1)
-    energy = leg_misfits**2 / jnp.where(durations > 0, durations, jnp.nan)
-
-    def coast(number: int, transfer: Mission[Leg], old: Array) -> Array:
-        costates = 2 * _SETTINGS.costate_size * rows[number, :6] - _SETTINGS.costate_size
-        span = [arcs[number].angle / transfer.leg.angle] if transfer.leg.by_longitude else []
-        return jnp.hstack([costates, old[6 : transfer.boundary_count], *span])
-
-    return _with_legs(problem, named, coast), energy
+    calendar, index = _calendar(tour), tour.index
+    parents = (len(roots) * random.random(count) ** 2).astype(int)  # Most are the best.
+    x = roots[parents]
+    times = np.array([calendar.times(root[index["dates", 0]]) for root in roots])
+    durations = (np.diff(times) - calendar.unit * calendar.stays)[parents]
+    free = list(calendar.free)
+    dates = x[:, index["dates", 0]][:, : sum(free)]  # A view, through which x is changed.
+    size = _HOPS.largest_move * _HOPS.least_move_share ** random.random((count, 1))
+    moves = size * random.normal(size=dates.shape)
+    # Half the guesses move a run of dates together, which keeps the legs between them.
+    first, last = np.sort(random.integers(0, max(sum(free), 1), (2, count, 1)), axis=0)
+    entries = np.arange(sum(free))
+    together = (first <= entries) & (entries <= last)
+    is_moved = random.random(dates.shape) < _HOPS.moved_dates / max(sum(free), 1)
+    moves = np.where(random.random((count, 1)) < 0.5, moves[:, :1] * together, moves * is_moved)
+    dates[:] = np.clip(dates, calendar.low[free], calendar.high[free]) + moves
+    for leg, link in enumerate(tour.links[:-1]):
+        x[:, index["costates", leg]] *= _HOPS.costate_share
+        expected_angle = durations[:, leg, None] * tour.estimates[leg].typical_rate
+        chance = _HOPS.other_revolutions / len(tour.estimates)
+        revolutions = random.choice([-1, 0, 1], (count, 1), p=[chance / 2, 1 - chance, chance / 2])
+        x[:, index["span", leg]] += revolutions * TWO_PI / expected_angle
+        if isinstance(link, GravityAssist):
+            turned = random.random(count) < _HOPS.other_turn / len(tour.visits)
+            x[:, index["numbers", leg]][turned, 3:] = random.uniform(-0.6, 0.6, (turned.sum(), 3))
+    return x

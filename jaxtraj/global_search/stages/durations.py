@@ -28,10 +28,10 @@ from ...solvers.sharpening import sharpen
 from ...solvers.solution import Solution
 from ..batch import ProblemBatch
 from ..case import Case, Group
+from ..descent import DescentRoots, ProximalDescent
 from ..kinds import is_single_leg
 from ..refinement import solutions_among
 from ..search import ESCALATION_WORK, CaseStage, Search
-from .descent import DescentRoots, ProximalDescent
 
 
 class _DurationSettings(NamedTuple):

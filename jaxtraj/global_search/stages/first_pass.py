@@ -30,7 +30,7 @@ from ...solvers.shooting import Solver
 from ...status import Status
 from ..batch import ProblemBatch, Trials
 from ..case import Group
-from ..kinds import is_two_body, joins_two_points, suits_blind_guesses
+from ..kinds import is_tour, is_two_body, joins_two_points, suits_blind_guesses
 from ..options import MOST_ROWS, Options, UserSampler
 from ..parallel.runner import Chunk, ChunkRunner
 from ..pool import FOR_ONE
@@ -257,6 +257,8 @@ class ChunkedPass(_FirstPass):
     def run(self, search: Search, members: np.ndarray) -> None:
         main, options = search.main, search.options
         (case,) = main.cases
+        if is_tour(case.problem) and options.are_usual:
+            return  # Lambert arcs give far better guesses, in a stage of their own.
         work = _pass_for(main.batch, options)
         if options.checkpoint is not None:
             given = work.given

@@ -30,11 +30,11 @@ from ...solvers.solution import Solution
 from ...units import DAY, TWO_PI
 from ..batch import ProblemBatch
 from ..case import Case
+from ..descent import DescentRoots, ProximalDescent
 from ..guesses.averaged_start import AVERAGING
 from ..kinds import has_free_dates
 from ..refinement import solutions_among
 from ..search import ESCALATION_WORK, Search, SearchStage
-from .descent import DescentRoots, ProximalDescent
 from .missions import DateDescent
 
 

@@ -20,21 +20,22 @@ The stages for bounded dates and for tours use this module. All values are scale
 """
 
 import itertools
-import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ...conditions.leg import Leg
-from ...conditions.mission import Mission, Name
-from ...effort import must_stop
-from ...problems.bounds import Bounds
-from ...problems.relative import ExcessSpeed
-from ...solvers import presets
-from ...solvers.newton import Evaluation, NewtonSettings, Roots, find_roots
-from ..appraisal import appraise
-from ..batch import ProblemBatch
+from ..conditions.leg import Leg
+from ..conditions.mission import Mission, Name
+from ..effort import must_stop
+from ..problems.bounds import Bounds
+from ..problems.relative import ExcessSpeed
+from ..solvers import presets
+from ..solvers.continuation import StepControl, natural, straight_path
+from ..solvers.newton import Evaluation, NewtonSettings, Roots
+from ..status import Status
+from .appraisal import appraise
+from .batch import ProblemBatch
 
 
 class _DescentSettings(NamedTuple):
@@ -51,7 +52,13 @@ class _DescentSettings(NamedTuple):
     # A step succeeds even if the cost rises by this share. The cost that is reported leaves out the
     # barrier that smooths the throttle, so it is not quite the one that is minimised.
     cost_slack: float = 3e-3
+    # The same two for a descent to the very end, where the slack falls with the smoothing.
+    flat_slope: float = 1e-8
+    slack_per_smoothing: float = 0.1
+    least_slack: float = 1e-8
     most_steps: int = 30  # The usual limit on the steps of one descent, failed ones included.
+    holding_weight: float = 1.0  # The proximal weight while the problem changes by continuation.
+    carry_steps: StepControl = StepControl(first=0.5, least=0.15, most=5)
     # Two roots count as one if their dates are this close, and their costs within this share.
     same_dates: float = 1e-2
     same_cost: float = 1e-2
@@ -68,13 +75,18 @@ class DescentRoots(NamedTuple):
     members: np.ndarray
     cost: np.ndarray  # Infinite where there is no root.
     weight: np.ndarray  # The proximal weight for the next step, or 0 once the root has settled.
+    origins: np.ndarray  # For each root, the set of the names of the guesses that led to it.
 
     @property
     def moving(self) -> np.ndarray:
         """A mask of the roots that have neither settled nor become stuck."""
         return (self.weight > 0) & (self.weight < _SETTINGS.stuck_weight)
 
-    def take(self, rows: np.ndarray) -> "DescentRoots":
+    @property
+    def guess_counts(self) -> np.ndarray:
+        return np.array(list(map(len, self.origins)), int)
+
+    def take(self, rows: np.ndarray | slice) -> "DescentRoots":
         return DescentRoots(*(field[rows] for field in self))
 
     def joined(self, *others: "DescentRoots") -> "DescentRoots":
@@ -123,6 +135,10 @@ class ProximalDescent:
         self._date_columns = self._columns[: sum(self.places.calendar.free)]
         self.settings = presets.descent_step(batch.cycles, exact=exact)
         self._start_settings = presets.descent_start(batch.cycles, exact=exact)
+        if self.places.visits and not exact:
+            legs = len(self.places.estimates)
+            self.settings = presets.in_tour(self.settings, batch.cycles, legs)
+            self._start_settings = presets.in_tour(self._start_settings, batch.cycles, legs)
         self._easing = _SETTINGS.sensitive_easing if exact else _SETTINGS.easing
 
     def anchored(self, roots: DescentRoots, weight: np.ndarray | float) -> np.ndarray:
@@ -142,7 +158,7 @@ class ProximalDescent:
         parameters, anchors, weight = np.split(anchored, [shooter.layout.size, -1], axis=1)
 
         def with_proximal_term(plain: Evaluation, x: np.ndarray, members: np.ndarray) -> Evaluation:
-            residual, jacobian = np.array(plain.residual), np.array(plain.jacobian)
+            residual, jacobian = np.array(plain.residual), np.require(plain.jacobian, None, "W")
             share = 1 / (1 + weight[members])  # So 1 - share is k / (1 + k).
             residual[:, rows] *= share * self._signs
             residual[:, rows] += (1 - share) * (x[:, columns] - anchors[members])
@@ -152,72 +168,135 @@ class ProximalDescent:
 
         evaluate = shooter.evaluator(parameters, len(guesses), settings, altered=with_proximal_term)
         with np.errstate(invalid="ignore"):
-            return find_roots(evaluate, guesses, shooter.residual_count, settings, deadline)
+            return shooter.newton(evaluate, guesses, settings, deadline)
 
     def _step(
         self, roots: DescentRoots, weight: np.ndarray | float, settings: NewtonSettings
-    ) -> DescentRoots:
-        """Takes one proximal step from `roots`, and returns the new unknowns and costs."""
+    ) -> tuple[DescentRoots, Roots]:
+        """Takes one proximal step. Returns the new unknowns and costs, and how each solve ended."""
         solved = self.solve(roots.x, self.anchored(roots, weight), settings, self.deadline)
-        cost = appraise(self.batch.shooter, solved, roots.parameters, settings).cost
-        return roots._replace(x=solved.x, cost=cost)
+        status, cost, _ = appraise(self.batch.shooter, solved, roots.parameters, settings)
+        return roots._replace(x=solved.x, cost=cost), solved._replace(status=status)
+
+    def started(
+        self,
+        members: np.ndarray,
+        guesses: np.ndarray,
+        parameters: np.ndarray | None = None,
+        names: Iterable[Hashable] | None = None,
+    ) -> tuple[DescentRoots, Roots]:
+        """Solves with q held as guessed. Returns the roots found, and how every solve ended.
+
+        `parameters` are by default those of each guess's member of the batch. Guesses that are
+        independent of one another may have `names`, by which `origins` then traces them.
+        """
+        parameters = self.batch.rows[members] if parameters is None else parameters
+        named = [frozenset()] * len(guesses) if names is None else [frozenset([n]) for n in names]
+        zeros = np.zeros(len(guesses))
+        origins = np.array(named, object)
+        return self._with_q_held(DescentRoots(guesses, parameters, members, zeros, zeros, origins))
 
     def held(
         self, members: np.ndarray, guesses: np.ndarray, parameters: np.ndarray | None = None
     ) -> DescentRoots:
-        """Solves with q held as guessed. Returns the roots found, each with its first weight.
+        """Returns the roots that `started` finds from guesses with no names."""
+        return self.started(members, guesses, parameters)[0]
 
-        `parameters` are by default those of each guess's member of the batch.
-        """
-        parameters = self.batch.rows[members] if parameters is None else parameters
-        roots = DescentRoots(guesses, parameters, members, *np.zeros((2, len(guesses))))
-        roots = self._step(roots, _SETTINGS.rigid_weight, self._start_settings)
+    def held_again(self, roots: DescentRoots) -> DescentRoots:
+        """Solves again with q held, after a change of the roots' unknowns or parameters."""
+        return self._with_q_held(roots)[0]
+
+    def _with_q_held(self, guesses: DescentRoots) -> tuple[DescentRoots, Roots]:
+        roots, solved = self._step(guesses, _SETTINGS.rigid_weight, self._start_settings)
+        return self._with_first_weights(roots), solved
+
+    def _with_first_weights(self, roots: DescentRoots) -> DescentRoots:
+        """Returns the roots whose cost is finite, ready to start a descent."""
         roots = roots.take(np.isfinite(roots.cost))
         residual = self.batch.shooter.evaluate(roots.x, roots.parameters, self.settings).residual
         steepest = np.abs(residual[:, self._rows]).max(axis=1, initial=0.0)
         return roots._replace(weight=steepest / _SETTINGS.first_move)
 
-    def downhill(self, roots: DescentRoots, steps: int = _SETTINGS.most_steps) -> DescentRoots:
-        """Returns the roots after up to `steps` proximal steps. A failed step is not kept."""
+    def downhill(
+        self, roots: DescentRoots, steps: int = _SETTINGS.most_steps, *, to_the_end: bool = False
+    ) -> DescentRoots:
+        """Returns the roots after up to `steps` proximal steps. A failed step is not kept.
+
+        With `to_the_end`, roots that have little smoothing go on down the faintest slopes. A coast
+        beside the target makes such a valley, since only the target's perturbations tilt it.
+        """
+        settings, settled_slope = self.settings, _SETTINGS.settled_slope
+        slack = np.full(len(roots.x), _SETTINGS.cost_slack)
+        if to_the_end:
+            settings, settled_slope = presets.flat_descent(self.batch.cycles), _SETTINGS.flat_slope
+            smoothing = self.batch.shooter.smoothing_of(roots.parameters)
+            slack = np.clip(_SETTINGS.slack_per_smoothing * smoothing, _SETTINGS.least_slack, slack)
         roots = roots.take(np.arange(len(roots.x)))  # A copy, which is then changed in place.
         for _ in range(steps):
             live = np.flatnonzero(roots.moving)
             if not live.size or must_stop(self.deadline):
                 break
             old = roots.take(live)
-            new = self._step(old, old.weight, self.settings)
-            better = new.cost < old.cost + _SETTINGS.cost_slack * np.abs(old.cost)
+            new, _ = self._step(old, old.weight, settings)
+            better = new.cost < old.cost + slack[live] * np.abs(old.cost)
             # At the new root, |dJ/dq| = k |q - q0|.
             slope = old.weight * np.abs(new.x - old.x)[:, self._columns].max(axis=1, initial=0)
             roots.x[live[better]] = new.x[better]
             roots.cost[live[better]] = new.cost[better]
-            easing = np.where(slope > _SETTINGS.settled_slope, self._easing, 0.0)
+            easing = np.where(slope > settled_slope, self._easing, 0.0)
             roots.weight[live] *= np.where(better, easing, _SETTINGS.stiffening)
         return roots
 
-    def best(self, roots: DescentRoots, count: float, apart: float = 0.0) -> DescentRoots:
+    def carried(self, roots: DescentRoots, goal: np.ndarray) -> DescentRoots:
+        """Continues the roots as their parameters go to the rows of `goal`, along straight lines.
+
+        A proximal term keeps q from leaving its valley on the way. Where the valley ends, the root
+        goes on with q held. One that still cannot be continued keeps the parameters that it
+        reached, and may go on after a descent.
+        """
+        roots = roots.take(np.arange(len(roots.x)))  # A copy, which is then changed in place.
+        for weight in (_SETTINGS.holding_weight, _SETTINGS.rigid_weight):
+            rows = np.flatnonzero((roots.parameters != goal).any(axis=1))
+            first = self.anchored(roots.take(rows), weight)
+            last = np.hstack([goal[rows], first[:, goal.shape[1] :]])
+            path = straight_path(first, last)
+            steps = _SETTINGS.carry_steps
+            track = natural(self, roots.x[rows], path, self.settings, steps, self.deadline)
+            roots.x[rows] = track.x
+            roots.parameters[rows] = path(np.arange(rows.size), track.fraction)[:, : goal.shape[1]]
+        solved = Roots.unsolved(roots.x, Status.SUCCESS)
+        cost = appraise(self.batch.shooter, solved, roots.parameters, self.settings).cost
+        return self._with_first_weights(roots._replace(cost=cost))
+
+    def best(
+        self, roots: DescentRoots, count: float, apart: float = 0.0, coarseness: float = 1.0
+    ) -> DescentRoots:
         """Returns the `count` cheapest distinct roots of each member. The count is rounded up.
 
-        A root is left out if it repeats a better one, in its dates and its cost. If `apart` is
-        given, it is left out whenever its dates are within `apart` of a better one's.
+        A root is merged into a better one that it repeats in its dates and its cost, to within
+        `coarseness` times the usual gap in the dates, and its square root times that in the cost.
+        If `apart` is given, a root is left out whenever its dates are within `apart` of a better
+        one's.
         """
         calendar = self.places.calendar
         free = list(calendar.free)
         bounds = (roots.parameters[:, columns[free]] for columns in (calendar.low, calendar.high))
         dates = np.clip(roots.x[:, self._date_columns], *bounds)
-        radius = max(apart, _SETTINGS.same_dates)
-        kept = []
+        radius = max(apart, coarseness * _SETTINGS.same_dates)
+        kept: list[int] = []
+        origins = []
         for member in np.unique(roots.members):
             left = np.flatnonzero((roots.members == member) & np.isfinite(roots.cost))
             left = left[np.argsort(roots.cost[left], kind="stable")]
-            for _ in range(math.ceil(count)):
-                if not left.size:
-                    break
+            last = len(kept) + count
+            while left.size and len(kept) < last:
                 cheapest = left[0]
                 kept.append(cheapest)
-                repeats = np.all(np.abs(dates[left] - dates[cheapest]) <= radius, axis=1)
-                if not (apart and dates.size):
-                    cost = roots.cost[cheapest]
-                    repeats &= roots.cost[left] <= cost + _SETTINGS.same_cost * np.abs(cost)
-                left = left[~repeats]
-        return roots.take(np.array(kept, int))
+                is_near = np.all(np.abs(dates[left] - dates[cheapest]) <= radius, axis=1)
+                cost = roots.cost[cheapest]
+                same_cost = roots.cost[left] <= cost + coarseness**0.5 * _SETTINGS.same_cost * abs(
+                    cost
+                )
+                origins.append(frozenset().union(*roots.origins[left[is_near & same_cost]]))
+                left = left[~(is_near & (same_cost | bool(apart and dates.size)))]
+        return roots.take(np.array(kept, int))._replace(origins=np.array(origins, object))
