@@ -8,10 +8,14 @@ left it. Then each free date is moved both ways and held there, which must gain 
 
 import argparse
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
@@ -19,6 +23,8 @@ import jaxtraj as jt
 from jaxtraj.io.arcs import arc_times
 
 SUN, DAY = jt.TwoBody(body="sun"), 86400.0
+AU = 149597870700.0
+FLOWN = ("psyche", "psyche-launcher", "dawn", "hayabusa2")
 
 
 def _from_earth(speed: str) -> jt.ExcessSpeed:
@@ -83,6 +89,45 @@ def five_asteroids() -> jt.Transfer:
     )
 
 
+def belt_tour(stops: int) -> jt.Transfer:
+    """A miner's round of made-up asteroids in the main belt, with every date free.
+
+    Each is near the last about 250 days after that one's turn, as in a ship of GTOC12.
+    """
+    random, leg = np.random.default_rng(5), 250
+    mean_motion = np.sqrt(float(SUN.mu) / (2.65 * AU) ** 3) * DAY
+    bodies = [
+        jt.Orbit(
+            semimajor_axis=f"{random.uniform(2.6, 2.7)} au",
+            eccentricity=random.uniform(0.01, 0.025),
+            inclination=random.uniform(0.04, 0.06),
+            raan=(node := 1 + random.uniform(-0.2, 0.2)),
+            argument_of_periapsis=(periapsis := random.uniform(0, 6.28)),
+            mean_anomaly=random.uniform(-0.02, 0.02) - periapsis - node + mean_motion * leg * stop,
+            elements_epoch=f"MJD {64328 + leg * stop}",
+        )
+        for stop in range(stops + 1)
+    ]
+    visit = {"type": "rendezvous", "stay": "20 day", "mass_change": "-20 kg"}
+    return jt.Transfer(
+        name=f"{stops} asteroids",
+        dynamics=SUN,
+        spacecraft=jt.Spacecraft(mass="3000 kg", thrust="0.6 N", isp="4000 s"),
+        departure=bodies[0],
+        waypoints=[jt.Waypoint(body, **visit) for body in bodies[1:-1]],
+        arrival=bodies[-1],
+        epoch="MJD 64328",
+        duration=f"{leg * stops} day",
+    )
+
+
+def flown(name: str) -> jt.Transfer:
+    """An approximation of a real mission. Its numbers are not from the mission's own documents."""
+    problem = jt.load(Path(__file__).parent / "flown" / f"{name}.toml")
+    assert isinstance(problem, jt.Transfer)
+    return problem
+
+
 TOURS: dict[str, Callable[[], jt.Transfer]] = {
     "mars-assist": lambda: jt.load("mars-assist"),  # type: ignore[dict-item, return-value]
     "two-asteroids": lambda: jt.load("two-asteroids"),  # type: ignore[dict-item, return-value]
@@ -90,13 +135,26 @@ TOURS: dict[str, Callable[[], jt.Transfer]] = {
     "earth-earth-jupiter": lambda: to_jupiter("earth"),
     "earth-venus-venus-mercury": to_mercury,
     "five-asteroids": five_asteroids,
+    **{f"belt-{stops}": functools.partial(belt_tour, stops) for stops in (5, 10, 19, 31)},
+    **{name: functools.partial(flown, name) for name in FLOWN},
 }
+
+
+def mass_flow(problem: jt.Transfer, position: np.ndarray, force: np.ndarray) -> float:
+    """The flow that gives this force. With solar arrays, the Isp depends on their power here."""
+    arrays: Any = problem.spacecraft.solar_electric
+    if arrays is None:
+        return float(np.linalg.norm(force) / problem.spacecraft.exhaust_velocity)  # type: ignore[operator]
+    power = arrays.array_power * AU**2 / (position @ position) - arrays.bus_power
+    kilowatts = np.clip(power, arrays.min_power, arrays.max_power) / 1e3
+    thrust, flow = (polyval(kilowatts, terms) for terms in (arrays.thrust, arrays.mass_flow))
+    return float(np.linalg.norm(force) * flow / thrust)
 
 
 def reflown(best: jt.Solution) -> tuple[float, float]:
     """The greatest miss of a leg's end in km, and of its mass in kg."""
     problem: jt.Transfer = best.problem  # type: ignore[assignment]
-    mu, speed = float(problem.dynamics.mu), problem.spacecraft.exhaust_velocity or 0.0  # type: ignore[attr-defined]
+    mu = float(problem.dynamics.mu)  # type: ignore[attr-defined]
     stops = [one.time for one in best.waypoints]
     stays = [(t, t + (own.stay or 0.0)) for t, own in zip(stops, problem.waypoints, strict=True)]
     worst, y, leg, now = np.zeros(2), np.zeros(7), -1, 0.0
@@ -110,7 +168,7 @@ def reflown(best: jt.Solution) -> tuple[float, float]:
 
         def rates(t: float, y: np.ndarray, thrust: CubicSpline = thrust) -> np.ndarray:
             force, gravity = thrust(t), -mu * y[:3] / np.linalg.norm(y[:3]) ** 3
-            return np.hstack([y[3:6], gravity + force / y[6], -np.linalg.norm(force) / speed])
+            return np.hstack([y[3:6], gravity + force / y[6], -mass_flow(problem, y[:3], force)])
 
         y = solve_ivp(rates, (now, arc[-1]), y, "DOP853", rtol=1e-12, atol=1e-9).y[:, -1]
         now = arc[-1]
@@ -146,7 +204,9 @@ def main() -> None:
             started = time.process_time()
             result = jt.search(problem, seed=seed)
             outcome = f"{result.best.final_mass:.4f} kg" if result else result.advice
-            print(f"{name}, seed {seed}: {outcome}; {time.process_time() - started:.0f} CPU s")
+            seconds = f"{time.process_time() - started:.1f} CPU s"
+            print(f"{name}, seed {seed}: {outcome}, reached {result.times_reached} times;", end=" ")
+            print(f"{seconds}, with {result.seconds.compile:.1f} s of compilation")
             print(*result.log, sep="\n", flush=True)
             found += result.solutions[:1]
         if found:

@@ -112,12 +112,18 @@ def follow(
         corrector = presets.valley_corrector(cycles)
         start_settings = presets.in_valleys(start_settings)
 
+    def can_be_sharpened(at_target: np.ndarray, share: float) -> bool:
+        smoothed = batch.at(last[None]).times_smoothing(share).rows
+        return bool(sharpen(shooter, at_target, smoothed, cycles, goal=goal).roots.converged[0])
+
     def branch(share: float) -> Branch:
         """Follows the path with this share of a search's smoothing, or at least the solution's."""
         path = batch.path(first, last[None], smoothing_share=share)
         root = shooter.solve(x, path(np.zeros(1, int), np.zeros(1)), start_settings).x
         track = continuation(shooter, root, path, corrector, control._replace(most=max_steps))
         fractions = track.visited_fractions
+        if share and not (track.arrived[0] and can_be_sharpened(track.x, share)):
+            return Branch((), fractions[:0])  # It is of no use, and would be slow to sharpen.
         # The last point takes the target's own numbers, with no rounding.
         leaves = np.where(
             fractions[:, None] == 1, last, first + fractions[:, None] * (last - first)

@@ -78,7 +78,9 @@ def _about_held(problem: Problem, best: Solution) -> str:
 
 def _about_doubt(case: Case) -> str:
     """Returns a note, empty unless the guesses give too little reason to trust the best."""
-    if case.times_reached == 1:
+    if case.dropped_better:
+        seen = "A smoothed root that cost less could be neither sharpened nor verified"
+    elif case.times_reached == 1:
         seen = "The best solution was reached only once"
     elif case.unexplored:
         seen = "The search stopped before it had explored the problem"

@@ -175,14 +175,23 @@ class Case:
         )
 
     @property
+    def dropped_better(self) -> bool:
+        """Whether a root that beat the best solution was lost, with no approximation to show."""
+        return not self.lost and any(
+            pool.members[root] == member and cost < self.least_cost - _TOLERANCES.tie * abs(cost)
+            for pool, member in self.pools.items()
+            for root, cost in pool.lost_costs.items()
+        )
+
+    @property
     def may_hide_better(self) -> bool:
         """Whether the search saw signs of a better solution than its best, beyond a lone hit.
 
-        They are a stage that had not finished exploring, and a best that was reached once among
-        rivals.
+        They are a better root that was dropped, a stage that had not finished exploring, and a best
+        that was reached once among rivals.
         """
         is_lucky = self.times_reached == 1 and len(self.solutions) > 1 and not self.own_guesses
-        return self.is_solved and (self.unexplored or is_lucky)
+        return self.is_solved and (self.dropped_better or self.unexplored or is_lucky)
 
     @property
     def overdrawn(self) -> Solution | None:

@@ -64,6 +64,7 @@ class Pool:
         signatures: The signature of each root, of shape (roots, k).
         outcomes: For each root that has been refined, by index: its `Solution`, which may have
             failed verification, or the `Status` with which it was lost before that.
+        lost_costs: The least smoothed cost of each lost root that beat its member's solutions.
     """
 
     def __init__(self, batch: ProblemBatch) -> None:
@@ -72,6 +73,7 @@ class Pool:
         self.members, self.hits, self.fresh_hits = np.zeros((3, 0), int)
         self.signatures = np.zeros((0, 1))
         self.outcomes: dict[int, Solution | Status] = {}
+        self.lost_costs: dict[int, float] = {}
 
     def __len__(self) -> int:
         return len(self.x)

@@ -33,6 +33,7 @@ from ..effort import must_stop, uninterrupted
 from ..solvers import presets
 from ..solvers.multiple_shooting import split
 from ..solvers.newton import Roots
+from ..solvers.rows import take
 from ..solvers.schedules import OTHER_READINGS, Reading
 from ..solvers.sharpening import (
     PATIENT_SHARES,
@@ -67,9 +68,11 @@ class _RefinementSettings(NamedTuple):
     # The factors on the smoothing at which a root was lost, at which it is verified as it is. Each
     # later one is easier to verify, and farther from the exact control.
     back_off_factors: tuple[float, ...] = (1.0, 3.0, 10.0, 100.0)
+    least_in_valleys: float = 1e-8  # With less, the bold steps that a tour needs fail slowly.
     # A root with free dates descends this often, each time at this share of its last smoothing.
     descents: int = 2
     descent_share: float = 0.2
+    least_to_descend: float = 1e-9  # A root that came to a lower smoothing met no trouble in dates.
     cost_error: float = 1e-7  # The relative error in the cost of a loosely solved root.
     # Polished roots are distinct if their signatures (a few scaled results, such as the cost)
     # differ by this. They are more exact than the loose roots of a pool, which has a wider gap.
@@ -157,6 +160,8 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, least_costs: np.ndar
         rows = promising()
         if remedy is _round_folds:  # A fold stops a root while it is smooth.
             rows = rows[is_smooth[rows]]
+        if remedy is _by_descents:
+            rows = rows[batch.shooter.smoothing_of(parameters[rows]) > _SETTINGS.least_to_descend]
         if remedy is _by_levels:  # For a member with no solution, sharpening has tried this.
             rows = rows[np.isfinite(least_costs[members[rows]])]
         if rows.size and not must_stop(deadline):
@@ -168,25 +173,42 @@ def refine(pool: Pool, chosen: np.ndarray, deadline: float, least_costs: np.ndar
     pool.outcomes |= zip(chosen.tolist(), outcomes, strict=True)
     rows = promising()
     rows = rows[ranks_within(members[rows]) == 0]
-    # Each member's best root that is still lost is verified with its smoothing. The last point on
-    # its way may be only nearly a root, or too sharp to verify, so the tries back off, and end with
-    # the root from which sharpening started.
-    last_smoothing = batch.shooter.smoothing_of(parameters)
-    search_smoothing = batch.smoothing[members]
-    softer = (
-        np.minimum(factor * last_smoothing, search_smoothing)
-        for factor in _SETTINGS.back_off_factors
-    )
-    tries = [(x, batch.shooter.with_smoothing(parameters, smoothing)) for smoothing in softer]
-    for guesses, smoothed in (*tries, (pool.x[chosen], batch.rows[members])):
+    if rows.size:
+        lost_costs = _costs(batch, x[rows], parameters[rows])
+        pool.lost_costs |= zip(chosen[rows].tolist(), lost_costs.tolist(), strict=True)
+        # The last point on the way may be only nearly a root, or too sharp to verify. So the tries
+        # back off, and end with the root from which sharpening started.
+        last, usual = batch.shooter.smoothing_of(parameters), batch.smoothing[members]
+        tries = [(x, np.minimum(factor * last, usual)) for factor in _SETTINGS.back_off_factors]
+        tries += [(sharp.part_way_x, sharp.part_way_smoothing), (pool.x[chosen], usual)]
+        found += _as_approximations(batch, members[rows], take(tries, rows), deadline)
+    return found
+
+
+def _as_approximations(
+    batch: ProblemBatch,
+    members: np.ndarray,
+    tries: list[tuple[np.ndarray, np.ndarray]],
+    deadline: float,
+) -> Found:
+    """Verifies lost roots with a smoothing, from the first of the `tries` that passes.
+
+    Each try has a guess and a smoothing for every root.
+    """
+    shooter, found = batch.shooter, []
+    polish, least_smoothing = presets.polish(batch.cycles), 0.0
+    if shooter.example.has_narrow_valleys:
+        polish, least_smoothing = presets.in_valleys(polish), _SETTINGS.least_in_valleys
+    is_wanted = np.ones(len(members), bool)
+    for guesses, smoothing in tries:
+        rows = np.flatnonzero(is_wanted & (smoothing >= least_smoothing))
         if rows.size:
-            smoothed = batch.shooter.with_rounding(smoothed, False)
+            smoothed = shooter.with_smoothing(batch.final_rows[members[rows]], smoothing[rows])
             with uninterrupted():
-                polish = presets.polish(batch.cycles)
-                roots = batch.shooter.solve(guesses[rows], smoothed[rows], polish, deadline)
-            kept = batch.certify(roots, members[rows], smoothed[rows])
+                roots = shooter.solve(guesses[rows], smoothed, polish, deadline)
+            kept = batch.certify(roots, members[rows], smoothed)
             found += converged(zip(members[rows].tolist(), kept, strict=True))
-            rows = rows[[not solution.converged for solution in kept]]
+            is_wanted[rows] = [not solution.converged for solution in kept]
     return found
 
 

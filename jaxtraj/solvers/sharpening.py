@@ -72,6 +72,8 @@ class _HomotopySettings(NamedTuple):
     # Larger ones would spend more solves on roots that are lost.
     near_smoothed: float = 0.03
     near_exact: float = 1e-4
+    part_way_share: float = 1e-3  # The least share of the smoothing for `Sharpened.part_way_x`.
+    lowest_level: float = 1e-12  # A lower smoothing is lost in the rounding of a flight.
     same_stall: float = 0.02  # Residuals within this share of each other are taken to be the same.
     # `round_folds` aims at this share of the smoothing. On the way it may turn back as far as
     # f = -4, where the smoothing is 4.6 times the first.
@@ -94,6 +96,9 @@ class Sharpened(NamedTuple):
     # The least smoothed root that each row reached short of the goal, and its problem.
     last_x: np.ndarray
     last_parameters: np.ndarray
+    # The last root that still had a fair share of the smoothing, and so is easier to verify.
+    part_way_x: np.ndarray
+    part_way_smoothing: np.ndarray
 
 
 def ranks_within(owners: np.ndarray) -> np.ndarray:
@@ -120,6 +125,8 @@ def by_levels(
     rows = np.arange(len(x))
     if np.array_equal(exact, smoothed):
         shares = ()
+    highest = np.max(shooter.smoothing_of(smoothed), initial=0.0)
+    shares = [share for share in shares if share * highest >= _SETTINGS.lowest_level]
     last_residual = np.full(len(x), np.nan)
     for share in (*shares, 0.0):
         roots = shooter.solve(x, (exact + share * (smoothed - exact))[rows], settings, deadline)
@@ -156,12 +163,14 @@ def sharpen(
     final = shooter.with_smoothing(first, goal)
     if not np.any(shooter.smoothing_of(first) > goal):
         polish = presets.polish(cycles, shooter.segments)
-        return Sharpened(shooter.solve(roots, final, polish, deadline), {}, roots, first)
+        exact = shooter.solve(roots, final, polish, deadline)
+        return Sharpened(exact, {}, roots, first, roots, shooter.smoothing_of(first))
     leap = presets.leap(cycles)
     settle = presets.settle(cycles, shooter.segments)
     result = Roots.unsolved(roots, Status.NOT_SHARPENED)
     owners = np.zeros(count, int) if owners is None else owners
     last_x, last_parameters = roots.copy(), first.copy()
+    part_way_x, part_way_smoothing = roots.copy(), shooter.smoothing_of(first).copy()
     scheduled: dict[int, Scheduled] = {}
     curve = start_at(roots, _SETTINGS.steps.first)
 
@@ -179,6 +188,9 @@ def sharpen(
             rows = moved[part.point[moved, -1] < 1]
             last_x[live[rows]] = part.point[rows, :-1]
             last_parameters[live[rows]] = path(rows, part.point[rows, -1])
+            fair = live[rows[1 - part.point[rows, -1] >= _SETTINGS.part_way_share]]
+            part_way_x[fair] = last_x[fair]
+            part_way_smoothing[fair] = shooter.smoothing_of(last_parameters[fair])
         put(curve, live, part)
         arrived = part.point[:, -1] == 1
         finish(live[arrived], part.point[arrived, :-1])
@@ -262,7 +274,7 @@ def sharpen(
     deep = (1 - curve.point[lost, -1] < _SETTINGS.deep_share) & (cycles <= 1)
     descend(lost[~deep], roots, first, PATIENT_SHARES)
     descend(lost[deep], last_x, last_parameters, PATIENT_SHARES[2:5:2])  # Only 0.1 and 0.01.
-    return Sharpened(result, scheduled, last_x, last_parameters)
+    return Sharpened(result, scheduled, last_x, last_parameters, part_way_x, part_way_smoothing)
 
 
 def round_folds(

@@ -20,7 +20,7 @@ def escalation_of(problem):
 @pytest.mark.parametrize(
     ("example", "expected"),
     [
-        ("mars-assist", {"LambertSeeds", "MoreLambertSeeds"}),
+        ("mars-assist", {"LambertSeeds"}),
         ("leo-geo-five-burns", {"BurnStarters", "SecondOpinion", *BLIND}),
         ("gto-halo", {"RelaxedPaths", "SecondOpinion", "MassFlowHomotopy", *BLIND}),
     ],

@@ -4,6 +4,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxtraj import Status
 from jaxtraj.solvers.blas_threads import one_blas_thread
+from jaxtraj.solvers.linear import frontal
 from jaxtraj.solvers.newton import Evaluation, NewtonSettings, find_roots
 
 
@@ -62,3 +63,21 @@ def test_the_limit_on_blas_threads_lasts_until_its_last_user_leaves():
             first.__exit__(None, None, None)
             assert 1 in counts()
         assert counts() == before
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_frontal_solve_is_the_damped_least_squares_step(seed):
+    random = np.random.default_rng(seed)
+    groups = np.split(random.permutation(40), np.sort(random.choice(39, 5, replace=False)) + 1)
+    jacobian = random.normal(size=(3, 44, 40)) * (random.random((44, 40)) < 0.1)
+    jacobian[1] = np.nan  # One bad member must leave the others alone.
+    jacobian[1, ~jacobian[0].astype(bool)] = 0
+    residual, damping = random.normal(size=(3, 44)), np.array([1e-6, 1.0, 0.3])
+    with np.errstate(all="ignore"):
+        step, expected = frontal(groups, jacobian, residual, damping)
+    for member in (0, 2):
+        stacked = np.vstack([jacobian[member], np.sqrt(damping[member]) * np.eye(40)])
+        known = np.linalg.lstsq(stacked, np.append(-residual[member], np.zeros(40)))[0]
+        np.testing.assert_allclose(step[member], known, rtol=1e-7, atol=1e-9)
+        left = residual[member] + jacobian[member] @ known
+        assert expected[member] == pytest.approx(left @ left)
