@@ -107,17 +107,16 @@ def follow(
     batch = batch.cut(solution.segments)
     shooter, cycles, goal = batch.shooter, batch.cycles, batch.goal
 
-    corrector, start_settings = presets.corrector(cycles), presets.wide(cycles)
-    if shooter.example.has_narrow_valleys:
-        corrector = presets.valley_corrector(cycles)
-        start_settings = presets.in_valleys(start_settings)
-
     def can_be_sharpened(at_target: np.ndarray, share: float) -> bool:
         smoothed = batch.at(last[None]).times_smoothing(share).rows
         return bool(sharpen(shooter, at_target, smoothed, cycles, goal=goal).roots.converged[0])
 
     def branch(share: float) -> Branch:
         """Follows the path with this share of a search's smoothing, or at least the solution's."""
+        corrector, start_settings = presets.corrector(cycles), presets.wide(cycles)
+        if share and shooter.example.has_narrow_valleys:
+            corrector = presets.valley_corrector(cycles)
+            start_settings = presets.in_valleys(start_settings)
         path = batch.path(first, last[None], smoothing_share=share)
         root = shooter.solve(x, path(np.zeros(1, int), np.zeros(1)), start_settings).x
         track = continuation(shooter, root, path, corrector, control._replace(most=max_steps))

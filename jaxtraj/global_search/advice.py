@@ -134,7 +134,13 @@ def warn_of_doubt(doubted: np.ndarray, kind: str, name: Callable[[int], str]) ->
 
 
 def advice_for(
-    case: Case, statuses: np.ndarray, *, late: bool, budgeted: bool, escalated: bool, alone: bool
+    case: Case,
+    statuses: np.ndarray,
+    *,
+    late: bool,
+    budgeted: bool,
+    escalated: bool,
+    alone: bool = True,
 ) -> str:
     """Returns the advice on a finished search, which is empty if there is nothing to doubt.
 

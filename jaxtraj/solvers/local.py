@@ -15,7 +15,9 @@ the smoothing again, and to *polish* is to iterate to the limit of the arithmeti
     _LAST_POLISH    polishes, and ends the solve                      gives up
 
 A stage that succeeds leads to the next. The second try starts at _DESCEND if there is no path from
-the origin, or no smoothing to add, and in the latter case it also skips _SHARPEN.
+the origin, or no smoothing to add, and in the latter case it also skips _SHARPEN. A tour makes its
+second try under light smoothing, which leaves the engine nearly all its thrust. If _DESCEND then
+fails, it makes a third under strong smoothing.
 
 The plan is a pair of pure steps, `_task` and `_proceed`. `solve_on_host` drives them in NumPy on a
 batch, whose problems are its *members*, and `solve_traced` on one member inside JAX.
@@ -47,7 +49,7 @@ _Numbers = TypeVar("_Numbers", np.ndarray, Array)
 
 _FOLLOW, _POLISH, _SMOOTH, _FOLLOW_SMOOTH, _DESCEND, _SHARPEN, _LAST_POLISH, _DONE = range(8)
 # For each stage, the index among `_presets` of the settings of Newton's method that it uses.
-_PRESET_OF = np.array([0, 2, 1, 0, 1, 0, 2, 0])
+_PRESET_OF = np.array([0, 2, 1, 3, 1, 3, 2, 0])
 
 
 class _LocalSettings(NamedTuple):
@@ -62,7 +64,7 @@ class _LocalSettings(NamedTuple):
     # The smoothing falls geometrically towards this fraction of its first value, and then jumps
     # to the goal. A smaller value makes that jump safer, and each step before it harder.
     sharpest: float = 1e-5
-    # A problem with narrow valleys has this share of a search's smoothing in place of all of it.
+    # A problem with narrow valleys first tries this share of a search's smoothing.
     light_share: float = 0.05
     # A problem with more cycles is absurd. It is given the steps of one cycle, to fail quickly.
     most_cycles: float = 2.0**17
@@ -77,7 +79,8 @@ class _Aim(NamedTuple, Generic[_Numbers]):
     goal: _Numbers  # The vector of the problem to solve.
     origin: _Numbers  # The vector of the problem that the guess solves.
     guess: _Numbers  # Scaled unknowns.
-    strong: _Numbers  # The smoothing of the second try.
+    light: _Numbers  # The smoothing of the second try.
+    strong: _Numbers  # That at which a search would start. If it is more, there is a third try.
 
 
 class _State(NamedTuple, Generic[_Numbers]):
@@ -88,6 +91,7 @@ class _State(NamedTuple, Generic[_Numbers]):
     steps: _Numbers  # The steps tried in this stage.
     residual: _Numbers  # The norm that the last run of Newton's method reached.
     status: _Numbers  # The `Status` of that run, as a float.
+    is_third_try: _Numbers  # 0 or 1.
 
 
 def cycle_class(cycles: Floats | float) -> Any:
@@ -101,24 +105,33 @@ def cycle_class(cycles: Floats | float) -> Any:
 
 
 def _presets(problem: BoundaryValueProblem, cycles: float) -> list[NewtonSettings]:
-    """The settings for following a path, for solving under smoothing, and for polishing."""
-    settings = [presets.corrector(cycles), presets.wide(cycles), presets.polish(cycles)]
+    """The settings for an exact path, a solve under smoothing, a polish and a smoothed path."""
+    corrector, wide, polish = (
+        presets.corrector(cycles),
+        presets.wide(cycles),
+        presets.polish(cycles),
+    )
     if problem.has_narrow_valleys:
-        settings[:2] = presets.valley_corrector(cycles), presets.in_valleys(settings[1])
-    return settings
+        return [corrector, presets.in_valleys(wide), polish, presets.valley_corrector(cycles)]
+    return [corrector, wide, polish, corrector]
 
 
-def _strong_smoothing(problem: BoundaryValueProblem, usual: Floats | float, goal: Floats) -> Any:
-    """The smoothing of the second try, from that at which a search would start."""
-    share = _SETTINGS.light_share if problem.has_narrow_valleys else 1.0
-    return namespace(usual, goal).maximum(share * usual, goal[..., -1])
+def _smoothings(problem: BoundaryValueProblem, usual: Floats | float, goal: Floats) -> list[Any]:
+    """`_Aim.light` and `_Aim.strong`, from the `usual` smoothing of a search."""
+    light_share = _SETTINGS.light_share if problem.has_narrow_valleys else 1.0
+    xp = namespace(usual, goal)
+    return [xp.maximum(share * usual, goal[..., -1]) for share in (light_share, 1.0)]
+
+
+def _smoothing_of_try(now: _State, aim: _Aim) -> Any:
+    return namespace(now).where(now.is_third_try > 0, aim.strong, aim.light)
 
 
 def _first_state(guess: Floats) -> _State:
     curve = start_at(guess, 1.0)
     # Multiplying the step gives arrays of the batch's shape, in NumPy or in JAX.
     zero = (0 * curve.step).astype(int)
-    return _State(zero + _FOLLOW, curve, zero + 0, curve.step * np.nan, 0 * curve.step)
+    return _State(zero + _FOLLOW, curve, zero + 0, curve.step * np.nan, 0 * curve.step, zero + 0)
 
 
 def _task(now: _State[_Numbers], aim: _Aim[_Numbers]) -> tuple[Prediction, _Numbers]:
@@ -137,9 +150,10 @@ def _task(now: _State[_Numbers], aim: _Aim[_Numbers]) -> tuple[Prediction, _Numb
     exact = aim.goal[..., -1]  # The smoothing that was asked for.
     left = xp.where(stage <= _FOLLOW_SMOOTH, 1 - fraction, 0.0)[..., None]
     vector = xp.where(left > 0, aim.goal + left * (aim.origin - aim.goal), aim.goal)
-    geometric = xp.maximum(aim.strong * _SETTINGS.sharpest**fraction, exact)
+    strong = _smoothing_of_try(now, aim)
+    geometric = xp.maximum(strong * _SETTINGS.sharpest**fraction, exact)
     falling = xp.where(prediction.last, exact, geometric)
-    smoothing = xp.where((stage >= _SMOOTH) & (stage <= _DESCEND), aim.strong, vector[..., -1])
+    smoothing = xp.where((stage >= _SMOOTH) & (stage <= _DESCEND), strong, vector[..., -1])
     smoothing = xp.where(stage == _SHARPEN, falling, smoothing)
     return prediction, xp.concatenate([vector[..., :-1], smoothing[..., None]], axis=-1)
 
@@ -172,20 +186,25 @@ def _proceed(now: _State, aim: _Aim, prediction: Prediction, roots: Roots) -> _S
     on_arrival = xp.where((stage == _DESCEND) & ~smoothable, _LAST_POLISH, on_arrival)
     on_failure = xp.where(stage == _FOLLOW_SMOOTH, _DESCEND, _DONE)
     second_try = xp.where(has_path & smoothable, _SMOOTH, _DESCEND)
-    on_failure = xp.where(stage <= _POLISH, second_try, on_failure)
+    may_try_again = (stage == _DESCEND) & (_smoothing_of_try(now, aim) < aim.strong)
+    starts_again = (stage <= _POLISH) | may_try_again
+    on_failure = xp.where(starts_again, second_try, on_failure)
     unless_arrived = xp.where(stuck, on_failure, stage)
     next_stage = xp.where(arrived, on_arrival, unless_arrived)
 
-    # A new stage starts a new curve. The second try starts again from the user's guess.
-    from_guess = ((stage <= _POLISH) & (next_stage == second_try))[..., None]
+    # A new stage starts a new curve. Each try starts again from the user's guess.
+    is_new_try = starts_again & stuck & ~arrived
+    from_guess = is_new_try[..., None]
     x = xp.where(from_guess, aim.guess, curve.point[..., :-1])
-    is_new = next_stage != stage
+    is_new = (next_stage != stage) | is_new_try
     new_curve = start_at(x, xp.asarray(np.array(_SETTINGS.first_steps))[next_stage])
     curve = Curve(
         *(xp.where(is_new, new.T, old.T).T for new, old in zip(new_curve, curve, strict=True))
     )
     status = xp.where(stage == _SHARPEN, Status.NOT_SHARPENED.value, roots.status).astype(float)
-    return _State(next_stage, curve, xp.where(is_new, 0, now.steps + 1), roots.residual, status)
+    is_third_try = xp.where(is_new_try & may_try_again, 1, now.is_third_try)
+    steps = xp.where(is_new, 0, now.steps + 1)
+    return _State(next_stage, curve, steps, roots.residual, status, is_third_try)
 
 
 def solve_traced(
@@ -199,7 +218,7 @@ def solve_traced(
 
     problem = family.reduce_vector(goal)
     search_scales = problem.search_scales()
-    aim = _Aim(goal, origin, guess, _strong_smoothing(problem, search_scales.smoothing, goal))
+    aim = _Aim(goal, origin, guess, *_smoothings(problem, search_scales.smoothing, goal))
     residual_count = jax.eval_shape(lambda x: problem.residual(x, problem.start(x)), guess).size
 
     def settings_at(stage: Array | int) -> NewtonSettings:
@@ -270,7 +289,8 @@ def _run_stages(
             # `sharpen` has surer ways than plain continuation, such as taking the switch times as
             # unknowns. It also polishes. One call serves the members that share a goal smoothing.
             rows = rows[aim.goal[rows, -1] == aim.goal[rows[0], -1]]
-            smoothed = reduced(rows, np.column_stack([aim.goal[rows, :-1], aim.strong[rows]]))
+            smoothing = _smoothing_of_try(state, aim)[rows]
+            smoothed = reduced(rows, np.column_stack([aim.goal[rows, :-1], smoothing]))
             goal = aim.goal[rows[0], -1]
             sharpened = sharpen(shooter, x[rows], smoothed, cycles, goal=goal, owners=rows)
             finish(rows, sharpened.roots, _DONE)
@@ -297,8 +317,8 @@ def solve_on_host(
     place of every stage but the last polish.
     """
     search_scales = family.reduce_rows(shooter, goals)[1]
-    strong = _strong_smoothing(shooter.example, search_scales.smoothing, goals)
-    aim = _Aim(goals, origins, guesses, strong)
+    smoothings = _smoothings(shooter.example, search_scales.smoothing, goals)
+    aim = _Aim(goals, origins, guesses, *smoothings)
     classes = cycle_class(search_scales.cycles)
     roots = Roots.unsolved(guesses, Status.NOT_FINITE)
     for cycles in np.unique(classes):

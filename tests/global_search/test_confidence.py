@@ -2,13 +2,16 @@
 
 import dataclasses
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import jaxtraj as jt
 from jaxtraj.api.stages import STAGES
-from jaxtraj.global_search.grids.stages import SearchAfresh
+from jaxtraj.global_search.grids.grid import Grid
+from jaxtraj.global_search.grids.kinks import kinked_points
+from jaxtraj.global_search.grids.stages import ExchangeRoots, SearchAfresh
 
 MARS = jt.load("earth-mars")
 DAY = 86400.0
@@ -31,10 +34,10 @@ def test_hops_that_return_to_their_root_do_not_confirm_it(searched):
     assert "only once, so a better one may exist" in found.advice
 
 
+@pytest.mark.xdist_group("gto-geo")
 def test_a_lone_hit_among_rivals_is_a_warning():
-    venus = jt.load("earth-venus")
     with pytest.warns(jt.SearchWarning, match="a better one may exist"):
-        found = jt.search(venus, guesses=6, escalate=False, seed=0)
+        found = jt.search(jt.load("gto-geo"), guesses=4, escalate=False, seed=1)
     assert found.times_reached == 1 and len(found.solutions) > 1
 
 
@@ -56,25 +59,49 @@ def test_batches_and_grids_count_too(command, tmp_path):
     assert "1 reached only once, so a better" in command("show", tmp_path / "a.nc")[1]
 
 
-@pytest.fixture(scope="module")
-def venus_front():
-    """A front of many branches, and the best that a search finds at each duration."""
-    problem, durations = jt.load("earth-venus"), np.linspace(700, 1300, 4) * DAY
-    return problem, durations, [jt.search(problem.replace(duration=one)) for one in durations]
+@pytest.mark.parametrize(
+    ("axis", "costs", "branches", "kinked"),
+    [
+        ("duration", [9, 6, 4, 3, 3], "aaaaa", []),
+        ("duration", [9, 6, 4, 3, 3.5], "aaaaa", [4]),
+        ("thrust", [9, 6, 4, 3, 3.5], "aaaaa", []),
+        ("thrust", [9, 6, 5.5, 3, 2], "aaaaa", [2]),
+        ("duration", [9, 6, 4, 3, 3], "aabbb", [1, 2]),
+        ("duration", [9, None, 4, 3, 3], "a bbb", []),
+    ],
+)
+def test_kinks_are_rises_bends_and_changes_of_branch(axis, costs, branches, kinked):
+    roots = [SimpleNamespace(point=point, cost=cost) for point, cost in enumerate(costs)]
+    known = SimpleNamespace(
+        grid=Grid({axis: np.arange(5.0)}),
+        points=[SimpleNamespace(standing=[root] if root.cost else []) for root in roots],
+        branches=lambda: [[one for one in roots if branches[one.point] == name] for name in "ab"],
+    )
+    assert kinked_points(known).tolist() == kinked
 
 
-@pytest.mark.xdist_group("venus-front")
+def test_a_front_follows_its_seeds(searched, monkeypatch):
+    exchange = [stage for stage in STAGES if isinstance(stage, ExchangeRoots)]
+    monkeypatch.setitem(jt.pareto.__globals__, "STAGES", exchange)  # No guess is drawn.
+    durations = np.array([340, 345, 350, 355]) * DAY
+    assert not jt.pareto(MARS, duration=durations)
+    front = jt.pareto(MARS, duration=durations, seeds=[searched("earth-mars")])
+    known = [jt.search(MARS.replace(duration=one)).best.final_mass for one in durations]
+    assert front.final_mass == pytest.approx(known, abs=1e-6)
+    with pytest.warns(jt.InputWarning, match="could not be carried"):
+        jt.pareto(MARS, duration=["100 day"], seeds=searched("earth-mars").best)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxtraj.SearchWarning")
-def test_fresh_searches_or_seeds_mend_a_front_from_too_few_guesses(venus_front, monkeypatch):
-    problem, durations, searches = venus_front
-    best = np.array([found.best.final_mass for found in searches])
-    meagre = {"duration": durations, "guesses": 2, "branches": 1, "seed": 0}
-    assert np.all(jt.pareto(problem, **meagre).final_mass > best - 1e-4)
-
+def test_fresh_searches_mend_a_front_from_too_few_guesses(monkeypatch):
+    durations = np.linspace(500, 2000, 4) * DAY
+    best = np.array([jt.search(MARS.replace(duration=one)).best.final_mass for one in durations])
+    meagre = {"duration": durations, "guesses": 2, "branches": 1}
+    assert np.all(jt.pareto(MARS, **meagre).final_mass > best - 1e-4)
     stages = [stage for stage in STAGES if not isinstance(stage, SearchAfresh)]
     monkeypatch.setitem(jt.pareto.__globals__, "STAGES", stages)
-    assert np.any(jt.pareto(problem, **meagre).final_mass < best - 1)
-    assert np.all(jt.pareto(problem, seeds=searches, **meagre).final_mass > best - 1e-4)
+    assert np.any(jt.pareto(MARS, **meagre).final_mass < best - 1)
 
 
 @pytest.mark.parametrize(

@@ -488,17 +488,34 @@ class GridRoots:
             curves[label].append(root)
         return curves
 
+    def times_reached(self) -> np.ndarray:
+        """Returns how many guesses led to each point's best root: at least 1, or 0 if it has none.
+
+        They are those that reached its branch, or another from which a step leads onto it.
+        """
+        curves = self.branches()
+        branch_of = {root: number for number, curve in enumerate(curves) for root in curve}
+        sources = [{number} for number in range(len(curves))]
+        for root, number in branch_of.items():
+            for other in root.leads_to.values():
+                if other in branch_of:
+                    sources[branch_of[other]].add(number)
+        own_hits = np.array([sum(root.hits for root in curve) for curve in curves])
+        hits = [max(own_hits[list(numbers)].sum(), 1) for numbers in sources]
+        best = (point.standing[:1] for point in self.points)
+        return np.array([hits[branch_of[roots[0]]] if roots else 0 for roots in best], np.int32)
+
+    def unconfirmed(self) -> np.ndarray:
+        """Returns whether each point's best root is one of several, and was reached only once."""
+        has_rivals = np.array([len(point.standing) > 1 for point in self.points])
+        return has_rivals & (self.times_reached() == 1)
+
     def columns(self) -> Columns:
         """Returns each point's status, its times reached and its shortfalls, as in a batch."""
         failed = np.where([point.infeasible for point in self.points], "infeasible", "not_found")
-        times_reached = np.zeros(self.grid.size, np.int32)
-        for curve in self.branches():
-            best_at = [root.point for root in curve if root is self.points[root.point].standing[0]]
-            times_reached[best_at] = max(sum(root.hits for root in curve), 1)
-        has_rivals = np.array([len(point.standing) > 1 for point in self.points])
         return {
             "status": np.where(self.solved(), "converged", failed),
-            "times_reached": times_reached,
-            "may_hide_better": has_rivals & (times_reached == 1),
+            "times_reached": self.times_reached(),
+            "may_hide_better": self.unconfirmed(),
             **shortfalls(self.points),
         }

@@ -188,14 +188,14 @@ def plant(known: GridRoots, seed: Solution) -> bool:
     """
     durations, options = known.grid.axes["duration"], known.options
     above = int(np.searchsorted(durations, seed.duration))
-    reached = False
+    hits = 1  # A seed counts as one guess, however many durations it reaches.
     for point in range(max(above - 1, 0), min(above + 1, durations.size)):
         problem = member(known.problem, known.grid, point)
         solution = solve(problem, seed, smoothing=options.smoothing, backend=options.backend)
         if solution.converged:
-            _add_solutions(known, problem, point, _as_columns(problem, [solution], 1))
-            reached = True
-    return reached
+            _add_solutions(known, problem, point, _as_columns(problem, [solution], hits))
+            hits = 0
+    return not hits
 
 
 def _spread(known: GridRoots) -> None:
@@ -331,8 +331,8 @@ class SearchGaps(_GridStage):
 class SearchAfresh(_GridStage):
     """Searches solved points in depth, since continuation never leaves the branches that it knows.
 
-    Kinked points come first. If any point has several roots, the others follow. Each is as far as
-    can be from those that have been searched, and any better root then spreads.
+    Kinked and unconfirmed points come first. If any point has several roots, the others follow.
+    Each is as far as can be from those that have been searched, and any better root then spreads.
     """
 
     def run_on(self, search: Search, known: GridRoots) -> None:
@@ -341,7 +341,8 @@ class SearchAfresh(_GridStage):
         idle = 0
         for _ in range(_SETTINGS.most_fresh_searches):
             searched = [point for point, at in enumerate(known.points) if at.was_searched]
-            waiting = np.setdiff1d(kinked_points(known), searched)
+            doubted = np.union1d(kinked_points(known), np.flatnonzero(known.unconfirmed()))
+            waiting = np.setdiff1d(doubted, searched)
             # Every other idle search goes elsewhere, since a long stretch may be kinked.
             if (idle % 2 or not waiting.size) and any(len(at.roots) > 1 for at in known.points):
                 waiting = np.setdiff1d(np.flatnonzero(known.solved()), searched)
