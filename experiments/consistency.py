@@ -4,10 +4,10 @@
     python experiments/consistency.py fronts FIRST LAST
     python experiments/consistency.py report FIRST
 
-Each mission is searched with two seeds, and again with more power or with a wider launch window,
-which can never leave less mass. Each point of a front is compared with a search at its duration.
-Rows are added to output/consistency.jsonl as they finish, so a run can be resumed or shared among
-processes. Draws under 1000 were used in development.
+Each mission is searched with two seeds, and half of them again with more power or a wider launch
+window, which can never leave less mass. Each point of a front is compared with a search at its
+duration. Rows are added to output/consistency.jsonl as they finish, so a run can be resumed or
+shared among processes. Draws under 1000 were used in development.
 """
 
 import argparse
@@ -53,10 +53,11 @@ def searched(problem: jt.Transfer, seed: int) -> Row:
 
 
 def mission(number: int) -> Row:
-    # Routes repeat every ten numbers, and each gets both kinds of easier problem in turn.
-    easier = {"power": 1.1} if number // 10 % 2 else {"wider": 40.0}
-    runs = [searched(random_mission(number), seed) for seed in (0, 1)]
-    return {"runs": runs, "easier": searched(random_mission(number, **easier), 2)}
+    row: Row = {"runs": [searched(random_mission(number), seed) for seed in (0, 1)]}
+    # Routes repeat every ten numbers, so each gets both kinds of easier problem in turn.
+    if easier := {0: {"wider": 40.0}, 2: {"power": 1.1}}.get(number // 10 % 4):
+        row["easier"] = searched(random_mission(number, **easier), 2)
+    return row
 
 
 def front(number: int) -> Row:
@@ -91,7 +92,7 @@ def report(rows: list[Row]) -> None:
     runs = [(row, run) for row in solved for run in row["runs"]]
     by_seed = [(r["number"], shortfall(run["mass"], r["runs"]), run["warned"]) for r, run in runs]
     summary("Seeds", by_seed)
-    easier = [(row["number"], row["easier"], row["runs"]) for row in solved]
+    easier = [(row["number"], row["easier"], row["runs"]) for row in solved if "easier" in row]
     summary("Easier", [(n, shortfall(run["mass"], base), run["warned"]) for n, run, base in easier])
     if runs:
         seconds = np.percentile([run["seconds"] for _, run in runs], [50, 90, 100])

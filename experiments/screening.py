@@ -1,6 +1,8 @@
 """Ranks made-up near-Earth asteroids by the mass that reaches them, with free launch dates.
 
 python experiments/screening.py [COUNT] [PICTURE]
+
+The last 25 targets are also searched one by one, to see what the batch has missed.
 """
 
 import collections
@@ -43,6 +45,10 @@ def main() -> None:
     print(swept.ranked().head(10).to_string())
     print(dict(collections.Counter(swept.status.tolist())), swept.seconds)
     print(f"{time.process_time() - started:.0f} CPU s in all")
+    last = list(filter(None, swept.solutions[-25:]))
+    alone = np.array([jt.search(one.problem).best.cost for one in last])
+    excess = np.array([one.cost for one in last]) / alone - 1
+    print(f"{np.sum(excess > 1e-3)} of {len(last)} need over 0.1 % more propellant than alone")
     for path in sys.argv[2:]:
         jt.plot.save(swept, path)
 

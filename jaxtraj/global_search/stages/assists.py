@@ -7,6 +7,7 @@ found for it) keeps the best solution of each.
 
 import dataclasses
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,16 @@ from ..case import Case, Group
 from ..search import CaseStage, Search
 from .tours import LambertSeeds
 
-_SEQUENCE_EFFORT = 64  # `Search.effort` for a batch of sequences.
+
+class _AssistSettings(NamedTuple):
+    effort: int = 64  # `Search.effort` for a batch of sequences.
+    # After a brief search of every sequence of one length, this many of the best get a full one,
+    # unless they cost over this factor times the best so far.
+    searched_in_full: int = 3
+    rival_factor: float = 1.5
+
+
+_SETTINGS = _AssistSettings()
 
 
 def _canonical_form(
@@ -77,8 +87,13 @@ class AssistSequences(CaseStage):
         tours = [Case(_canonical_form(direct, bodies, sequence)) for sequence in sequences]
         leaves = leaves_of(tour.problem for tour in tours)
         batch = ProblemBatch.of(tours[0].problem, options.backend, options.smoothing, leaves)
-        inner = Search(Group(batch, tours), options, effort=_SEQUENCE_EFFORT)
-        inner.run(LambertSeeds())
+        inner = Search(Group(batch, tours), options, effort=_SETTINGS.effort)
+        inner.run(LambertSeeds(is_brief=True))
+        costs = np.array([tour.least_cost for tour in tours])
+        best = np.argsort(costs)[: _SETTINGS.searched_in_full]
+        to_beat = _SETTINGS.rival_factor * min(costs.min(), case.least_cost)
+        if (rivals := np.sort(best[costs[best] < to_beat])).size:
+            LambertSeeds().run(inner, rivals)
         for sequence, tour in zip(sequences, tours, strict=True):
             stated = with_fields(direct, waypoints=tuple(bodies[body] for body in sequence))
             names = ", ".join(bodies[body].name or f"body {body + 1}" for body in sequence)

@@ -30,7 +30,10 @@ class _DateSettings(NamedTuple):
     kept: int = 12  # The best roots, which descend.
     most_rounds: int = 3
     enough_hits: int = 2  # No round follows once so many guesses have reached the best solution.
-    rival_factor: float = 1.5  # Nor does one if the second basin costs this times the best.
+    # Nor does one if the second basin costs this times the best. After a brief round the factor is
+    # smaller, since a full round takes eight times as long.
+    rival_factor: float = 1.5
+    brief_rival_factor: float = 1.15
     # In a batch the first round has fewer guesses, and fewer first descents, by these factors.
     batch_guess_divisor: int = 4
     batch_kept_divisor: int = 2
@@ -119,7 +122,8 @@ class DateDescent(SearchStage):
 
         basins = descent.best(roots, 2, apart=_DATES.apart)
         second = np.flatnonzero(ranks_within(basins.members) == 1)
-        is_near = basins.cost[second] <= _DATES.rival_factor * basins.cost[second - 1]
+        factor = _DATES.brief_rival_factor if is_brief else _DATES.rival_factor
+        is_near = basins.cost[second] <= factor * basins.cost[second - 1]
         return basins.members[second[is_near]]
 
     def _less_smoothed(

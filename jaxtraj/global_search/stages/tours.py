@@ -20,6 +20,7 @@ found for it, and a *member* is its index in `search.main`.
 
 import itertools
 from collections import defaultdict
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -73,8 +74,10 @@ class _TourSettings(NamedTuple):
     confirmed: int = 3
     rival_share: float = 0.15
     least_refined: int = 2  # Those tours are sharpened and verified, and at least this many.
-    # With n tours at once, each gets 1 / sqrt(n) of the counts above, but at least this share.
-    least_share: float = 0.5
+    # The share of the counts above for each tour of a batch, and in a brief search.
+    batch_share: float = 0.5
+    brief_share: float = 0.25
+    most_brief_rounds: int = 2
     # With more legs than this the counts fall in proportion, since Lambert arcs rank short legs
     # well, and the chains are then much alike.
     full_effort_legs: int = 4
@@ -87,14 +90,13 @@ _SETTINGS = _TourSettings()
 class _TourSearch:
     """The rounds of one run of the stage. A seed is named by its round, and its row in that."""
 
-    def __init__(self, search: Search, members: np.ndarray) -> None:
+    def __init__(self, search: Search, share: float) -> None:
         self.search, self.main = search, search.main
         self.descent = ProximalDescent(self.main.batch, search.deadline)
         self.relaxation = self.descent.places.flow.relaxation  # Its column in the parameters.
-        batch_share = max(members.size**-0.5, _SETTINGS.least_share)
         legs = len(self.descent.places.estimates)
-        self.arcs = round(batch_share * _SETTINGS.arcs)
-        self.share = batch_share * min(_SETTINGS.full_effort_legs / legs, 1.0)
+        self.arcs = round(share * _SETTINGS.arcs)
+        self.share = share * min(_SETTINGS.full_effort_legs / legs, 1.0)
         # The distinct roots with the real engine, and the names of the seeds that led to each.
         self.tours = self.main.times_smoothing(_SETTINGS.handover[-1].smoothing)
         self.origins: defaultdict[int, set[tuple[int, int]]] = defaultdict(set)
@@ -221,35 +223,49 @@ class _TourSearch:
         return Outcomes(guesses, status, iterations.astype(np.int16), residual, root, root)
 
 
+@dataclass(frozen=True)
 class LambertSeeds(SearchStage):
     """Solves tours from Lambert arcs, by way of an ideal engine."""
 
+    is_brief: bool = False  # Whether to stop at the first tour, which suffices to rank problems.
     improves = seeds_batch = True
 
     def applies(self, problem: Problem) -> bool:
         return is_tour(problem)
 
     def run(self, search: Search, members: np.ndarray) -> None:
-        rounds, live = _TourSearch(search, members), members
+        share = _SETTINGS.batch_share if search.effort else 1.0
+        rounds = _TourSearch(search, _SETTINGS.brief_share if self.is_brief else share)
         guesses_before = [case.guesses for case in search.cases(members)]
-        for number in range(_SETTINGS.most_rounds):
-            if not live.size or (number and search.late):
-                break
-            search.options.progress("rounds of Lambert seeds", number, _SETTINGS.most_rounds)
-            rounds.from_seeds(live)
-            # Hops pay only where there are several good tours, and in every other round.
-            hopping = live[[len(rounds.rivals(member)) > 1 for member in live]]
-            if number % 2 and hopping.size:
-                rounds.from_hops(hopping)
-            live = live[[not rounds.is_explored(member) for member in live]]
+        unexplored = self._run_rounds(rounds, members)
         for member, before in zip(members, guesses_before, strict=True):
             case = search.main.cases[member]
             counts = (case.guesses - before, np.sum(rounds.tours.members == member))
             line = "{} Lambert seeds led to {} tour(s) that the engine can fly".format(*counts)
             case.log.append(line)
-            case.unexplored = member in live
+            case.unexplored = member in unexplored
         # A far worse tour is often the hardest to sharpen, and is of little use.
-        rivals = max(len(rounds.rivals(member)) for member in members)
-        search.refine(rounds.tours, members, max(rivals, _SETTINGS.least_refined))
+        refined = np.maximum([len(rounds.rivals(one)) for one in members], _SETTINGS.least_refined)
+        for count in np.unique(refined):
+            search.refine(rounds.tours, members[refined == count], int(count))
         if not (search.effort or search.outcomes.status.size):  # The seeds were the first pass.
             search.outcomes, search.first_pool = rounds.outcomes(), rounds.tours
+
+    def _run_rounds(self, rounds: _TourSearch, members: np.ndarray) -> np.ndarray:
+        """Runs rounds on each member while it needs them. Returns those that still do."""
+        search, live = rounds.search, members
+        most = _SETTINGS.most_brief_rounds if self.is_brief else _SETTINGS.most_rounds
+        for number in range(most):
+            if not live.size or (number and search.late):
+                break
+            search.options.progress("rounds of Lambert seeds", number, most)
+            rounds.from_seeds(live)
+            if self.is_brief:
+                live = np.setdiff1d(live, rounds.tours.members)
+                continue
+            # Hops pay only where there are several good tours, and in every other round.
+            hopping = live[[len(rounds.rivals(member)) > 1 for member in live]]
+            if number % 2 and hopping.size:
+                rounds.from_hops(hopping)
+            live = live[[not rounds.is_explored(member) for member in live]]
+        return live
