@@ -112,7 +112,7 @@ def flown_on_arcs(
     leg = np.clip(np.searchsorted(firsts, s, side="right") - 1, 0, None)
     within, order = np.unique(np.clip((s - firsts[leg]) / lengths[leg], 0, 1), return_inverse=True)
     z = fly_through(shooter, parameters, unknowns[None], within, 1.0)[leg, order]
-    return _history(unknowns[: problem.sizes[1]], mesh, shooter.apply(_on_arc, parameters, z))
+    return _history(unknowns[: problem.sizes[1]], mesh, shooter.pointwise(_on_arc, parameters, z))
 
 
 def sketched(compiled: CompiledForm, unknowns: np.ndarray, mesh: np.ndarray) -> History | None:

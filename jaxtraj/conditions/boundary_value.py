@@ -301,6 +301,15 @@ class BoundaryValueProblem(QuickModule):
         return False
 
     @property
+    def has_user_terms(self) -> bool:
+        """Whether `user_terms` calls all of the user's code, so that XLA need check only that."""
+        return False
+
+    def user_terms(self, s: Array, z: Array, on: Array) -> Array:
+        """Returns scaled values and derivatives of the user's functions at this point."""
+        return jnp.zeros(0)
+
+    @property
     def has_second_variation(self) -> bool:
         """Whether the test for conjugate points knows this kind of problem."""
         return True

@@ -151,6 +151,10 @@ class ControlForm(eqx.Module):
         """Returns s and the state, moved by a hair if need be to the side of each kink in `on`."""
         return s, state
 
+    def user_terms(self, s: Array, state: Array, control: Array) -> Array:
+        """Returns the `user_terms` of `conditions`, for this control and not the optimal one."""
+        return jnp.zeros(0)
+
     def turning(self, s: Array, point: ControlPoint) -> Array:
         """Returns d/ds of the count of revolutions."""
         return jnp.zeros(())

@@ -134,6 +134,8 @@ class Shooter:
         self.apply = row_functions(layout, self.backend if self.is_small else DIFFRAX)
         small_links = self.size <= _SETTINGS.small_state or example.leg_count > 1
         self.links = LinkCode(layout, self.backend if small_links else DIFFRAX)
+        # The same as `apply`, for a function of one point, which is small however many segments.
+        self.pointwise = row_functions(layout, self.backend if small_links else DIFFRAX)
         self.row_bytes = self.segments * self.backend.flight_bytes(self.size, self.unknown_count)
         self.resident = ResidentLoop(
             lambda settings, _, guess: first_iterate(guess, self.residual_count, settings),

@@ -16,7 +16,9 @@ must also keep within the problem's limits, such as the dry mass and the radius 
 
 The second flight has two forms. XLA compiles `refly`, which then shares only the equations with the
 first flight. `_refly_in_lanes` is far faster, but shares the compiler too: it runs in jaxtraj's own
-kernel, where each *lane* of a processor's vector flies one root. A vector y is z followed by the
+kernel, where each *lane* of a processor's vector flies one root. A user's optimal control problem
+takes a middle way: it is flown in the kernel, and XLA evaluates only the user's functions along
+that flight. If the two compilers disagree, XLA flies it. A vector y is z followed by the
 three extras of `timeline.py`, and `on` flags the switching functions that are negative.
 """
 
@@ -35,7 +37,7 @@ from jaxtraj_kernels.cuda import Rows
 from jaxtraj_kernels.stepping import FIRST_STOP
 from jaxtraj_kernels.threads import together
 
-from ..backends.base import Backend, flight_status
+from ..backends.base import DIFFRAX, NATIVE, Backend, flight_status, row_functions
 from ..backends.caches import compiled_once
 from ..backends.compiling import hasty_options
 from ..backends.cuda_batch import launch
@@ -74,6 +76,10 @@ class _VerificationSettings(NamedTuple):
     # A flight can run out of steps as it closes in on a very shallow crossing of a constraint.
     # One that has used this fraction of PATH_SLACK is taken to have crossed.
     slack_used: float = 0.9
+    # The two compilers are compared at so many samples of each flight, and must agree to this
+    # relative error.
+    compared_samples: int = 64
+    compiler_error: float = 1e-10
 
 
 _SETTINGS = _VerificationSettings()
@@ -260,12 +266,40 @@ def kernel_flier(shooter: Shooter) -> Callable[..., Flight] | None:
     return flier
 
 
+def _user_terms(problem: BoundaryValueProblem, y: Array, on: Array) -> Array:
+    return problem.user_terms(*parts(y), on)
+
+
+def _compilers_agree(shooter: Shooter, parameters: np.ndarray, samples: np.ndarray) -> bool:
+    """Whether the kernel and XLA give the same values of the user's functions along the flights.
+
+    `samples` has the shape (roots, samples, y and its flags), and `parameters` a row for each root.
+    """
+    size = shooter.size + EXTRAS
+    for numbers, flight in zip(parameters, samples, strict=True):
+        flight = flight[np.isfinite(flight).all(axis=1)]
+        if not len(flight):
+            continue
+        chosen = flight[np.linspace(0, len(flight) - 1, _SETTINGS.compared_samples).astype(int)]
+        by_kernel, by_xla = (
+            row_functions(shooter.layout, backend)(
+                _user_terms, numbers, chosen[:, :size], chosen[:, size:]
+            )
+            for backend in (NATIVE, DIFFRAX)
+        )
+        error = _SETTINGS.compiler_error
+        if not np.allclose(by_kernel, by_xla, rtol=error, atol=error, equal_nan=True):
+            return False
+    return True
+
+
 def _refly_in_lanes(
-    shooter: Shooter, rows: tuple[np.ndarray, ...], most_switches: int
+    shooter: Shooter, rows: tuple[np.ndarray, ...], most_switches: int, compare: bool
 ) -> Reflight | None:
     """As `refly`, for a batch in NumPy. Returns None if the back end has no kernel for it.
 
-    `rows` holds the parameters, the unknowns, the ends and the limit on steps of each root.
+    `rows` holds the parameters, the unknowns, the ends and the limit on steps of each root. With
+    `compare`, the result is also None if XLA disagrees with the kernel on the user's functions.
     """
     parameters, unknowns, ends, steps = rows
     size = shooter.size + EXTRAS
@@ -285,8 +319,11 @@ def _refly_in_lanes(
         max_steps=int(steps[0]) + _SETTINGS.samples,
         most_switches=most_switches,
     )
+    samples = flown.states.reshape(count, -1, flown.states.shape[-1])
+    if compare and not _compilers_agree(shooter, parameters, samples):
+        return None
     measured = [
-        apply(_measure, segment_parameters, y[:, :size], y[:, size:])
+        shooter.pointwise(_measure, segment_parameters, y[:, :size], y[:, size:])
         for y in flown.states.swapaxes(0, 1)
     ]
     constant, violation = np.moveaxis(np.array(measured), 0, -1)
@@ -359,7 +396,9 @@ def verify(
     steps = np.full(count, max_steps * backend.second_steps)
     rows = (np.broadcast_to(parameters, (count, layout.size)), unknowns, ends, steps)
     while True:
-        result = _refly_in_lanes(shooter, rows, room) if in_lanes else None
+        result = None
+        if in_lanes or shooter.example.has_user_terms:
+            result = _refly_in_lanes(shooter, rows, room, compare=not in_lanes)
         if result is None:
             function, tile = _compiled(
                 layout, backend, room, bool(steps.sum() < _SETTINGS.brief_steps)

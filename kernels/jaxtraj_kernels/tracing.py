@@ -22,7 +22,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
 from . import elementary
@@ -88,6 +87,35 @@ def _is_one_slice(gather: JaxprEqn) -> bool:
         and gather.params["dimension_numbers"] == one_window
         and gather.params["mode"] == jax.lax.GatherScatterMode.CLIP
     )
+
+
+def _windows(
+    shape: tuple[int, ...],
+    indices: np.ndarray,
+    sizes: Sequence[int],
+    numbers: jax.lax.GatherDimensionNumbers,
+    mode: jax.lax.GatherScatterMode,
+) -> np.ndarray:
+    """Return the flat place in an array of `shape` of each element that a gather reads.
+
+    The last axis of `indices` holds the corner of a window of these `sizes`. A window that is out
+    of bounds is moved inside, or in the mode FILL_OR_DROP has places of -1. JAX could apply these
+    rules itself, but would compile a program for each gather.
+    """
+    batch = indices.shape[:-1]
+    corners = np.zeros((*batch, len(shape)), np.int64)
+    corners[..., list(numbers.start_index_map)] = indices
+    paired = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    for axis, batch_axis in paired:
+        corners[..., axis] = np.indices(batch)[batch_axis]
+    inside = np.clip(corners, 0, np.subtract(shape, sizes))
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    window = np.arange(math.prod(shape)).reshape(shape)[tuple(map(slice, sizes))]
+    window = window.squeeze((*numbers.collapsed_slice_dims, *numbers.operand_batching_dims))
+    places = np.asarray(np.add.outer(inside @ np.array(strides, np.int64), window))
+    if mode == jax.lax.GatherScatterMode.FILL_OR_DROP:
+        places[np.any(inside != corners, axis=-1)] = -1
+    return np.moveaxis(places, range(len(batch), places.ndim), numbers.offset_dims)
 
 
 class _Interpreter:
@@ -305,31 +333,30 @@ class _Interpreter:
 
     def _gather(self, equation: JaxprEqn, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
         """Index `x` by an array of constant indices. A place out of bounds may give NaN."""
-        # JAX itself moves the node numbers; a place out of bounds comes back negative.
-        indices = self.known(indices, "gather").astype(_array_type(equation.invars[1]).dtype)
-        with jax.ensure_compile_time_eval():
-            moved = equation.primitive.bind(x, indices, **{**equation.params, "fill_value": -1})
-        return np.where(np.asarray(moved) < 0, self.graph.constant(math.nan), np.asarray(moved))
+        params = equation.params
+        places = _windows(
+            x.shape,
+            self.known(indices, "gather"),
+            params["slice_sizes"],
+            params["dimension_numbers"],
+            params["mode"],
+        )
+        return np.where(places < 0, self.graph.constant(math.nan), x.ravel()[places])
 
     def _scatter(
         self, equation: JaxprEqn, x: np.ndarray, indices: np.ndarray, updates: np.ndarray
     ) -> np.ndarray:
         """Set or add to the elements of `x` at constant indices, as `x.at[indices]` does.
 
-        JAX's rules for indices are intricate, so JAX is made to apply them. The transpose of a
-        scatter is a gather, and applied to an array of places it tells where each update goes.
+        A scatter writes to the places that a gather with the same dimension numbers reads.
         """
-        indices = self.known(indices, "scatter").astype(_array_type(equation.invars[1]).dtype)
-        numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
-
-        def scatter(values: Array) -> Array:
-            return jax.lax.scatter_add(np.zeros(x.shape), indices, values, numbers, mode=mode)
-
-        with jax.ensure_compile_time_eval():
-            places = np.arange(1.0, x.size + 1).reshape(x.shape)
-            (pulled,) = jax.vjp(scatter, np.zeros(updates.shape))[1](places)
-        # For each of the updates, the flat place that it goes to, or -1.
-        destinations = np.asarray(pulled).astype(np.int64) - 1
+        numbers = jax.lax.GatherDimensionNumbers(*equation.params["dimension_numbers"])
+        dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+        lengths = (updates.shape[axis] for axis in numbers.offset_dims)
+        sizes = [1 if axis in dropped else next(lengths) for axis in range(x.ndim)]
+        destinations = _windows(
+            x.shape, self.known(indices, "scatter"), sizes, numbers, equation.params["mode"]
+        )
         flat = x.flatten()
         adds = equation.primitive.name != "scatter"
         for place, update in zip(destinations.flat, updates.flat, strict=True):

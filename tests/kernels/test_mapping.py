@@ -47,6 +47,10 @@ PROGRAMS = {
     "reductions": lambda x: jnp.stack([x.max(), x.min(), x.prod(), jnp.linalg.norm(x)]),
     "updates": lambda x: x.at[1].set(x[4]).at[np.array([0, 0, 2])].add(x[:3]),
     "gather": lambda x: x[np.array([5, 0, 0])] + jnp.pad(x[::3], (1, 0)),
+    "windows": lambda x: jnp.outer(x, x + 1).reshape(3, 4, 3)[:, np.array([[3, 0], [1, 1]]), 1:],
+    "batched gather": lambda x: jax.vmap(jnp.take)(x.reshape(2, 3), np.array([[2, 0], [1, 1]])),
+    "out of bounds": lambda x: x.at[np.array([9, 1])].get(mode="clip") + x.at[9].set(0.0)[4:],
+    "block updates": lambda x: jnp.outer(x, x + 1).at[1:3, np.array([4, 0, 4])].add(x[:3]),
     "branches": lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cumsum, jnp.clip(x, -1, 1)),
     "loop": lambda x: jax.lax.scan(lambda total, v: (total * v + 1, total), 0.0, x)[1],
     "table by gather": lambda x: jax.lax.gather(

@@ -290,7 +290,7 @@ class ArcFinder:
         """
         singular = pattern.modes[:-1] == SINGULAR
         if singular.any():
-            pivots = shooter.apply(_pivots, parameters, starts)
+            pivots = shooter.pointwise(_pivots, parameters, starts)
             steep = singular & (np.abs(pivots) > _SETTINGS.least_pivot)
             lawless = np.flatnonzero(singular.any(axis=0) & ~steep.any(axis=0))
             if lawless.size:

@@ -154,7 +154,7 @@ def _consistent(shooter: Shooter, parameters: np.ndarray, z: np.ndarray) -> np.n
     algebraic = slice(first, first + count)
 
     def evaluate(x: np.ndarray, legs: np.ndarray) -> Evaluation:
-        return Evaluation(*shooter.apply(with_jacobian(_equations), parameters, x, z[legs]))
+        return Evaluation(*shooter.pointwise(with_jacobian(_equations), parameters, x, z[legs]))
 
     roots = find_roots(evaluate, z[:, algebraic], count, presets.ARC_CONTROLS)
     # A singular law magnifies the errors of the costate, so the collocated control is the better.
@@ -206,6 +206,6 @@ def guess_for(
     # A row of z is a leg's node, its jump, its length, its cost so far, and its row of the pattern.
     node = [s, history.states(s), costates, controls, multipliers[:-1]]
     z = np.column_stack([*node, jumps[:-1], np.diff(edges), 0 * s, np.hstack(pattern[:3])[:-1]])
-    z = shooter.apply(_completed, parameters, z, lacking[:-1])
+    z = shooter.pointwise(_completed, parameters, z, lacking[:-1])
     legs = _consistent(shooter, parameters, z)
     return np.concatenate([history.numbers, costates[0], jumps[-1], legs.ravel()])

@@ -71,7 +71,7 @@ def _with_missing(
     shooter, parameters = shooter_for(problem, backend), flatten(problem)
     fractions = (np.arange(_SETTINGS.samples) + 0.5) / _SETTINGS.samples
     z = fly_through(shooter, parameters, refused.unknowns[None], fractions, 1.0)
-    s, wanted, margins = shooter.apply(_faults, parameters, np.concatenate(z))
+    s, wanted, margins = shooter.pointwise(_faults, parameters, np.concatenate(z))
     cuts = np.concatenate([[0.0], (s[1:] + s[:-1]) / 2, [1.0]])
     for index, modes in enumerate(wanted.T):
         for first, last in stretches(np.isfinite(modes)):

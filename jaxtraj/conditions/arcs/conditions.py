@@ -106,6 +106,14 @@ class ArcConditions(BoundaryValueProblem):
         return self.sizes[0] > _SETTINGS.most_states_in_xla
 
     @property
+    def has_user_terms(self) -> bool:
+        return self.whole.has_user_terms
+
+    def user_terms(self, s: Array, z: Array, on: Array) -> Array:
+        node = self.leg(z).node
+        return self.laws.form.user_terms(node.s, *self.point(node)[:2])
+
+    @property
     def has_second_variation(self) -> bool:
         return False
 

@@ -110,6 +110,9 @@ class CustomForm(ControlForm):
     def path(self, s: Array, state: Array, control: Array) -> Array:
         return self._problem.scaled_path(*self._time_and_state(s, state), control)
 
+    def user_terms(self, s: Array, state: Array, control: Array) -> Array:
+        return self._problem.scaled_terms(*self._time_and_state(s, state), control)
+
     def corners(self, s: Array, state: Array) -> Array:
         return self._problem.corner_values(*self._time_and_state(s, state))
 

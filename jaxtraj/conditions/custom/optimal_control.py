@@ -221,6 +221,14 @@ class ControlConditions(OneLegProblem):
     def law_violation(self, s: Array, z: Array, on: Array) -> Array:
         return self.flow.law_violation(self.point(s, z), on)
 
+    @property
+    def has_user_terms(self) -> bool:
+        return True
+
+    def user_terms(self, s: Array, z: Array, on: Array) -> Array:
+        point = self.point(s, z)
+        return self.problem.scaled_terms(point.t, point.x, self.flow.control(point, on)[0])
+
     def search_scales(self) -> SearchScales:
         smoothing = _SETTINGS.first_smoothing if LINEAR in self.problem.shapes else 0.0
         return SearchScales(self.problem.known_sizes.cycles, smoothing)

@@ -241,6 +241,29 @@ class OptimalControl(OwnProblem):
     def mass_at(self, t: Array, x: Array) -> Array:
         return scalar(jnp.nan if self.mass is None else self.mass(t, x, self.parameters))
 
+    def scaled_terms(self, t: Array, x: Array, u: Array) -> Array:
+        """The values of the functions that define the optimum, and their slopes along one line.
+
+        Verification compares these between two compilers.
+        """
+        sizes = self.known_sizes
+
+        def terms(t: Array, x: Array, u: Array) -> Array:
+            rates, running = self.rates(t, x, u)
+            costs = jnp.stack([running * self.time_unit, self.final_price(t, x)])
+            return jnp.hstack(
+                [
+                    rates * self.time_unit / sizes.state,
+                    costs / sizes.cost,
+                    self.scaled_path(t, x, u),
+                    self.final_miss(t, x) / sizes.constraints,
+                    self.initial_miss(x) / sizes.initial_constraints,
+                ]
+            )
+
+        line = (self.time_unit, sizes.state * np.cos(1.0 + np.arange(x.size)), u)
+        return jnp.hstack(jax.jvp(terms, (t, x, u), line))
+
     def _values(self, function: Function | None, *arguments: Array) -> Array:
         """An optional function's result as a vector, which is empty if it was omitted."""
         return jnp.zeros(0) if function is None else vector(function(*arguments, self.parameters))
