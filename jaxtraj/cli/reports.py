@@ -92,6 +92,8 @@ def solution_json(solution: "Solution", optimality: bool = False) -> JsonObject:
     fields = {name: getattr(solution, name) for name in _SOLUTION_KEYS} | itinerary_json(solution)
     if solution.problem.approximation:
         fields["approximation"] = solution.problem.approximation
+    if solution.free_parameters:
+        fields["free_parameters"] = solution.free_parameters
     if optimality:
         fields["optimality"] = check_optimality(solution)
     if ends := _periodic_ends(solution):
@@ -165,6 +167,8 @@ def print_solutions(
         print(f"and {len(solutions) - LIMITS.solutions} more, which --json lists")
     _print_periodic_ends(shown)
     print_itinerary(best)
+    for name, value in best.free_parameters.items():
+        print(f"\nThe best has {printable(name)} = {value}")
     if 0 < len(best.switch_times) <= LIMITS.switches:
         print("\nThe best switches at", ", ".join(map(problem.format_time, best.switch_times)))
     _print_verification(best)

@@ -21,9 +21,11 @@ from ..conditions.boundary_value import Summary
 from ..conditions.control_form import ControlForm, ControlPoint
 from ..errors import InputError, whole_number
 from ..problem import Problem
+from ..problems.custom import OptimalControl
 from ..solvers.shooting import Shooter
 from ..solvers.solution import times_within
 from ..status import Status
+from ..tracers import Floats
 from ..trajectory import Trajectory
 from ..units import Quantity, numbers
 from .compiled_form import CompiledForm
@@ -140,6 +142,15 @@ class DirectSolution:
     def mesh(self) -> np.ndarray:
         """The ends of the segments, from 0 to 1 over the flight."""
         return self._history.states.mesh
+
+    @property
+    def free_parameters(self) -> dict[str, Floats]:
+        """The value of each of an `OptimalControl`'s `free_parameters`, by name."""
+        problem = self.problem
+        if not isinstance(problem, OptimalControl):
+            return {}
+        units = problem.known_sizes.state
+        return problem.free_values(self._history.last_state[: units.size] * units)
 
     @functools.cached_property
     def _compiled(self) -> CompiledForm:

@@ -52,6 +52,13 @@ class Outcome(NamedTuple):
     # The multipliers of the path constraints, with a row for the start, for each collocation point
     # and for the end. They are positive where active, and include the point's quadrature weight.
     multipliers: np.ndarray | None = None
+    # The multipliers of the bounds on the static parameters, if the form `clips` those.
+    clipped_off: np.ndarray | float = 0.0
+
+    @property
+    def unclipped_numbers(self) -> np.ndarray:
+        """The static parameters as shooting holds them, with those multipliers added."""
+        return self.history.numbers + self.clipped_off
 
 
 def _point(form: ControlForm, s: Array, z: Array, numbers: Array) -> ControlPoint:
@@ -146,7 +153,7 @@ def shooting_unknowns(compiled: CompiledForm, outcome: Outcome) -> np.ndarray:
 
     If the shooter is cut for multiple shooting, the estimate of z at each cut follows.
     """
-    uncut = compiled.once("unknowns", outcome.history.numbers, outcome.end_costates[0])
+    uncut = compiled.once("unknowns", outcome.unclipped_numbers, outcome.end_costates[0])
     shooter = compiled.shooter
     if uncut.size == shooter.unknown_count:
         return uncut

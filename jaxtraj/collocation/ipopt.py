@@ -101,6 +101,7 @@ class Optimum(NamedTuple):
 
     x: np.ndarray
     multipliers: np.ndarray  # The Lagrangian is f + multipliers . c.
+    bound_multipliers: np.ndarray  # Those of x, which are negative on a lower bound.
     iterations: int
     status: Status
 
@@ -183,6 +184,7 @@ def run_ipopt(
     return Optimum(
         result["x"].full().ravel(),
         result["lam_g"].full().ravel(),
+        result["lam_x"].full().ravel(),
         max(statistics["iter_count"], 0),
         _STATUSES.get(statistics["return_status"], Status.STALLED),
     )

@@ -13,10 +13,12 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..conditions.control_form import ControlForm
+from ..conditions.custom.form import CustomForm
 from ..solvers import presets
 from ..solvers.newton import Evaluation, find_roots
 from ..solvers.shooting import with_jacobian
@@ -32,6 +34,7 @@ class _LineSettings(NamedTuple):
     bow: float = 0.3
     # A random control lies within this share of its range from the middle, and so off its bounds.
     control_spread: float = 0.4
+    parameter_spread: float = 0.5  # A free parameter lies within this of its guess, once scaled.
     direction_offset: float = 0.1  # This is added to a direction, which must not be zero.
 
 
@@ -40,6 +43,14 @@ _SETTINGS = _LineSettings()
 
 def _miss(form: ControlForm, state: Array, numbers: Array) -> Array:
     return form.finish(numbers, state)[1]
+
+
+def _numbers(form: CustomForm, draws: Array) -> Array:
+    """Returns static parameters near the user's guesses, from `draws` between -1 and 1."""
+    conditions = form.conditions
+    parts = conditions.statics(draws)
+    deviations = jnp.hstack(parts._replace(shift=0 * parts.shift)) * _SETTINGS.parameter_spread
+    return form.clipped(conditions.statics_near(deviations, 2 ** jnp.sum(parts.duration)))
 
 
 def _ends(compiled: CompiledForm, numbers: np.ndarray) -> np.ndarray:
@@ -68,17 +79,20 @@ def lines(compiled: CompiledForm, seed: int) -> Iterator[History]:
     low, high = np.where(
         bounded, compiled.bounds.control, np.outer([-1, 1], compiled.control_units)
     )
-    # A static parameter with a lower bound is a duration, in units of its guess.
-    durations = np.isfinite(compiled.bounds.numbers[0])
+    form = compiled.form
+    assert isinstance(form, CustomForm)
+    problem = form.conditions.problem
     mesh = np.linspace(0, 1, _SETTINGS.segments + 1)
     for index in itertools.count():
         spread = 1.0 if index else 0.0
-        numbers = np.where(durations, 2 ** (spread * random.uniform(-1, 1, durations.size)), 0.0)
+        draws = spread * random.uniform(-1, 1, compiled.bounds.numbers.shape[1])
+        numbers = compiled.once(_numbers, draws)
         first, last = _ends(compiled, numbers)
         # Bows come in mirror pairs, which pass an obstacle on either side.
         pair = (index + 1) // 2
         bow = _SETTINGS.bow * np.random.default_rng([seed, pair]).normal(size=first.size)
-        bow[first.size - durations.sum() :] = 0.0  # The last states carry the constant durations.
+        constants = slice(problem.initial_state.size, None)  # The free parameters and duration.
+        bow[constants], last[constants] = 0.0, first[constants]
         states = first + np.outer(mesh, last - first)
         states += spread * (-1) ** index * np.outer(np.sin(np.pi * mesh), bow)
         offsets = random.uniform(-_SETTINGS.control_spread, _SETTINGS.control_spread, low.size)

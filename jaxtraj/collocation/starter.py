@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..conditions.formulations import formulations
 from ..effort import Allowance, budget_until, part_way_to, within, work_left
 from ..global_search.batch import ProblemBatch
 from ..global_search.case import Case, Group
@@ -22,6 +23,7 @@ from .direct_solution import DirectSolution
 from .history import extremals
 from .ipopt import can_collocate
 from .solver import Collocation
+from .stepped import stepped_near
 
 
 class _StarterSettings(NamedTuple):
@@ -38,6 +40,8 @@ class _StarterSettings(NamedTuple):
     retry_factor: int = 8
     # Shooting starts at this share of the usual smoothing, since collocation's control is exact.
     smoothing_share: float = 0.01
+    # If shooting leaves collocation's cost ahead by this, in typical costs, it is approximated.
+    least_gain: float = 1e-5
 
 
 _SETTINGS = _StarterSettings()
@@ -82,6 +86,7 @@ class CollocationStarter(CaseStage):
             return
         options = search.options
         problem = search.main.batch.problem(member)
+        assert isinstance(problem, OptimalControl)
         options.progress("collocation", 0, 1)
         budget = budget_until(part_way_to(search.deadline, _SETTINGS.effort_share))
         with within(Allowance(work_left() * _SETTINGS.effort_share)):
@@ -104,3 +109,9 @@ class CollocationStarter(CaseStage):
             # Stop at a new solution, or at any root if collocation was only a second opinion.
             if len(case.solutions) > known or (known and len(group)) or search.late:
                 break
+        # Collocation's own cost is a little wrong, so only a clear gain counts.
+        gain = _SETTINGS.least_gain * formulations(problem)[0].known_sizes.cost
+        offered = case.smoothed.cost if case.smoothed else np.inf
+        if direct.cost + gain < min(case.least_cost, offered):
+            history, compiled = direct._history, direct._compiled
+            case.offer(stepped_near(direct.problem, compiled, history, search.deadline, case.log))

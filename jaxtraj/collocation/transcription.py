@@ -49,6 +49,9 @@ from .sparse_program import Copies, Element, SparseProgram
 
 # The limit on states plus controls. The time to compile a point's Hessian grows as their square.
 _MOST_VARIABLES = 96
+# A least value for path constraints that verification still accepts. It leaves IPOPT an interior
+# where a constraint must be zero along a whole arc, as a least mass is during the last coast.
+SUNKEN_FLOOR = -2e-8
 
 
 class _TranscriptionSettings(NamedTuple):
@@ -79,6 +82,9 @@ class ControlLimits(NamedTuple):
     # throttle and a direction, their product then replaces the direction as a variable.
     ball: bool = False
     barrier: float = 0.0  # The weight of a cost that keeps the flight off its path constraints.
+    stepped: bool = False  # Whether the points of a segment share one control.
+    # For each segment, the least value of each path constraint, if that is not zero.
+    floors: np.ndarray | float = 0.0
 
 
 @code_cache
@@ -177,9 +183,10 @@ class Transcription:
         )
         count = mesh.size - 1
         degree = scheme.points.size
-        (self._states, self._controls, self._final_state, self._numbers), self._size = _numbered(
-            (count, degree + 1, n), (count, degree, m), (n,), (k,)
+        (self._states, controls, self._final_state, self._numbers), self._size = _numbered(
+            (count, degree + 1, n), (count, 1 if limits.stepped else degree, m), (n,), (k,)
         )
+        self._controls = np.broadcast_to(controls, (count, degree, m))
         kept, self._path_units, self._path_bounds = self._bounded_paths(limits)
         (self._defects, self._joins, self._miss, self._paths), self._cost_row = _numbered(
             (count, degree, n), (count + 1, n), (ends.size - n - 1,), (count, degree, kept.sum())
@@ -302,6 +309,8 @@ class Transcription:
     ) -> Outcome:
         """Runs IPOPT from the guess. Unless the run is `final`, its tolerances are loose."""
         controls = realigned(self._compiled, guess, places(self._mesh, self._scheme.points))
+        if self._limits.stepped:
+            controls[:] = self._compiled.admissible(controls.mean(axis=1, keepdims=True))
         if self._cone:
             controls[..., 0] = np.maximum(controls[..., 0], _SETTINGS.least_throttle)
             controls[..., 1:] *= controls[..., :1]
@@ -311,6 +320,12 @@ class Transcription:
         )
         region = self._region(guess, warm)
         return self._outcome(self._program.minimize(start, region, iterations, deadline))
+
+    @property
+    def _constraint_rows(self) -> np.ndarray:
+        """The rows of the problem's path constraints, by segment and point."""
+        first = int(self._steered)  # The length of the direction comes before the constraints.
+        return self._paths[:, :, first : first + len(self._compiled.orders)]
 
     @property
     def _end_margin_rows(self) -> np.ndarray:
@@ -326,6 +341,9 @@ class Transcription:
         constraint_bounds[1, self._end_margin_rows] = np.inf
         if self._steered and warm and not self._limits.ball:
             constraint_bounds[0, self._paths[:, :, 0]] = 1.0  # The direction is on the sphere.
+        if self._steered and self._limits.stepped:  # The other points repeat the first one's row.
+            constraint_bounds[:, self._paths[:, 1:, 0].ravel()] = [[-np.inf], [np.inf]]
+        constraint_bounds[0, self._constraint_rows.swapaxes(0, 1)] = self._limits.floors
         constrained = len(self._compiled.orders) > 0
         cost = self._compiled.typical_cost
         if constrained and warm:  # IPOPT's multipliers start at 1, and grow slowly on a boundary.
@@ -352,10 +370,8 @@ class Transcription:
         with np.errstate(all="ignore"):
             running_cost = float(self._points.weights[:, n] @ values[:, n])
         count = len(self._compiled.orders)
-        first = int(self._steered)  # The length of the direction comes before the constraints.
-        at_points = self._paths[:, :, first : first + count]
         at_ends = self._end_margin_rows
-        path_rows = np.vstack([at_ends[:count], *at_points, at_ends[count:]])
+        path_rows = np.vstack([at_ends[:count], *self._constraint_rows, at_ends[count:]])
         return Outcome(
             history,
             running_cost,
@@ -363,4 +379,5 @@ class Transcription:
             iterations=optimum.iterations,
             status=optimum.status,
             multipliers=-multipliers[path_rows],  # IPOPT's are negative on a lower bound.
+            clipped_off=optimum.bound_multipliers[self._numbers] * self._compiled.form.clips,
         )

@@ -101,6 +101,17 @@ class ControlForm(eqx.Module):
         """Returns the simple bounds on the state, the control and the numbers."""
 
     @property
+    def clips(self) -> bool:
+        """Whether a number may lie beyond its bound, by that bound's multiplier.
+
+        `start` and `finish` then use the `clipped` numbers; see problems/bounds.py.
+        """
+        return False
+
+    def clipped(self, numbers: Array) -> Array:
+        return numbers
+
+    @property
     def directions(self) -> int:
         """How many of the controls, the last ones, form a unit vector."""
         return 0

@@ -25,7 +25,7 @@ from ..problems.transfer import Transfer
 from ..problems.transfer_edits import dated_like
 from ..tracers import is_traced
 from ..units import TWO_PI
-from .arcs.pattern import with_pattern
+from .arcs.pattern import step_count, with_pattern
 from .boundary_value import BoundaryValueProblem
 from .mean_elements import FEWEST_AVERAGED_REVOLUTIONS
 from .transfer_setting import setting_of
@@ -162,6 +162,12 @@ def _optimal_control_like(problem: OptimalControl, solved: OptimalControl) -> Op
     """Gives a user's problem the scales, the constraint orders and the arcs of a `solved` one."""
     if len(solved.orders) != problem.path_count():
         advice = "has other path_constraints than this problem; use search, or Collocation alone"
+        raise InputError("guess", advice)
+    if step_count(solved):
+        raise InputError("guess", "is an approximation, and no extremal to start from; use search")
+    freedoms = [(one.inequality_counts, one.state_count) for one in (problem, solved)]
+    if freedoms[0] != freedoms[1]:
+        advice = "has other states, inequalities or free_parameters than this problem; use search"
         raise InputError("guess", advice)
     choices = ("sizes", "shapes", "path_scale", "orders", "arc_pattern")
     return with_fields(problem, **{name: getattr(solved, name) for name in choices})

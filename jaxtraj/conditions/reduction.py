@@ -19,7 +19,8 @@ from ..problems.custom import OptimalControl, TwoPointProblem
 from ..problems.transfer import Transfer
 from ..tracers import Floats
 from .arcs.conditions import ArcConditions
-from .arcs.pattern import has_legs
+from .arcs.pattern import has_legs, step_count
+from .arcs.stepped import SteppedFlight
 from .boundary_value import BoundaryValueProblem
 from .custom.form import CustomForm
 from .custom.optimal_control import ControlConditions
@@ -53,6 +54,8 @@ def reduce(problem: Problem) -> BoundaryValueProblem:
         whole = ControlConditions(ControlledFlow(formulations(problem)[0], jnp.zeros(())))
         if has_legs(problem):
             return ArcConditions.of(CustomForm(whole), problem.arc_pattern)
+        if count := step_count(problem):
+            return SteppedFlight.of(CustomForm(whole), count)
         return whole
     assert isinstance(problem, Transfer)
     if problem.coordinates == "auto":

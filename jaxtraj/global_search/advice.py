@@ -13,6 +13,7 @@ import warnings
 import numpy as np
 
 from ..astro.epochs import format_epoch
+from ..conditions.arcs.pattern import step_count
 from ..errors import SearchWarning, warn
 from ..problem import Problem, format_mass
 from ..problems.bounds import Bounds, is_fixed
@@ -52,11 +53,16 @@ def _about_lost(lost: Solution, best: Solution | None) -> str:
     # Mass is the plainer measure, but it shows the gain only if it is what the cost counts.
     rival_mass = 0.0 if best is None else best.final_mass
     name = "final_mass" if lost.final_mass > (1 + 1e-7) * rival_mass else "cost"
-    found = f"A control with smoothing {lost.smoothing:.2g} reaches a {name.replace('_', ' ')}"
+    reaches = f"reaches a {name.replace('_', ' ')} of {getattr(lost, name):.8g}"
     against = f", which beats the best here, {getattr(best, name):.8g}," if best else ","
+    if steps := step_count(lost.problem):
+        found = f"A piecewise-constant control of {steps} steps {reaches}{against}"
+        check = f"and flown again it misses by {lost.verification.residual:.0e} in scaled units."
+        return f"{found} {check} It is approximate, and the result's `unsharpened`."
+    found = f"A control with smoothing {lost.smoothing:.2g} {reaches}"
     enough = f"{1.1 * lost.smoothing:.2g}"
     cure = f"It is approximate, and the result's `unsharpened`; or search with smoothing {enough}."
-    return f"{found} of {getattr(lost, name):.8g}{against} but could not be sharpened. {cure}"
+    return f"{found}{against} but could not be sharpened. {cure}"
 
 
 def _about_held(problem: Problem, best: Solution) -> str:

@@ -205,6 +205,11 @@ class Case:
         elif not any(_same(kept, solution) for kept in self.solutions):
             self.solutions = sorted([*self.solutions, solution], key=_rank)
 
+    def offer(self, approximation: Solution | None) -> None:
+        """Keeps a verified flight that is not an exact extremal, if it is the best of those."""
+        if approximation and (self.smoothed is None or approximation.cost < self.smoothed.cost):
+            self.smoothed = approximation
+
     def index_of(self, solution: Solution) -> int:
         """Returns the rank of the kept solution that equals `solution`."""
         return next(i for i, kept in enumerate(self.solutions) if _same(kept, solution))
@@ -257,5 +262,5 @@ class Group(Pool):
             is_smoothed = solution.smoothing > self.batch.goal
             if not (is_smoothed and solution.converged):
                 case.keep(solution)
-            elif case.smoothed is None or solution.cost < case.smoothed.cost:
-                case.smoothed = solution
+            else:
+                case.offer(solution)

@@ -74,7 +74,8 @@ def read_bounded(value: Quantity, read: Reader, field: str) -> Array | Bounds | 
     if not sides:
         raise InputError(field, "is an empty range; give min, max or both")
     if len(sides) == 2:
-        require(sides["min"] <= sides["max"], field, "has its min above its max; swap them")
+        ordered = (sides["min"] <= sides["max"]).all()
+        require(ordered, field, "has its min above its max; swap them")
     return Bounds(**sides)
 
 

@@ -55,7 +55,7 @@ class _Controlled(_Own):
 
     @property
     def width(self) -> int:
-        return self.flow.problem.initial_state.size
+        return self.flow.problem.state_count
 
     @property
     def units(self) -> tuple[Array, Array]:

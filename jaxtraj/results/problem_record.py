@@ -319,6 +319,11 @@ def identity(entry: object, *, by_content: bool = True) -> Any:
         for name in ("coast_after", "coast_before"):  # The records of release 0.2.0 lack them.
             if entry["fields"].get(name) is None:
                 entry["fields"].pop(name, None)
+    if entry.get("kind") == "OptimalControl":  # Earlier records lack these too.
+        entry["fields"].pop("inequality_counts", None)
+        for name in ("final_inequalities", "initial_inequalities", "free_parameters"):
+            if entry["fields"].get(name) is None:
+                entry["fields"].pop(name, None)
     if entry.get("kind") in ("TwoBody", "SpkBody"):
         content_mark = entry.pop("spk", None)
         fields = entry["fields"]

@@ -60,7 +60,8 @@ class SearchResult(Saveable):
         log: What the search did.
         advice: Why nothing was found, or something better was lost, and what to try.
         infeasible: Whether there is evidence, about the whole problem, that it has no solution.
-        unsharpened: A smoothed solution that beats all `solutions`, and could not be made exact.
+        unsharpened: A verified approximation that beats all `solutions`, and could not be made
+            exact. Its control is smoothed, or is as `problem.approximation` says.
     """
 
     problem: Problem
@@ -166,7 +167,10 @@ class SearchResult(Saveable):
         return bool(self.solutions)
 
     def __repr__(self) -> str:
-        return f"SearchResult({len(self.solutions)} solution(s), {share_converged(self)})"
+        found = f"{len(self.solutions)} solution(s)"
+        if self.unsharpened is not None:
+            found += f", an approximation of cost {self.unsharpened.cost:.8g} in `unsharpened`"
+        return f"SearchResult({found}, {share_converged(self)})"
 
 
 def share_converged(found: SearchResult) -> str:

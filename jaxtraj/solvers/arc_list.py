@@ -22,6 +22,7 @@ from ..conditions.arcs.pattern import (
     ArcPattern,
     has_legs,
     pattern_of,
+    step_count,
 )
 from .family import reduced
 
@@ -111,6 +112,8 @@ def arc_edges(switches: np.ndarray, duration: float) -> np.ndarray:
 
 def arcs_of(solution: "Solution") -> tuple[Arc, ...]:
     """The arcs and touch points of one converged solution, in order of time."""
+    if step_count(solution.problem):  # An approximation obeys no control law.
+        return ()
     switches, duration = np.asarray(solution.switch_times), float(solution.duration)
     if has_legs(solution.problem):
         pattern = ArcPattern.parse(pattern_of(solution.problem))

@@ -17,12 +17,14 @@ import numpy as np
 from ..backends.base import BackendChoice
 from ..backends.freshness import outside_of, refresh
 from ..backends.trace_cache import is_built_in
+from ..conditions.arcs.pattern import pattern_of
 from ..conditions.boundary_value import BoundaryValueProblem, Summary
 from ..conditions.eclipses import eclipses_of
 from ..conditions.encounters import Encounter, encounters
 from ..copies import from_fields
 from ..errors import InputError, InputWarning, whole_number
 from ..problem import Problem
+from ..problems.custom import OptimalControl
 from ..status import Status
 from ..tracers import Floats, is_transformed
 from ..trajectory import Trajectory
@@ -114,6 +116,19 @@ class Solution(eqx.Module):
         if self._is_batch_or_traced or not np.isfinite(self.duration):
             raise InputError("solution", "failed, is a batch or is traced; take one that converged")
         return arcs_of(self)
+
+    @property
+    def free_parameters(self) -> dict[str, Floats]:
+        """The optimal value of each of an `OptimalControl`'s `free_parameters`, by name."""
+        problem = self.problem
+        if not isinstance(problem, OptimalControl) or problem.free_parameters is None:
+            return {}
+        if not np.size(self.end):  # An unsolved row of a batch.
+            return problem.free_values(problem.nominal_start * np.nan)
+        last = self.end[..., -1, :] if np.ndim(self.end) > np.ndim(self.cost) + 1 else self.end
+        units = problem.known_sizes.state
+        first = 1 if pattern_of(problem) else 0  # On a pattern, s comes before the state.
+        return problem.free_values(last[..., first : first + units.shape[-1]] * units)
 
     @property
     def waypoints(self) -> tuple[Encounter, ...]:

@@ -7,8 +7,8 @@ exact, but cannot find the sequence. So the stages in stage.py use an `ArcFinder
 2. `exact_from` lowers the smoothing of one optimum on a finer mesh, and reads *plans*, which are
    candidate sequences of arcs (reading.py). It shoots on each, and verification says whether the
    plan was right. A refused plan is mended (mending.py). If all fail, the mesh is refined.
-3. If no plan is right, `smoothed_from` gives an approximate answer, with barriers in place of the
-   constraints.
+3. If no plan is right, `approximation_from` gives a flight with a piecewise-constant control
+   (collocation/stepped.py), or else one with barriers in place of the constraints.
 
 The *smoothing* is the weight of a barrier that keeps a *linear* control, one in which the
 Hamiltonian is linear, off its bounds. A *leg* is a segment of multiple shooting within an arc, and
@@ -28,9 +28,10 @@ from ...backends.base import Backend, row_functions
 from ...backends.parameters import Layout, flatten
 from ...conditions.arcs.conditions import ArcConditions
 from ...conditions.arcs.pattern import SINGULAR, ArcPattern, with_pattern
-from ...effort import must_stop
+from ...effort import must_stop, part_way_to
 from ...global_search.batch import ProblemBatch
 from ...problem import Problem
+from ...problems.custom import OptimalControl
 from ...solvers import presets
 from ...solvers.continuation import StepControl, natural
 from ...solvers.family import reduced
@@ -45,7 +46,8 @@ from ..forms import form_of
 from ..history import History, Outcome
 from ..mesh import graded
 from ..polynomials import scheme_of
-from ..transcription import ControlLimits, Transcription
+from ..stepped import stepped_near
+from ..transcription import SUNKEN_FLOOR, ControlLimits, Transcription
 from .guesses import guess_for, in_legs
 from .mending import mended, solved_edges
 from .reading import READINGS, ArcPlan, Evidence, end_margins
@@ -57,6 +59,7 @@ _READABLE = (Status.SUCCESS, Status.ITERATION_LIMIT)
 
 class _FinderSettings(NamedTuple):
     iterations: int = 200  # The limit on each run of IPOPT. A higher one makes failures slower.
+    reading_iterations: int = 100  # The same from a warm start, in a user's problem.
     # The mesh for the first optima has `rough_segments`, and more for each revolution. Arcs are
     # read on one that is `finer` times as fine. Finer meshes show briefer arcs, and cost more.
     rough_segments: int = 20
@@ -84,6 +87,11 @@ class _FinderSettings(NamedTuple):
     least_pivot: float = 1e-9
     # If failed shooting leaves an arc under this share of its planned length, it is removed.
     squeezed: float = 0.1
+    # The share of a time budget for exact arcs. The rest is kept for an approximation.
+    exact_share: float = 0.6
+    # A user's problem is approximated once its failed plans have had so many arcs in all. Long
+    # plans are slow to solve, and seldom mended.
+    most_failed_arcs: int = 120
 
 
 _SETTINGS = _FinderSettings()
@@ -146,7 +154,11 @@ class ArcFinder:
     ) -> None:
         self._problem = problem
         self._backend = backend
-        self._deadline = deadline
+        self._deadline = self._last_deadline = deadline
+        self._arcs_left = math.inf
+        if isinstance(problem, OptimalControl):
+            self._arcs_left = _SETTINGS.most_failed_arcs
+            self._deadline = part_way_to(deadline, _SETTINGS.exact_share)
         self._log = log
         self._in_lanes = in_lanes
         conditions, search_scales = reduced(problem)
@@ -171,6 +183,11 @@ class ArcFinder:
     def _late(self) -> bool:
         return must_stop(self._deadline)
 
+    @property
+    def gave_up(self) -> bool:
+        """Whether no more plans are to be tried."""
+        return bool(self.obstacle) or self._late or self._arcs_left <= 0
+
     def _mesh(self, history: History, factor: int) -> np.ndarray:
         """Returns a mesh graded to the history, with `factor` times the rough count of segments."""
         count = _SETTINGS.rough_segments + math.ceil(_SETTINGS.segments_per_cycle * self._cycles)
@@ -190,8 +207,12 @@ class ArcFinder:
         # A direction stays in the unit ball, since on the sphere it converges slowly in a coast.
         # Shooting takes its directions from the costates in any case.
         limits = ControlLimits(ball=True, barrier=smoothing if barrier else 0.0)
+        iterations = _SETTINGS.iterations
+        if isinstance(self._problem, OptimalControl) and not barrier:
+            limits = limits._replace(floors=SUNKEN_FLOOR)
+            iterations = _SETTINGS.reading_iterations if warm else iterations
         program = Transcription(CompiledForm(self._shooter, parameters), _SCHEME, mesh, limits)
-        outcome = program.solve(start, warm, _SETTINGS.iterations, self._deadline, _READABLE)
+        outcome = program.solve(start, warm, iterations, self._deadline, _READABLE)
         if outcome.status != Status.SUCCESS:
             self.failure = outcome.status
         return outcome
@@ -329,7 +350,7 @@ class ArcFinder:
         plans = [evidence.plan(reading) for reading in readings]
         seen: set[bytes] = set()
         self.binds |= bool(plans[0].active.any() or plans[0].touches.any())
-        while plans and len(seen) < _SETTINGS.most_plans and not (self._late or self.obstacle):
+        while plans and len(seen) < _SETTINGS.most_plans and not self.gave_up:
             plan = plans.pop(0)
             if plan.key in seen:
                 continue
@@ -342,6 +363,7 @@ class ArcFinder:
                 if result.converged:
                     return self._trimmed(evidence, plan, result)
                 plans = [*mended(plan, result, self._backend), *plans]
+            self._arcs_left -= len(plan.modes)
             if self._squeezed is not None:
                 plans.insert(0, plan.without(self._squeezed))
         return None
@@ -383,7 +405,7 @@ class ArcFinder:
                     f"The flight rides path constraint {ridden[-1]}, whose order is higher than "
                     "the second, so it meets it in an endless series of touches"
                 )
-            if self.obstacle or self._late:
+            if self.gave_up:
                 return None
             outcome = evidence.outcome
             mesh = evidence.finer_mesh()
@@ -406,6 +428,15 @@ class ArcFinder:
             shooter, known.unknowns[None], path, corrector, _SETTINGS.lowering, self._deadline
         ).x
         return self._verified(known.problem, shooter, x, parameters)
+
+    def approximation_from(self, outcome: Outcome) -> Solution | None:
+        """Returns a verified flight near one of the `optima` that is not an extremal, or None."""
+        stepped = None
+        if isinstance(self._problem, OptimalControl):
+            stepped = stepped_near(
+                self._problem, self.exact, outcome.history, self._last_deadline, self._log
+            )
+        return stepped or self.smoothed_from(outcome, 0.0)
 
     def smoothed_from(self, outcome: Outcome, goal: float) -> Solution | None:
         """Returns a verified solution with barriers of weight `goal` in place of arcs, or None.

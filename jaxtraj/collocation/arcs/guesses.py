@@ -208,4 +208,5 @@ def guess_for(
     z = np.column_stack([*node, jumps[:-1], np.diff(edges), 0 * s, np.hstack(pattern[:3])[:-1]])
     z = shooter.pointwise(_completed, parameters, z, lacking[:-1])
     legs = _consistent(shooter, parameters, z)
-    return np.concatenate([history.numbers, costates[0], jumps[-1], legs.ravel()])
+    numbers = evidence.outcome.unclipped_numbers
+    return np.concatenate([numbers, costates[0], jumps[-1], legs.ravel()])

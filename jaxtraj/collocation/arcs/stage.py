@@ -69,12 +69,10 @@ def _breaks_path(root: Solution) -> bool:
 
 
 def _approximate(finder: ArcFinder, case: Case, outcome: Outcome) -> None:
-    """Records why no arcs were exact, and offers a flight with barriers as `case.smoothed`."""
+    """Records why no arcs were exact, and offers an approximate flight as `case.smoothed`."""
     tried = f"No pattern of arcs could be made exact: the last {finder.failure.explanation}"
     case.caveat = f"{finder.obstacle or tried}."
-    rough = finder.smoothed_from(outcome, 0.0)
-    if rough is not None and (case.smoothed is None or rough.cost < case.smoothed.cost):
-        case.smoothed = rough
+    case.offer(finder.approximation_from(outcome))
     # The other stages know nothing of constraints.
     case.out_of_reach = bool(finder.obstacle) or finder.binds
 
@@ -107,7 +105,7 @@ def _find(finder: ArcFinder, case: Case, optima: list[Outcome], goal: float) -> 
             case.out_of_reach = finder.constrained
         elif rank == 0:
             _approximate(finder, case, outcome)
-        if finder.obstacle:
+        if finder.gave_up:
             return
 
 
@@ -221,13 +219,14 @@ class ArcSearch(CaseStage):
     def wants(self, case: Case) -> bool:
         """Returns whether the case is unsolved, or may have a better solution on other arcs.
 
-        That is so if a cheaper root was lost as its smoothing fell, or broke a constraint.
+        That is so if a cheaper root was lost as its smoothing fell, or broke a constraint, or if
+        few guesses reached the best root.
         """
         least = min((root.cost for root in case.rejected if _breaks_path(root)), default=np.inf)
         cheaper = bool(least < case.least_cost)
         if case.arcs_sought_from is not None:
             return cheaper and least < case.arcs_sought_from - _SETTINGS.least_gain * abs(least)
-        unsure = self.constrained and (cheaper or case.doubtful or case.unsharpened)
+        unsure = case.doubtful or (self.constrained and (cheaper or case.unsharpened))
         return case.is_open or bool(case.lost) or unsure
 
     def run_on(self, search: Search, member: int, case: Case) -> None:

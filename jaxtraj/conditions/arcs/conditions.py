@@ -365,15 +365,17 @@ class ArcConditions(BoundaryValueProblem):
         must vanish, and there must be multipliers nu for which (Bryson and Ho 1975)
 
             costate = dphi/dx + nu . dmiss/dx
-                  0 = dphi/dp + nu . dmiss/dp + first_costate . dx0/dp
+                  0 = dphi/dp + nu . dmiss/dp + first_costate . dx0/dp + (w - p)
 
+        Here p is the unknown w clipped to its bounds, so w - p is a multiplier of the right sign.
         `tangential` eliminates nu by projection. Each path constraint then has g = 0 if the pattern
         touches it here, and otherwise jump = 0.
         """
         z, boundary = jnp.split(inputs, [inputs.size - self.boundary_count])
         form = self.laws.form
         node = self._node_after_arrival(boundary, z)
-        numbers, first_costate, jump = self.head(boundary)
+        unclipped, first_costate, jump = self.head(boundary)
+        numbers = form.clipped(unclipped)
 
         def terms(variables: Array) -> tuple[Array, Array]:
             state, numbers = jnp.split(variables, [self.sizes[0]])
@@ -381,7 +383,8 @@ class ArcConditions(BoundaryValueProblem):
             return jnp.append(cost + first_costate @ form.start(numbers), miss), miss
 
         slopes, miss = jax.jacrev(terms, has_aux=True)(jnp.append(node.state, numbers))
-        transversality = tangential(jnp.append(node.costate, 0 * numbers) - slopes[0], slopes[1:])
+        wanted = jnp.append(node.costate, numbers - unclipped)
+        transversality = tangential(wanted - slopes[0], slopes[1:])
         touch = jnp.where(self._regime(self.regimes[-1]).jumps > 0, self.laws.level(node, 0), jump)
         # The costate may not jump along the gradient of g'. A second-order constraint's multiplier
         # that was not zero at the end would amount to such a jump.

@@ -14,7 +14,8 @@ slash, and a letter for each path constraint:
 
 Goddard's rocket (full thrust, a singular arc, then a coast) is "h/ s/ l/ i/". A leading "~" means
 that barriers replace the constraints. A transfer whose periapsis is held by a barrier needs no
-legs, and its text has only the barrier's weight, as in "~0.0001".
+legs, and its text has only the barrier's weight, as in "~0.0001". Nor does an approximation by a
+piecewise-constant control, whose text is its number of steps, as in "#400".
 """
 
 from typing import NamedTuple, Self, TypeVar
@@ -34,6 +35,7 @@ MODE_NAMES = {LOW: "low", INTERIOR: "interior", HIGH: "high", SINGULAR: "singula
 _MODES = "lihs"  # The letter of each mode, indexed by mode - LOW.
 _CONSTRAINTS = ".btB"  # The letter of a constraint, indexed by active + 2 * jumps.
 _BARRIER = "~"
+_STEPS = "#"
 
 Kind = TypeVar("Kind", bound=Problem)
 
@@ -108,7 +110,20 @@ def barrier_pattern(weight: float) -> str:
 
 def barrier_weight(problem: Problem) -> float:
     """Returns the barrier's weight in a pattern that has no legs, and otherwise 0."""
-    return 0.0 if has_legs(problem) else float(pattern_of(problem).removeprefix(_BARRIER) or 0)
+    if has_legs(problem) or step_count(problem):
+        return 0.0
+    return float(pattern_of(problem).removeprefix(_BARRIER) or 0)
+
+
+def stepped_pattern(count: int) -> str:
+    """Returns the text that stands for a piecewise-constant control of `count` steps."""
+    return f"{_STEPS}{count}"
+
+
+def step_count(problem: Problem) -> int:
+    """Returns the number of steps of a piecewise-constant control, and otherwise 0."""
+    text = pattern_of(problem)
+    return int(text.removeprefix(_STEPS)) if text.startswith(_STEPS) else 0
 
 
 def with_pattern(problem: Kind, text: str) -> Kind:

@@ -5,7 +5,7 @@ the state, the costates, the cost and any free duration. Collocation, steepest d
 of constrained arcs need the control as a variable. `CustomForm` gives them that, by the interface
 that `ControlForm` documents, and translates points to and from z. With s = t / duration:
 
-    numbers:  the static parameters: the shift of a constrained initial state, and a free duration
+    numbers:  the `Statics` of the conditions. An inequality at an end is an equality with a slack
     state:    the scaled state, followed by the scaled duration if it is free
     control:  the user's control, in the user's units
 """
@@ -22,7 +22,7 @@ from ...problems.custom.hamiltonian import Instant, hamiltonian
 from ...problems.custom.optimal_control import OptimalControl
 from ...trajectory import Trajectory
 from ..control_form import ControlForm, ControlPoint, FormBounds, unbounded
-from .optimal_control import ControlConditions
+from .optimal_control import ControlConditions, less_slacks
 
 
 class _CustomFormSettings(NamedTuple):
@@ -48,6 +48,13 @@ class CustomForm(ControlForm):
     @property
     def directions(self) -> int:
         return self._problem.control.directions
+
+    @property
+    def clips(self) -> bool:
+        return True
+
+    def clipped(self, numbers: Array) -> Array:
+        return self.conditions.clipped(numbers)
 
     def _time_and_state(self, s: Array | float, state: Array) -> tuple[Array, Array]:
         """Returns the time and the state in the user's units."""
@@ -93,10 +100,12 @@ class CustomForm(ControlForm):
         """Returns the scaled final cost, and the misses of the final and initial constraints."""
         problem, sizes = self._problem, self._problem.known_sizes
         t, x = self._time_and_state(1.0, state)
-        miss = problem.final_miss(t, x) / sizes.constraints
-        if self.conditions.free_start:
+        statics = self.conditions.statics(self.clipped(numbers))
+        miss = less_slacks(problem.final_miss(t, x) / sizes.constraints, statics.final_slacks)
+        if problem.free_start:
             first = self._time_and_state(0.0, self.start(numbers))[1]
-            miss = jnp.append(miss, problem.initial_miss(first) / sizes.initial_constraints)
+            at_start = problem.initial_miss(first) / sizes.initial_constraints
+            miss = jnp.append(miss, less_slacks(at_start, statics.initial_slacks))
         return problem.final_price(t, x) / sizes.cost, miss
 
     @property
@@ -130,7 +139,7 @@ class CustomForm(ControlForm):
         problem, size = self._problem, self.conditions.size
         kind = problem.control
         control = unbounded(kind.components)
-        numbers = unbounded(self.conditions.unknown_count - size)
+        numbers = self.conditions.static_bounds()
         if kind.bounds is not None:
             control = control.at[:, : kind.scalars].set(jnp.stack(kind.bounds))
         if problem.free_time:
@@ -149,6 +158,8 @@ class CustomForm(ControlForm):
             reach = jnp.maximum(*map(jnp.abs, kind.bounds))
         else:
             other_unknowns = jnp.zeros(conditions.unknown_count - size).at[-1:].set(1.0)
+            if self._problem.free_parameters:
+                other_unknowns = conditions.statics_near(0 * other_unknowns, jnp.ones(()))
 
             def optimal_scalars(costate: Array) -> Array:
                 z = conditions.start(jnp.append(costate, other_unknowns))
@@ -165,7 +176,7 @@ class CustomForm(ControlForm):
     def penalty_units(self) -> Array:
         """Returns the factors that turn weights on the user's squared misses into scaled ones."""
         sizes = self._problem.known_sizes
-        at_start = sizes.initial_constraints if self.conditions.free_start else jnp.zeros(0)
+        at_start = sizes.initial_constraints if self._problem.free_start else jnp.zeros(0)
         return jnp.append(sizes.constraints, at_start) ** 2 / sizes.cost
 
     def numbers(self, unknowns: Array) -> Array:

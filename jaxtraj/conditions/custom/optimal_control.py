@@ -10,13 +10,21 @@ Lewallen 1971, section 2.1):
          -H(T) = dphi/dt + nu . dpsi/dt       if the duration T is free
     costate(0) = kappa . dchi/dx              if the start is constrained, and not fixed
 
-The multipliers nu and kappa are not unknowns: they are eliminated by projection. The shooting
-solvers integrate over s = t / T, and see only values scaled by the problem's `known_sizes`:
+The multipliers nu and kappa of equalities are not unknowns: they are eliminated by projection. An
+inequality h >= 0 at either end has one unknown w, which is clipped as in problems/bounds.py:
 
-    unknowns:  the first costates, the shift of a constrained initial state, and a free duration
+    h = max(w, 0)        its multiplier is nu = min(w, 0), or kappa = -min(w, 0)
+
+So a root obeys the inequality, with a multiplier that has the right sign and is zero unless h is.
+A free parameter is a constant state q = clip(w, low, high), for which costate(0) = q - w. The
+shooting solvers integrate over s = t / T, and see only values scaled by the problem's
+`known_sizes`:
+
+    unknowns:  the first costates, and then the `Statics`
     z:         the state, the costates, the running cost so far, and a free duration
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -25,11 +33,13 @@ import numpy as np
 from jax import Array
 
 from ...astro.vectors import tangential
+from ...problems.bounds import OPEN
 from ...problems.controls import Throttle
 from ...problems.custom.dependence import LINEAR
 from ...problems.custom.hamiltonian import Instant
 from ...problems.custom.optimal_control import OptimalControl
 from ...status import Status
+from ...tracers import piece
 from ...trajectory import Trajectory
 from ..boundary_value import Invariants, OneLegProblem, SearchScales, Summary
 from .pontryagin import ControlledFlow
@@ -47,6 +57,23 @@ class _ControlSettings(NamedTuple):
 
 
 _SETTINGS = _ControlSettings()
+
+
+class Statics(NamedTuple):
+    """The unknowns that follow the costates, in order. Each is empty if the problem lacks it."""
+
+    shift: Array  # Of the user's states at a free start, from their guess.
+    parameters: Array  # The free ones.
+    initial_slacks: Array  # The w of each inequality.
+    final_slacks: Array
+    duration: Array
+
+
+def less_slacks(values: Array, slacks: Array) -> Array:
+    """Returns the miss of some equalities, followed by inequalities that must equal `slacks`."""
+    if not slacks.size:
+        return values
+    return values - jnp.append(np.zeros(values.size - slacks.size), slacks)
 
 
 def _costate_weight(costate: Array) -> Array:
@@ -69,17 +96,76 @@ class ControlConditions(OneLegProblem):
 
     @property
     def size(self) -> int:
-        """The number of states."""
-        return self.problem.initial_state.size
+        """The number of states, with the free parameters."""
+        return self.problem.state_count
 
     @property
-    def free_start(self) -> bool:
-        """Whether the initial state may move, subject to the initial constraints."""
-        return self.problem.initial_constraints is not None
+    def static_counts(self) -> tuple[int, ...]:
+        """The length of each part of the `Statics`."""
+        problem = self.problem
+        own = problem.initial_state.size
+        shifts = own * problem.free_start
+        return shifts, self.size - own, *problem.inequality_counts, int(problem.free_time)
 
     @property
     def own_count(self) -> int:
-        return self.size * (1 + self.free_start) + self.problem.free_time
+        return self.size + sum(self.static_counts)
+
+    def statics(self, numbers: Array) -> Statics:
+        """Splits the unknowns that follow the costates into their parts."""
+        edges = itertools.pairwise(itertools.accumulate(self.static_counts, initial=0))
+        return Statics(*(piece(numbers, first, last) for first, last in edges))
+
+    def static_bounds(self) -> Array:
+        """Returns a row of lower bounds on the `Statics`, and one of upper. Some are infinite."""
+        problem = self.problem
+        shifts, _, initial, final, durations = self.static_counts
+        ranges = problem.parameter_range
+        units = problem.known_sizes.state[problem.initial_state.size :]
+        free, positive = np.array([[-np.inf], [np.inf]]), np.array([[0.0], [np.inf]])
+        return jnp.hstack(
+            [
+                free.repeat(shifts, axis=1),
+                jnp.where(abs(ranges) < OPEN, ranges / units, free),
+                positive.repeat(initial + final, axis=1),
+                free.repeat(durations, axis=1),
+            ]
+        )
+
+    def clipped(self, numbers: Array) -> Array:
+        """Returns the `Statics` within their bounds. One just on a bound keeps its derivative."""
+        if not any(self.static_counts[1:-1]):
+            return numbers
+        low, high = self.static_bounds()
+        return jnp.where(numbers < low, low, jnp.where(numbers > high, high, numbers))
+
+    def _with_multipliers(self, unknowns: Array) -> tuple[Statics, Statics]:
+        """Returns the clipped `Statics`, and what was clipped off each: its bound's multiplier."""
+        numbers = unknowns[self.size :]
+        clipped = self.clipped(numbers)
+        return self.statics(clipped), self.statics(numbers - clipped)
+
+    def statics_near(self, deviations: Array, duration: Array) -> Array:
+        """Returns `Statics` that differ from the user's guesses by these scaled `deviations`.
+
+        `duration` is in units of its guess. The slacks start from the inequalities' values at the
+        initial state.
+        """
+        problem, sizes = self.problem, self.problem.known_sizes
+        shift, parameters, initial, final, _ = self.statics(deviations)
+        duration = duration[None][: problem.free_time]
+        if not any(self.static_counts[1:-1]):
+            return jnp.append(shift, duration)
+        parameters = (
+            parameters + (problem.nominal_start / sizes.state)[problem.initial_state.size :]
+        )
+        moved = self.clipped(jnp.hstack([shift, parameters, initial, final, duration]))
+        x = self.point(0.0, self.first_state(jnp.append(np.zeros(self.size), moved))).x
+        at_start = problem.initial_miss(x) / sizes.initial_constraints
+        at_end = problem.final_miss(problem.time_unit, x) / sizes.constraints
+        initial = at_start[at_start.size - initial.size :]
+        final = final + jnp.fmax(at_end[at_end.size - final.size :], 0.0)
+        return jnp.hstack([shift, self.statics(moved).parameters, initial, final, duration])
 
     @property
     def integrals(self) -> tuple[int, ...]:
@@ -95,10 +181,14 @@ class ControlConditions(OneLegProblem):
         )
 
     def first_state(self, unknowns: Array) -> Array:
-        size = self.size
-        x = self.problem.initial_state / self.problem.known_sizes.state
-        x = x + unknowns[size : 2 * size] if self.free_start else x
-        free_duration = unknowns[unknowns.size - self.problem.free_time :]
+        problem, size = self.problem, self.size
+        own = problem.initial_state.size
+        x = problem.initial_state / problem.known_sizes.state[:own]
+        if problem.free_start:
+            x = x + unknowns[size : size + own]
+        if problem.free_parameters:
+            x = jnp.append(x, self.statics(self.clipped(unknowns[size:])).parameters)
+        free_duration = unknowns[unknowns.size - problem.free_time :]
         return jnp.concatenate([x, unknowns[:size], jnp.zeros(1), free_duration])
 
     def field(self, s: Array, z: Array, on: Array) -> Array:
@@ -115,7 +205,7 @@ class ControlConditions(OneLegProblem):
         """Returns margins on the distance from the start, the duration and the user's limits."""
         problem = self.problem
         point = self.point(s, z)
-        moved = (point.x - problem.initial_state) / problem.known_sizes.state
+        moved = (point.x - problem.nominal_start) / problem.known_sizes.state
         room = _SETTINGS.farthest**2 - moved @ moved
         return jnp.hstack([room, problem.duration_limits(z), problem.margins(point.t, point.x)])
 
@@ -127,7 +217,7 @@ class ControlConditions(OneLegProblem):
     def margins(self, s: Array, z: Array) -> Array:
         return self.flow.margins(self.point(s, z))
 
-    def _arrival(self, end: Array) -> tuple[Array, Array]:
+    def _arrival(self, unknowns: Array, end: Array) -> tuple[Array, Array]:
         """Returns the scaled miss psi, and the residual of the final transversality conditions.
 
         The residual is (costate, -H) - grad phi - nu . grad psi, with gradients in (x, t) and with
@@ -149,22 +239,45 @@ class ControlConditions(OneLegProblem):
         hamiltonian = self.flow.hamiltonian(point, self.flow.flags(point))
         extended_costate = jnp.append(point.costate, -hamiltonian) * units / sizes.cost
         measured = np.append(np.ones(self.size), problem.free_time)
-        return miss, tangential(extended_costate - gradients[0], gradients[1:], measured)
+        unbalanced = extended_costate - gradients[0]
+        equalities = miss.size - problem.inequality_counts[1]
+        if equalities < miss.size:
+            statics, multipliers = self._with_multipliers(unknowns)
+            unbalanced -= multipliers.final_slacks @ gradients[1 + equalities :]
+            miss = less_slacks(miss, statics.final_slacks)
+        return miss, tangential(unbalanced, gradients[1 : 1 + equalities], measured)
+
+    def _departure(self, unknowns: Array) -> list[Array]:
+        """Returns the scaled miss chi, and the transversality rows of what may move at t = 0."""
+        problem, sizes = self.problem, self.problem.known_sizes
+        own, inequalities = problem.initial_state.size, problem.inequality_counts[0]
+        rows = []
+        if problem.free_start:
+            x = self.point(0.0, self.first_state(unknowns)).x
+            normals = jax.jacrev(problem.initial_miss)(x) * sizes.state
+            rows.append(problem.initial_miss(x) / sizes.initial_constraints)
+        unbalanced = unknowns[: self.size]
+        if problem.free_parameters:
+            unbalanced += jnp.append(np.zeros(own), self._with_multipliers(unknowns)[1].parameters)
+        if inequalities:
+            statics, multipliers = self._with_multipliers(unknowns)
+            weights = multipliers.initial_slacks / sizes.initial_constraints[-inequalities:]
+            unbalanced += weights @ normals[-inequalities:]
+            normals = normals[:-inequalities]
+            rows = [less_slacks(rows[0], statics.initial_slacks)]
+        unbalanced = tangential(unbalanced, normals) if problem.free_start else unbalanced[own:]
+        return [*rows, unbalanced * _costate_weight(unknowns[: self.size])]
 
     def end_conditions(self, unknowns: Array, end: Array) -> Array:
-        """Returns the miss and the transversality rows of the end, then those of a free start."""
+        """Returns the miss and the transversality rows of the end, then those of the start."""
         problem, size = self.problem, self.size
-        miss, transversality = self._arrival(end)
+        miss, transversality = self._arrival(unknowns, end)
         rows = [
             miss,
             transversality[: size + problem.free_time] * _costate_weight(end[size : 2 * size]),
         ]
-        if self.free_start:
-            sizes = problem.known_sizes
-            x = self.point(0.0, self.first_state(unknowns)).x
-            normals = jax.jacrev(problem.initial_miss)(x) * sizes.state
-            rows.append(problem.initial_miss(x) / sizes.initial_constraints)
-            rows.append(tangential(unknowns[:size], normals) * _costate_weight(unknowns[:size]))
+        if problem.free_start or problem.free_parameters:
+            rows += self._departure(unknowns)
         return jnp.concatenate(rows)
 
     def clock(self, s: Array | float, z: Array) -> Array:
@@ -176,7 +289,7 @@ class ControlConditions(OneLegProblem):
         running = end[2 * self.size] * problem.known_sizes.cost
         slope = jnp.asarray(jnp.nan)
         if problem.maximizes_mass:
-            slope = self._arrival(end)[1][-1] * self.flow.hamiltonian_unit
+            slope = self._arrival(unknowns, end)[1][-1] * self.flow.hamiltonian_unit
         return Summary(
             cost=running + problem.final_price(point.t, point.x),
             duration=point.t,
@@ -193,7 +306,7 @@ class ControlConditions(OneLegProblem):
         """
         problem = self.problem
         summary = self.summary(unknowns, end)
-        cost = summary.cost - problem.final_price(problem.time_unit, problem.initial_state)
+        cost = summary.cost - problem.final_price(problem.time_unit, problem.nominal_start)
         spent = jnp.arcsinh(_SETTINGS.signature_gain * cost / problem.known_sizes.cost)
         return jnp.stack([spent, jnp.log(summary.duration)])
 

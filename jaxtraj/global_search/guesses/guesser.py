@@ -70,22 +70,21 @@ def _logistic(uniform: Array) -> Array:
     return _LOGISTIC_SCALE * jnp.log(uniform / (1 - uniform))
 
 
-def _duration(conditions: ControlConditions | TwoPointConditions, uniform: Array) -> Array:
-    """Returns a scaled duration near 1 as a vector, which is empty if the duration is fixed."""
-    duration = 2.0 ** (_SETTINGS.duration_octaves * _logistic(uniform))
-    return duration[None][: conditions.problem.free_time]
+def _duration(uniform: Array) -> Array:
+    """Returns a scaled duration near 1."""
+    return 2.0 ** (_SETTINGS.duration_octaves * _logistic(uniform))
 
 
 def _control_guess(decades: float, problem: ControlConditions, uniform: Array) -> Array:
-    """Guesses an optimal control problem's costates, any free start, and any free duration.
+    """Guesses an optimal control problem's costates, and all else that it leaves free.
 
     The costates have a random direction, and a length between 10^-decades and 10^decades.
     """
     size = problem.size
     length = 10.0 ** (decades * (2 * uniform[-1] - 1))
-    shift = _SETTINGS.start_deviation * _logistic(uniform[size : size * (1 + problem.free_start)])
+    deviations = _SETTINGS.start_deviation * _logistic(uniform[size:-1])
     costates = unfused(length * unit(_logistic(uniform[:size])))
-    return jnp.concatenate([costates, shift, _duration(problem, uniform[-2])])
+    return jnp.append(costates, problem.statics_near(deviations, _duration(uniform[-2])))
 
 
 def _two_point_guess(widest: float, conditions: TwoPointConditions, uniform: Array) -> Array:
@@ -93,7 +92,7 @@ def _two_point_guess(widest: float, conditions: TwoPointConditions, uniform: Arr
     problem = conditions.problem
     deviation = widest * _SETTINGS.deviation_ratio ** -uniform[-1]
     start = problem.guess / problem.state_scale + deviation * _logistic(uniform[:-2])
-    return jnp.append(start, _duration(conditions, uniform[-2]))
+    return jnp.append(start, _duration(uniform[-2])[None][: problem.free_time])
 
 
 def guesser_for(problem: BoundaryValueProblem) -> Guesser:

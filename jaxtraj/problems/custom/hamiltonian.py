@@ -35,11 +35,17 @@ def hamiltonian(problem: "OptimalControl", point: Instant, control: Array) -> tu
     return point.costate @ rates + cost_rate, cost_rate
 
 
+def _arguments(problem: "OptimalControl", point: Instant) -> tuple[object, ...]:
+    """(t, x, costate, p) as a `Minimizer` takes them, with any free parameters in p alone."""
+    x, p = problem.own_arguments(point.x)
+    return point.t, x, point.costate[: x.size], p
+
+
 def own_switches(problem: "OptimalControl", point: Instant) -> Array:
     """The user's switching functions, at whose roots the control jumps. There may be none."""
     assert isinstance(problem.control, Minimizer)
     switches = problem.control.switches
-    return jnp.zeros(0) if switches is None else vector(switches(*point, problem.parameters))
+    return jnp.zeros(0) if switches is None else vector(switches(*_arguments(problem, point)))
 
 
 def own_control(problem: "OptimalControl", point: Instant, on: Array | None = None) -> Array:
@@ -52,4 +58,4 @@ def own_control(problem: "OptimalControl", point: Instant, on: Array | None = No
     if on is None:
         on = (own_switches(problem, point) < 0).astype(float)
     flags = () if problem.control.switches is None else (on,)
-    return vector(problem.control.function(*point, problem.parameters, *flags))
+    return vector(problem.control.function(*_arguments(problem, point), *flags))

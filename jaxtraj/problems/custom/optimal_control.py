@@ -4,16 +4,21 @@ For a state x, a control u, a dict of parameters p, and a duration T that may be
 
     minimise      final_cost(T, x(T), p) + integral from 0 to T of running_cost(t, x, u, p) dt
     subject to    dx/dt = dynamics(t, x, u, p)
-                  x(0) = initial_state, or else initial_constraints(x(0), p) = 0
-                  constraints(T, x(T), p) = 0
+                  x(0) = initial_state, or else
+                      initial_constraints(x(0), p) = 0  and  initial_inequalities(x(0), p) >= 0
+                  constraints(T, x(T), p) = 0  and  final_inequalities(T, x(T), p) >= 0
                   path_constraints(t, x, u, p) >= 0
+
+Entries of p that are `free_parameters` are optimised too. Outside the user's own functions, the
+state x includes them (see `free_parameters.py`).
 
 This class holds the user's functions, checks their shapes, and calls them with defaults for those
 that were omitted. Before a solve, `survey` estimates the problem's scales by trial flights.
 `conditions/custom` then derives the necessary conditions by automatic differentiation.
 """
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -28,10 +33,11 @@ from ...backends.parameters import Layout
 from ...errors import InputError, wrong_value
 from ...models.inspection import kinks_in
 from ...outside import UserCode
-from ...tracers import is_traced
+from ...tracers import Floats, is_traced, traced_namespace
 from ...units import Quantity
 from ..controls import Control, Minimizer
-from .base import Function, OwnProblem, checked_size, scalar, state_vector, vector
+from .base import MOST_STATES, Function, OwnProblem, checked_size, scalar, state_vector, vector
+from .free_parameters import FreeParameters, read_free_parameters
 from .survey import Sizes, surveyed
 
 # The arguments that each of the user's functions takes before the parameters, a letter for each:
@@ -43,10 +49,18 @@ _ARGUMENTS = {
     "constraints": "tx",
     "path_constraints": "txu",
     "initial_constraints": "x",
+    "final_inequalities": "tx",
+    "initial_inequalities": "x",
     "limits": "tx",
     "corners": "tx",
     "mass": "tx",
 }
+
+
+def _stacked(functions: Iterable[Function | None], *arguments: PyTree) -> Array:
+    """The results of some optional functions as one vector, which is empty if all were omitted."""
+    results = [vector(function(*arguments)) for function in functions if function is not None]
+    return jnp.concatenate(results) if results else jnp.zeros(0)
 
 
 class OptimalControl(OwnProblem):
@@ -55,7 +69,8 @@ class OptimalControl(OwnProblem):
     Args:
         dynamics: `f(t, x, u, p)`, the rate of the state.
         control: One of `jt.controls`, which says how the Hamiltonian is minimised.
-        initial_state: x at t = 0; a guess of it if there are `initial_constraints`.
+        initial_state: x at t = 0; a guess of it if there are `initial_constraints` or
+            `initial_inequalities`.
         running_cost: `f(t, x, u, p)`.
         final_cost: `f(t, x, p)`.
         constraints: `f(t, x, p)`, which is zero at the end.
@@ -64,6 +79,10 @@ class OptimalControl(OwnProblem):
         duration_guess: A guess of the final time, in place of `duration`, to leave it free.
         parameters: The dict `p`, whose entries can be swept and differentiated.
         initial_constraints: `f(x, p)`, which is zero at a start that is optimised.
+        final_inequalities: `f(t, x, p)`, none of which may be negative at the end.
+        initial_inequalities: `f(x, p)`, none of which may be negative at a start that is optimised.
+        free_parameters: The names of the `parameters` to optimise, whose values are then guesses.
+            A dict gives each its `Bounds`, or None.
         limits: `f(t, x, p)`. A flight is abandoned when it turns negative.
         corners: `f(t, x, p)`, which changes sign at each kink of the dynamics or the running cost.
             Derivatives are wrong across an unnamed one.
@@ -94,6 +113,11 @@ class OptimalControl(OwnProblem):
     orders: tuple[int, ...] = eqx.field(static=True, default=())
     # The sequence of arcs on which a solution was found. Users do not set it.
     arc_pattern: str = eqx.field(static=True, default="")
+    final_inequalities: Function | None = eqx.field(static=True, default=None)
+    initial_inequalities: Function | None = eqx.field(static=True, default=None)
+    # How many inequalities there are at the start and at the end.
+    inequality_counts: tuple[int, int] = eqx.field(static=True, default=(0, 0))
+    free_parameters: dict[str, Floats] | None = None  # The least and greatest value of each.
 
     _STATES: ClassVar[tuple[str, ...]] = ("initial_state",)
 
@@ -111,6 +135,9 @@ class OptimalControl(OwnProblem):
         duration_guess: Quantity = None,
         parameters: Mapping[str, Quantity] | None = None,
         initial_constraints: Function | None = None,
+        final_inequalities: Function | None = None,
+        initial_inequalities: Function | None = None,
+        free_parameters: FreeParameters | None = None,
         limits: Function | None = None,
         corners: Function | None = None,
         mass: Function | None = None,
@@ -139,7 +166,17 @@ class OptimalControl(OwnProblem):
         self.path_constraints = path_constraints
         self.path_scale, self.orders = None, ()
         self.arc_pattern = ""
-        self._check_functions()
+        self.final_inequalities = final_inequalities
+        self.initial_inequalities = initial_inequalities
+        self.free_parameters = read_free_parameters(free_parameters, self.parameters)
+        if self.state_count > MOST_STATES:
+            advice = f"make {self.state_count} numbers with the states; give {MOST_STATES} at most"
+            raise InputError("free_parameters", advice)
+        sizes = self._checked_sizes()
+        self.inequality_counts = (
+            sizes.get("initial_inequalities", 0),
+            sizes.get("final_inequalities", 0),
+        )
 
     def _control_size(self) -> int:
         """The number of components of u. For a `Minimizer`, this also checks its functions."""
@@ -154,8 +191,9 @@ class OptimalControl(OwnProblem):
         on = np.ones(checked_size("control.switches", kind.switches, names, arguments))
         return checked_size("control.function", kind.function, f"{names}, on", (*arguments, on))
 
-    def _check_functions(self) -> None:
-        """Traces each function, and raises an `InputError` if it fails or has a wrong shape."""
+    def _checked_sizes(self) -> dict[str, int]:
+        """The length of each function's result. A failure or a wrong shape is an `InputError`."""
+        sizes = {}
         size = self.initial_state.size
         values = {"t": 1.0, "x": np.ones(size), "u": np.ones(self._control_size())}
         counts = {"dynamics": size, "running_cost": 1, "final_cost": 1, "mass": 1}
@@ -163,7 +201,11 @@ class OptimalControl(OwnProblem):
             if field == "dynamics" or getattr(self, field) is not None:
                 arguments = (*(values[name] for name in names), self.parameters)
                 signature = ", ".join(names + "p")
-                checked_size(field, getattr(self, field), signature, arguments, counts.get(field))
+                function = getattr(self, field)
+                sizes[field] = checked_size(
+                    field, function, signature, arguments, counts.get(field)
+                )
+        return sizes
 
     def user_code(self) -> UserCode:
         """The user's functions and one call of them all, whose trace shows if any has changed."""
@@ -196,50 +238,105 @@ class OptimalControl(OwnProblem):
         """
         if self.corners is not None:
             return
-        t, x, u = np.ones(()), np.ones(self.initial_state.size), np.ones(self._control_size())
+        t, x, u = np.ones(()), np.ones(self.state_count), np.ones(self._control_size())
         if kinks := kinks_in(type(self).rates, self, t, x, u, argnums=(1, 2)):
             yield (
                 f"corners: the dynamics or the running cost have a kink, from {kinks}, and the "
                 "derivatives of a flight that crosses it are wrong; name it in corners"
             )
 
+    @property
+    def free_start(self) -> bool:
+        """Whether the user's own states may move at the start."""
+        return self.initial_constraints is not None or self.initial_inequalities is not None
+
+    @property
+    def _free_names(self) -> list[str]:
+        return sorted(self.free_parameters or ())
+
+    @property
+    def state_count(self) -> int:
+        """The length of the state, with the free parameters."""
+        free = (np.size(self.parameters[name]) for name in self._free_names)
+        return self.initial_state.size + sum(free)
+
+    @property
+    def parameter_range(self) -> Floats:
+        """A row of the least values of the free parameters, and one of the greatest."""
+        ranges = self.free_parameters or {}
+        rows = [ranges[name].reshape(2, -1) for name in self._free_names]
+        return traced_namespace(rows).hstack([np.zeros((2, 0)), *rows])
+
+    @property
+    def nominal_start(self) -> Floats:
+        """The initial state or its guess, and the guesses of the free parameters within bounds."""
+        if self.free_parameters is None:
+            return self.initial_state
+        xp = traced_namespace(jax.tree.leaves(self))
+        guesses = xp.hstack([self.parameters[name].ravel() for name in self._free_names])
+        return xp.append(self.initial_state, xp.clip(guesses, *self.parameter_range))
+
+    def free_values(self, x: Floats) -> dict[str, Floats]:
+        """The free parameters that a state holds, by name. It may have leading batch axes."""
+        values, first = {}, np.shape(self.initial_state)[-1]
+        for name in self._free_names:
+            shape = np.shape(self.parameters[name])[np.ndim(self.initial_state) - 1 :]
+            last = first + math.prod(shape)
+            values[name] = x[..., first:last].reshape(x.shape[:-1] + shape)
+            first = last
+        return values
+
+    def own_arguments(self, x: Array) -> tuple[Array, dict[str, Floats]]:
+        """Splits a state into the `x` and the `p` that the user's functions take."""
+        if self.free_parameters is None:
+            return x, {**self.parameters}
+        return x[: self.initial_state.size], self.parameters | self.free_values(x)
+
     # The user's functions at this problem's parameters, with defaults for those not given.
 
     def rates(self, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
         """dx/dt and the running cost."""
-        cost = 0.0 if self.running_cost is None else self.running_cost(t, x, u, self.parameters)
-        return vector(self.dynamics(t, x, u, self.parameters)), scalar(cost)
+        own, p = self.own_arguments(x)
+        cost = 0.0 if self.running_cost is None else self.running_cost(t, own, u, p)
+        rates = vector(self.dynamics(t, own, u, p))
+        if self.free_parameters is not None:
+            rates = jnp.append(rates, np.zeros(x.size - own.size))
+        return rates, scalar(cost)
 
     def final_price(self, t: Array, x: Array) -> Array:
         """The final cost, which is minus the mass if no cost was given."""
         if self.maximizes_mass:
             return -self.mass_at(t, x)
-        return scalar(0.0 if self.final_cost is None else self.final_cost(t, x, self.parameters))
+        if self.final_cost is None:
+            return scalar(0.0)
+        return scalar(self.final_cost(t, *self.own_arguments(x)))
 
     def final_miss(self, t: Array, x: Array) -> Array:
-        """The values of `constraints`, which are zero at the end of a solution."""
-        return self._values(self.constraints, t, x)
+        """The values of `constraints`, and then those of `final_inequalities`."""
+        return _stacked((self.constraints, self.final_inequalities), t, *self.own_arguments(x))
 
     def initial_miss(self, x: Array) -> Array:
-        """The values of `initial_constraints`, which are zero at the start of a solution."""
-        return self._values(self.initial_constraints, x)
+        """The values of `initial_constraints`, and then those of `initial_inequalities`."""
+        functions = self.initial_constraints, self.initial_inequalities
+        return _stacked(functions, *self.own_arguments(x))
 
     def margins(self, t: Array, x: Array) -> Array:
         """The values of `limits`. A flight is abandoned when one turns negative."""
-        return self._values(self.limits, t, x)
+        return _stacked([self.limits], t, *self.own_arguments(x))
 
     def path_values(self, t: Array, x: Array, u: Array) -> Array:
-        return self._values(self.path_constraints, t, x, u)
+        own, p = self.own_arguments(x)
+        return _stacked([self.path_constraints], t, own, u, p)
 
     def scaled_path(self, t: Array, x: Array, u: Array) -> Array:
         """The path constraints, each divided by its typical change once that is known."""
         return self.path_values(t, x, u) / (1.0 if self.path_scale is None else self.path_scale)
 
     def corner_values(self, t: Array, x: Array) -> Array:
-        return self._values(self.corners, t, x)
+        return _stacked([self.corners], t, *self.own_arguments(x))
 
     def mass_at(self, t: Array, x: Array) -> Array:
-        return scalar(jnp.nan if self.mass is None else self.mass(t, x, self.parameters))
+        return scalar(jnp.nan if self.mass is None else self.mass(t, *self.own_arguments(x)))
 
     def scaled_terms(self, t: Array, x: Array, u: Array) -> Array:
         """The values of the functions that define the optimum, and their slopes along one line.
@@ -264,9 +361,10 @@ class OptimalControl(OwnProblem):
         line = (self.time_unit, sizes.state * np.cos(1.0 + np.arange(x.size)), u)
         return jnp.hstack(jax.jvp(terms, (t, x, u), line))
 
-    def _values(self, function: Function | None, *arguments: Array) -> Array:
-        """An optional function's result as a vector, which is empty if it was omitted."""
-        return jnp.zeros(0) if function is None else vector(function(*arguments, self.parameters))
+    @property
+    def approximation(self) -> str | None:
+        """The mark of an approximate solution's problem. `conditions/arcs/pattern.py` sets it."""
+        return {"#": "piecewise-constant", "~": "interior-point"}.get(self.arc_pattern[:1])
 
     @property
     def control_bounds(self) -> tuple[Array, Array] | None:
@@ -307,5 +405,5 @@ class OptimalControl(OwnProblem):
         """The number of path constraints."""
         if self.path_constraints is None:
             return 0
-        x, u = np.ones(self.initial_state.size), np.ones(self._control_size())
+        x, u = np.ones(self.state_count), np.ones(self._control_size())
         return jax.eval_shape(type(self).path_values, self, 1.0, x, u).size

@@ -75,7 +75,7 @@ class Sizes(NamedTuple):
 
     state: Floats  # One for each state.
     cost: Any  # A NumPy scalar here, which the conditions use as a JAX array, as they do `cycles`.
-    constraints: Floats  # One for each final constraint.
+    constraints: Floats  # One for each final constraint, and then each final inequality.
     initial_constraints: Floats
     cycles: Any  # About how many oscillations a flight makes. It sets limits on effort.
 
@@ -89,8 +89,8 @@ def _trial_control(problem: "OptimalControl", noise: Array, amplitude: Array) ->
     """
     kind = problem.control
     if isinstance(kind, Minimizer):
-        costate = jnp.where(amplitude > 0, amplitude, 1.0) * noise[: problem.initial_state.size]
-        return own_control(problem, Instant(jnp.zeros(()), problem.initial_state, costate))
+        costate = jnp.where(amplitude > 0, amplitude, 1.0) * noise[: problem.state_count]
+        return own_control(problem, Instant(jnp.zeros(()), problem.nominal_start, costate))
     scalars = anywhere = noise[: kind.scalars]
     if kind.bounds is not None:
         low, high = kind.bounds
@@ -155,15 +155,20 @@ def _fly(problem: "OptimalControl", noise: np.ndarray, amplitudes: np.ndarray) -
     """
     rows = np.tile(noise, (len(amplitudes), 1))
     controls = _apply(_trial_control, problem, rows, np.repeat(amplitudes, len(noise)))
-    flights = _steady_flights(Layout.of(problem), problem.initial_state.size, controls.shape[1])
+    flights = _steady_flights(Layout.of(problem), problem.state_count, controls.shape[1])
     return flights(
-        np.tile(np.append(problem.initial_state, 0.0), (len(rows), 1)),
+        np.tile(np.append(problem.nominal_start, 0.0), (len(rows), 1)),
         np.column_stack([np.tile(flatten(problem), (len(rows), 1)), controls]),
         0.0,
         np.linspace(0, float(problem.time_unit), _SETTINGS.samples),
         tolerance=_SETTINGS.tolerance,
         max_steps=_SETTINGS.max_steps,
     )
+
+
+def _has_room(problem: "OptimalControl", miss: np.ndarray) -> np.ndarray:
+    """Whether each value of `final_miss` belongs to an inequality that holds with room to spare."""
+    return (np.arange(miss.size) >= miss.size - problem.inequality_counts[1]) & (miss > 0)
 
 
 def _amplitude(problem: "OptimalControl", noise: np.ndarray, count: int) -> float:
@@ -179,7 +184,7 @@ def _amplitude(problem: "OptimalControl", noise: np.ndarray, count: int) -> floa
     )
     miss = terms[:, :, 1 : 1 + count]
     reach = np.fmax.reduce(np.abs(miss - miss[0]), axis=1)
-    enough = np.all(reach >= np.abs(miss[0, 0]), axis=1)
+    enough = np.all((reach >= np.abs(miss[0, 0])) | _has_room(problem, miss[0, 0]), axis=1)
     if enough.any() and not enough[0]:
         return _SETTINGS.amplitudes[enough.argmax()]
     costs = np.fmin.reduce(terms[:, :, 0] + ends[:, -1].reshape(terms.shape[:2]), axis=1)
@@ -192,10 +197,11 @@ def _goal(problem: "OptimalControl", scale: np.ndarray, count: int) -> np.ndarra
 
     It is found by Gauss-Newton steps of least norm, in states that are divided by `scale`.
     """
-    x = start = np.asarray(problem.initial_state)
+    x = start = np.asarray(problem.nominal_start)
     for _ in range(_SETTINGS.goal_iterations if count else 0):
         miss, normals = (part[0, 1 : 1 + count] for part in _apply(_ends, problem, x[None]))
-        normals = normals[:, :-1] * scale
+        binding = ~_has_room(problem, miss)
+        miss, normals = miss[binding], normals[binding, :-1] * scale
         lengths = _positive(np.linalg.norm(normals, axis=1))
         if not np.all(np.isfinite(miss + normals.sum())):
             break
@@ -232,9 +238,9 @@ def _shapes(problem: "OptimalControl", noise: np.ndarray) -> tuple[str, ...]:
     if isinstance(problem.control, Minimizer):
         return ()
     random = np.random.default_rng(1)
-    size = problem.initial_state.size
+    size = problem.state_count
     visited = _fly(problem, noise, np.zeros(1)).states[:, 1, :-1]
-    x = np.where(np.isfinite(visited), visited, problem.initial_state)
+    x = np.where(np.isfinite(visited), visited, problem.nominal_start)
     x = x + _SETTINGS.nudge * (x == 0) * random.random(x.shape)
     controls = _apply(_trial_control, problem, noise, np.zeros(len(noise)))
     nudged = _nudged(problem)
@@ -272,7 +278,7 @@ def estimate(problem: "OptimalControl") -> tuple[Sizes, tuple[str, ...]]:
     constraints if that is greater. The size of a constraint or of the final cost is the length of
     its gradient in the scaled state and any free duration. The cost's adds the running cost.
     """
-    start = np.asarray(problem.initial_state)
+    start = np.asarray(problem.nominal_start)
     kind = problem.control
     width = max(start.size, kind.components)
     noise = np.random.default_rng(0).normal(size=(_SETTINGS.trials, width))
@@ -287,10 +293,13 @@ def estimate(problem: "OptimalControl") -> tuple[Sizes, tuple[str, ...]]:
 
     moves = changes[:-1] > _SETTINGS.least_change * np.abs(start)
     state = np.where(moves, changes[:-1], _positive(np.abs(start)))
+    own = slice(problem.initial_state.size)
+    # A free parameter keeps the size of its guess, unless its bounds are closer together.
+    state[own.stop :] = np.minimum(state[own.stop :], np.ptp(problem.parameter_range, axis=0))
     goal = _goal(problem, state, count)
     state = np.maximum(state, np.abs(goal - start))
     if problem.state_scale is not None:
-        state = np.asarray(problem.state_scale)
+        state[own] = problem.state_scale
 
     offset = _SETTINGS.offset * state
     points = np.stack([goal, goal + offset, start, start + offset])
@@ -334,7 +343,7 @@ def survey_path(problem: "OptimalControl", sizes: Sizes) -> tuple[np.ndarray, tu
     The order is the number of times that a constraint must be differentiated in time before the
     control appears (Bryson and Ho 1975). It is 0, 1 or 2, and 3 stands for any higher order.
     """
-    start = np.asarray(problem.initial_state)
+    start = np.asarray(problem.nominal_start)
     kind = problem.control
     random = np.random.default_rng(2)
     noise = random.normal(
