@@ -45,11 +45,11 @@ class _StepSettings(NamedTuple):
     least_steps: int = 120
     steps_per_cycle: int = 24
     # No step is cut for the sake of the cost beyond so many steps, or after so many rounds.
-    most_steps: int = 800
+    most_steps: int = 600
     cost_rounds: int = 2
     most_rounds: int = 10  # The later rounds only make the flight hold.
     # A step is cut if its length times its squared change of control, in ranges, exceeds this.
-    cost_error: float = 2e-6
+    cost_error: float = 1e-9
     most_cuts: int = 4  # The most parts into which one round cuts a step.
     samples: int = 16  # Dips are sought at so many points of each step.
     clearance: float = 1.5  # A constraint is raised by this multiple of a dip's depth.

@@ -159,13 +159,13 @@ class ControlConditions(OneLegProblem):
         parameters = (
             parameters + (problem.nominal_start / sizes.state)[problem.initial_state.size :]
         )
-        moved = self.clipped(jnp.hstack([shift, parameters, initial, final, duration]))
+        moved = jnp.hstack([shift, parameters, initial, final, duration])
         x = self.point(0.0, self.first_state(jnp.append(np.zeros(self.size), moved))).x
         at_start = problem.initial_miss(x) / sizes.initial_constraints
         at_end = problem.final_miss(problem.time_unit, x) / sizes.constraints
         initial = at_start[at_start.size - initial.size :]
         final = final + jnp.fmax(at_end[at_end.size - final.size :], 0.0)
-        return jnp.hstack([shift, self.statics(moved).parameters, initial, final, duration])
+        return jnp.hstack([shift, parameters, initial, final, duration])
 
     @property
     def integrals(self) -> tuple[int, ...]:

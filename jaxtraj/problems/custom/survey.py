@@ -52,6 +52,7 @@ class _TrialSettings(NamedTuple):
     # The quantile of the trials' changes that is typical. Nearer to 1, extreme trials would decide.
     quantile: float = 0.7
     least_change: float = 1e-9  # A state that changes by less than this fraction is constant.
+    widest_range: float = 30.0  # In guesses. Wider bounds say nothing of a free parameter's size.
     goal_iterations: int = 30  # Gauss-Newton steps towards the final constraints.
     goal_tolerance: float = 1e-6  # The scaled step at which they have converged.
     # Derivatives are also taken this fraction of a typical change away from the start, the goal
@@ -171,12 +172,17 @@ def _has_room(problem: "OptimalControl", miss: np.ndarray) -> np.ndarray:
     return (np.arange(miss.size) >= miss.size - problem.inequality_counts[1]) & (miss > 0)
 
 
+def _last_margins(problem: "OptimalControl", x: Array, noise: Array, amplitude: Array) -> Array:
+    """The path constraints where a trial flight has ended."""
+    return problem.path_values(problem.time_unit, x, _trial_control(problem, noise, amplitude))
+
+
 def _amplitude(problem: "OptimalControl", noise: np.ndarray, count: int) -> float:
     """The size of control that the problem seems to need.
 
     It is the least amplitude at which the trials move each of the `count` final constraints by as
     much as a nearly uncontrolled flight misses it. If that singles out none, it is the amplitude of
-    the cheapest trial, or 1 if the smallest amplitude is the cheapest.
+    the cheapest trial that ends within its limits, or 1 if the smallest amplitude is the cheapest.
     """
     ends = _fly(problem, noise, _SETTINGS.amplitudes).states[:, -1]
     terms = _apply(_ends, problem, ends[:, :-1])[0].reshape(
@@ -187,8 +193,14 @@ def _amplitude(problem: "OptimalControl", noise: np.ndarray, count: int) -> floa
     enough = np.all((reach >= np.abs(miss[0, 0])) | _has_room(problem, miss[0, 0]), axis=1)
     if enough.any() and not enough[0]:
         return _SETTINGS.amplitudes[enough.argmax()]
-    costs = np.fmin.reduce(terms[:, :, 0] + ends[:, -1].reshape(terms.shape[:2]), axis=1)
-    best = np.argsort(costs)[0]
+    costs = terms[:, :, 0] + ends[:, -1].reshape(terms.shape[:2])
+    # Beyond a final inequality or a path constraint, the cost may fall without end.
+    costs[np.any(_has_room(problem, miss[0, 0]) & (miss < 0), axis=2)] = np.inf
+    if problem.path_constraints is not None:
+        rows = np.tile(noise, (len(costs), 1)), np.repeat(_SETTINGS.amplitudes, len(noise))
+        margins = _apply(_last_margins, problem, ends[:, :-1], *rows).reshape(*costs.shape, -1)
+        costs[np.any((margins[0, 0] > 0) & (margins < 0), axis=2)] = np.inf
+    best = np.argsort(np.fmin.reduce(costs, axis=1))[0]
     return _SETTINGS.amplitudes[best] if best else 1.0
 
 
@@ -294,8 +306,9 @@ def estimate(problem: "OptimalControl") -> tuple[Sizes, tuple[str, ...]]:
     moves = changes[:-1] > _SETTINGS.least_change * np.abs(start)
     state = np.where(moves, changes[:-1], _positive(np.abs(start)))
     own = slice(problem.initial_state.size)
-    # A free parameter keeps the size of its guess, unless its bounds are closer together.
-    state[own.stop :] = np.minimum(state[own.stop :], np.ptp(problem.parameter_range, axis=0))
+    # A free parameter takes the size of its range, or of its guess if the range is far wider.
+    ranges, guesses = np.ptp(problem.parameter_range, axis=0), state[own.stop :]
+    state[own.stop :] = np.where(ranges < _SETTINGS.widest_range * guesses, ranges, guesses)
     goal = _goal(problem, state, count)
     state = np.maximum(state, np.abs(goal - start))
     if problem.state_scale is not None:
