@@ -58,8 +58,9 @@ _CASADI_OPTIONS = {
 _COLD = {"mu_strategy": "adaptive"}
 # From a good guess the barrier starts small, and the guess is barely moved off its bounds.
 _WARM = dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push"), 1e-3)
-# Nearly dependent constraints need a more stable factorisation.
-_CROWDED = {"mumps_pivtol": 1e-6}
+# Nearly dependent constraints need a more stable factorisation. Without MUMPS's own scaling,
+# a run whose multipliers diverge delays so many pivots that an iteration takes 50 times as long.
+_CROWDED = {"mumps_pivtol": 1e-6, "mumps_permuting_scaling": 7, "mumps_scaling": 77}
 # These tolerances are for a run that only prepares the guess of another.
 _ROUGH = {"tol": 1e-3, "constr_viol_tol": 1e-5, "compl_inf_tol": 1e-3, "mu_min": 1e-4}
 

@@ -1,18 +1,16 @@
 """Inequalities at the ends, and free parameters, against closed forms."""
 
-import json
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
 
 import jaxtraj as jt
 from jaxtraj.cli.reports import solution_json
 from jaxtraj.errors import InputError
-from jaxtraj.methods import Collocation, SteepestDescent
+from jaxtraj.methods import Collocation
 from own_problems import cart
 
 pytestmark = pytest.mark.xdist_group("own freedoms")

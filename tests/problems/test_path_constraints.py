@@ -158,7 +158,6 @@ def test_a_singular_arc_is_joined_to_a_mixed_constraint():
     assert [arc.constraints for arc in best.arcs] == [(), (), (0,), (1,)]
 
 
-@pytest.mark.slow
 def test_chattering_is_named_and_approximated():
     """Fuller's problem. Its least cost from this start is 0.268394."""
     fuller = jt.OptimalControl(
@@ -170,8 +169,8 @@ def test_chattering_is_named_and_approximated():
     )
     found = jt.search(fuller, guesses=32)
     assert not found and "chatters" in found.advice and "approximate" in found.advice
-    assert found.unsharpened.smoothing > 0
-    assert 0.268393 < found.unsharpened.cost < 0.2685
+    assert found.unsharpened.problem.approximation == "piecewise-constant"
+    assert 0.268393 < found.unsharpened.cost < 0.268395
 
 
 def test_a_refused_root_shows_the_arc_that_it_lacks():

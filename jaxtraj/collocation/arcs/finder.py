@@ -68,6 +68,9 @@ class _FinderSettings(NamedTuple):
     # So many starts are collocated, or up to `most_starts` while none gives an optimum.
     starts: int = 5
     most_starts: int = 16
+    # Fewer are collocated once so many have reached the best cost, to within this in typical costs.
+    agreeing: int = 3
+    same_cost: float = 1e-4
     first_smoothing: float = 1e-2  # The smoothing of those first solves.
     # For each mesh in turn, the smoothings on the way to its reading. The last two are compared.
     smoothings: tuple[tuple[float, ...], ...] = ((1e-3, 1e-4, 1e-5), (1e-5, 1e-6), (1e-6, 1e-7))
@@ -239,6 +242,7 @@ class ArcFinder:
         one. `density` multiplies the number of segments in the mesh.
         """
         by_cost: dict[float, Outcome] = {}
+        costs = []
         for tried, start in enumerate(itertools.islice(starts, _SETTINGS.most_starts), 1):
             if self._ends_break(start, ("start",)):
                 return []
@@ -252,8 +256,11 @@ class ArcFinder:
                     self.failure = broken[0]
                 else:
                     final_cost, _ = self.exact.once("finish", history.numbers, history.last_state)
-                    by_cost.setdefault(float(f"{outcome.running_cost + final_cost:.5e}"), outcome)
-            if self._late or (by_cost and tried >= enough):
+                    costs.append(outcome.running_cost + final_cost)
+                    by_cost.setdefault(float(f"{costs[-1]:.5e}"), outcome)
+            gap = _SETTINGS.same_cost * self.exact.typical_cost
+            agreeing = sum(cost < min(costs) + gap for cost in costs)
+            if self._late or (by_cost and tried >= enough) or agreeing >= _SETTINGS.agreeing:
                 break
         return [by_cost[cost] for cost in sorted(by_cost)]
 
