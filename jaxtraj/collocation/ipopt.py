@@ -63,6 +63,13 @@ _WARM = dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push"
 _CROWDED = {"mumps_pivtol": 1e-6, "mumps_permuting_scaling": 7, "mumps_scaling": 77}
 # These tolerances are for a run that only prepares the guess of another.
 _ROUGH = {"tol": 1e-3, "constr_viol_tol": 1e-5, "compl_inf_tol": 1e-3, "mu_min": 1e-4}
+# A run whose flight is all that is used may end once its barrier is gone, however its multipliers
+# behave.
+_APPROXIMATE = {
+    "acceptable_tol": 1e3,
+    "acceptable_constr_viol_tol": 1e-8,
+    "acceptable_compl_inf_tol": 1e-11,
+}
 
 # The numbers of rows and columns of a sparse matrix, then the row and the column of each entry.
 Triplets = tuple[int, int, list[int], list[int]]
@@ -95,6 +102,7 @@ class Start(NamedTuple):
     x: np.ndarray
     warm: bool  # Whether `x` is nearly the answer.
     final: bool  # Whether full accuracy is needed. Otherwise a rough answer will do.
+    approximate: bool = False  # Whether only the constraints need it, and not the multipliers.
 
 
 class Optimum(NamedTuple):
@@ -170,6 +178,8 @@ def run_ipopt(
         options |= _CROWDED
     if not start.final:
         options |= _ROUGH
+    if start.approximate:
+        options |= _APPROXIMATE
     x = casadi.MX.sym("x", size)
     cost, constraints = program(x, casadi.MX(0, 1))
     settings: Any = {**callbacks, **_CASADI_OPTIONS, "ipopt": options}

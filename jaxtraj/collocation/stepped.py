@@ -32,9 +32,9 @@ from ..solvers.solution import Solution, certify
 from ..solvers.verification import LIMIT, PATH_SLACK
 from ..status import Status
 from .compiled_form import CompiledForm
-from .history import History
+from .history import History, Outcome
 from .mesh import graded, subdivided
-from .polynomials import scheme_of
+from .polynomials import Piecewise, scheme_of
 from .transcription import SUNKEN_FLOOR, ControlLimits, Transcription
 
 _SCHEME = scheme_of("gauss", 3)
@@ -50,11 +50,15 @@ class _StepSettings(NamedTuple):
     most_rounds: int = 10  # The later rounds only make the flight hold.
     # A step is cut if its length times its squared change of control, in ranges, exceeds this.
     cost_error: float = 1e-9
+    least_range: float = 1e-2  # The least range of a control, as a share of its typical size.
     most_cuts: int = 4  # The most parts into which one round cuts a step.
     samples: int = 16  # Dips are sought at so many points of each step.
     clearance: float = 1.5  # A constraint is raised by this multiple of a dip's depth.
     aim: float = 0.5  # The share of verification's limits that the flight aims at.
-    iterations: int = 300  # The limit on each run of IPOPT.
+    iterations: int = 70  # The limit on each run of IPOPT.
+    # The weights of the proximal cost that are tried in turn, in typical costs for a change of a
+    # control by its whole range. The last does little more than make the guess a real flight.
+    proximal_weights: tuple[float, ...] = (0.0, 0.03, 10.0)
     # The work that is allowed, whatever the search has left, since there may be no other answer.
     work: int = 60 * CORE_SECOND
 
@@ -70,6 +74,16 @@ def _first_states(compiled: CompiledForm, history: History) -> np.ndarray:
     # Each state is that of its own segment's polynomial, so it is read just inside the segment.
     states = history.states(np.nextafter(mesh[:-1], 1))
     return np.column_stack([mesh[:-1], states, costates, controls, np.diff(mesh), 0 * mesh[1:]])
+
+
+def _straightened(history: History) -> History:
+    """Returns the history with straight lines between the states at its collocation points.
+
+    On a coarse mesh the polynomials of a stiff problem swing far outside the constraints between
+    those points, which would spoil them as a guess.
+    """
+    s = np.unique(np.append(history.controls.grid, [0.0, 1.0]))
+    return history._replace(states=Piecewise.linear(s, history.states(s)))
 
 
 def _margins(flight: SteppedFlight, z: Array) -> Array:
@@ -96,10 +110,16 @@ def _faults(one_step: ProblemBatch, starts: np.ndarray, last_state: np.ndarray) 
     return [np.nan_to_num(gaps, nan=1.0), np.nan_to_num(dips)]
 
 
+def _control_ranges(compiled: CompiledForm, history: History) -> np.ndarray:
+    """Returns the range over which each control varies, which is never quite zero."""
+    ranges = np.ptp(history.controls.values, axis=(0, 1))
+    return np.maximum(ranges, _SETTINGS.least_range * compiled.control_units)
+
+
 def _cuts_for_cost(compiled: CompiledForm, history: History) -> np.ndarray:
     """Returns into how many parts to cut each step, so that the control changes little in each."""
     controls = history.controls.values[:, 0]
-    ranges = np.maximum(np.ptp(controls, axis=0), LIMIT * compiled.control_units)
+    ranges = _control_ranges(compiled, history)
     changes = np.pad(np.sum((np.diff(controls, axis=0) / ranges) ** 2, axis=1), 1)
     errors = np.diff(history.controls.mesh) * np.maximum(changes[1:], changes[:-1])
     allowed = _SETTINGS.cost_error
@@ -109,6 +129,35 @@ def _cuts_for_cost(compiled: CompiledForm, history: History) -> np.ndarray:
         if cuts.sum() <= max(_SETTINGS.most_steps, cuts.size):
             return cuts
         allowed *= 2
+
+
+def _optimised(
+    compiled: CompiledForm,
+    mesh: np.ndarray,
+    floors: np.ndarray,
+    guess: History,
+    first_level: int,
+    deadline: float,
+) -> tuple[Outcome, int]:
+    """Optimises the steps of this mesh, and returns the index of the proximal weight that served.
+
+    Along a singular arc the cost is nearly flat, and IPOPT may wander. A proximal cost, which pulls
+    the flight towards the guess, then makes the problem convex.
+    """
+    guess = start = _straightened(guess)
+    sizes = np.append(np.ones(guess.last_state.size), _control_ranges(compiled, guess))
+    for level in range(first_level, len(_SETTINGS.proximal_weights)):
+        weights = _SETTINGS.proximal_weights[level] * compiled.typical_cost / sizes**2
+        limits = ControlLimits(stepped=True, floors=floors, proximal=weights)
+        outcome = Transcription(compiled, _SCHEME, mesh, limits).solve(
+            start, True, _SETTINGS.iterations, deadline, tuple(Status)
+        )
+        if outcome.status in (Status.SUCCESS, Status.OUT_OF_TIME):
+            break
+        # The first failure may have come near the optimum. After a second, the guess is safer.
+        may_be_near = start is guess and outcome.status == Status.ITERATION_LIMIT
+        start = outcome.history if may_be_near else guess
+    return outcome, level
 
 
 def _verified(problem: Problem, backend: Backend, numbers: np.ndarray, z: np.ndarray) -> Solution:
@@ -139,13 +188,12 @@ def stepped_near(
     mesh = graded(history.states, min(count, _SETTINGS.most_steps))
     floors = np.full((mesh.size - 1, compiled.orders.size), SUNKEN_FLOOR)
     holding = []  # The static parameters and the steps of each flight that seems to hold.
+    level = 0
     with within(Allowance(_SETTINGS.work)):
         for rounds in range(_SETTINGS.most_rounds):
-            limits = ControlLimits(stepped=True, floors=floors)
-            outcome = Transcription(compiled, _SCHEME, mesh, limits).solve(
-                history, True, _SETTINGS.iterations, deadline
-            )
-            if outcome.status != Status.SUCCESS:
+            outcome, level = _optimised(compiled, mesh, floors, history, level, deadline)
+            # An iterate that IPOPT was still improving may fly well enough.
+            if outcome.status not in (Status.SUCCESS, Status.ITERATION_LIMIT):
                 break
             history = outcome.history
             starts = _first_states(compiled, history)

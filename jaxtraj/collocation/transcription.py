@@ -85,6 +85,8 @@ class ControlLimits(NamedTuple):
     stepped: bool = False  # Whether the points of a segment share one control.
     # For each segment, the least value of each path constraint, if that is not zero.
     floors: np.ndarray | float = 0.0
+    # If `stepped`, the weights of a cost on the squared change of each state and control.
+    proximal: np.ndarray | float = 0.0
 
 
 @code_cache
@@ -105,12 +107,16 @@ def _elements(
     states, controls, numbers = sizes
 
     def at_point(
-        variables: Array, parameters: Array, units: Array, s: Array, barrier: Array
+        variables: Array, parameters: Array, units: Array, s: Array, barrier: Array, pull: Array
     ) -> Array:
-        """Returns the rates, the running cost and the path functions, in that order."""
+        """Returns the rates, the running cost and the path functions, in that order.
+
+        `pull` holds the weights of the proximal cost, and the state and control to which it pulls.
+        """
         form = form_of(layout.build(parameters))
         state, control = jnp.split(variables, [states])
         control = control * units
+        proximal = pull[0] @ (jnp.append(state, control) - pull[1]) ** 2
         if cone:
             control = jnp.append(control[0], control[1:] / control[0])
         rates, running = form.rates(s, state, control)
@@ -123,7 +129,7 @@ def _elements(
         if limited:
             user_control = form.shown(state, control)
             path += [*user_control, user_control @ user_control]
-        return jnp.append(rates, jnp.stack([running, *path]))
+        return jnp.append(rates, jnp.stack([running + proximal, *path]))
 
     def at_ends(variables: Array, parameters: Array) -> Array:
         """Returns the first state, the final cost, the miss, and the constraints at both ends."""
@@ -136,8 +142,10 @@ def _elements(
             miss = jnp.append(miss, jnp.where(movable, margins, 1.0))
         return jnp.concatenate([form.start(static), cost[None], miss])
 
+    size = states + controls
+    point_shapes = [(size,), (layout.size,), (controls,), (), (), (2, size)]
     return (
-        Element(at_point, [(states + controls,), (layout.size,), (controls,), (), ()], backend),
+        Element(at_point, point_shapes, backend),
         Element(at_ends, [(states + numbers,), (layout.size,)], backend),
     )
 
@@ -247,7 +255,9 @@ class Transcription:
                 _SETTINGS.direction_damping * compiled.typical_cost * quadrature
             )
         barrier = np.asarray(self._limits.barrier, float)
-        data = (compiled.parameters, compiled.control_units, s, barrier)
+        pulls = np.zeros((count, 2, columns.shape[1]))  # `_run` fills in the guess.
+        pulls[:, 0] = self._limits.proximal
+        data = (compiled.parameters, compiled.control_units, s, barrier, pulls)
         caution = _SETTINGS.caution * compiled.typical_cost * quadrature
         return Copies(self._at_point, columns, rows, weights, data, damping, caution)
 
@@ -315,8 +325,13 @@ class Transcription:
             controls[..., 0] = np.maximum(controls[..., 0], _SETTINGS.least_throttle)
             controls[..., 1:] *= controls[..., :1]
         states = guess.states(places(self._mesh, self._scheme.support))
+        if self._limits.stepped:
+            self._points.data[-1][:, 1] = np.concatenate(np.dstack([states[:, :-1], controls]))
         start = Start(
-            self._variables(states, controls, guess.last_state, guess.numbers), warm, final
+            self._variables(states, controls, guess.last_state, guess.numbers),
+            warm,
+            final,
+            self._limits.stepped,
         )
         region = self._region(guess, warm)
         return self._outcome(self._program.minimize(start, region, iterations, deadline))

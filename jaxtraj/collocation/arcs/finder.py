@@ -142,7 +142,7 @@ class ArcFinder:
         constrained: Whether the problem has path constraints.
         obstacle: A sentence that says why no plan can be exact, or "" if none is known.
         failure: The status of the last failed collocation, or of the last attempt at a plan.
-        binds: Whether a constraint has been seen to be active.
+        binds: Whether a constraint has been seen to be active, or a control to be singular.
     """
 
     def __init__(
@@ -357,6 +357,7 @@ class ArcFinder:
         plans = [evidence.plan(reading) for reading in readings]
         seen: set[bytes] = set()
         self.binds |= bool(plans[0].active.any() or plans[0].touches.any())
+        self.binds |= all(SINGULAR in plan.modes for plan in plans[: len(READINGS)])
         while plans and len(seen) < _SETTINGS.most_plans and not self.gave_up:
             plan = plans.pop(0)
             if plan.key in seen:

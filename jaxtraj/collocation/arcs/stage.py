@@ -73,8 +73,10 @@ def _approximate(finder: ArcFinder, case: Case, outcome: Outcome) -> None:
     tried = f"No pattern of arcs could be made exact: the last {finder.failure.explanation}"
     case.caveat = f"{finder.obstacle or tried}."
     case.offer(finder.approximation_from(outcome))
-    # The other stages know nothing of constraints.
+    # The other stages know nothing of constraints or of singular arcs.
     case.out_of_reach = bool(finder.obstacle) or finder.binds
+    if case.smoothed is not None:
+        case.doubtful = False  # Collocation has given its opinion.
 
 
 def _find(finder: ArcFinder, case: Case, optima: list[Outcome], goal: float) -> None:
