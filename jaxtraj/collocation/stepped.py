@@ -23,7 +23,7 @@ from jax import Array
 from ..backends.base import Backend
 from ..conditions.arcs.pattern import stepped_pattern, with_pattern
 from ..conditions.arcs.stepped import SteppedFlight
-from ..effort import CORE_SECOND, Allowance, out_of_time, within
+from ..effort import CORE_SECOND, Allowance, out_of_time, uninterrupted, within
 from ..global_search.batch import ProblemBatch
 from ..problem import Problem
 from ..solvers import presets
@@ -55,11 +55,12 @@ class _StepSettings(NamedTuple):
     samples: int = 16  # Dips are sought at so many points of each step.
     clearance: float = 1.5  # A constraint is raised by this multiple of a dip's depth.
     aim: float = 0.5  # The share of verification's limits that the flight aims at.
-    iterations: int = 70  # The limit on each run of IPOPT.
+    iterations: int = 300  # The limit on each run of IPOPT.
     # The weights of the proximal cost that are tried in turn, in typical costs for a change of a
     # control by its whole range. The last does little more than make the guess a real flight.
     proximal_weights: tuple[float, ...] = (0.0, 0.03, 10.0)
-    # The work that is allowed, whatever the search has left, since there may be no other answer.
+    # The work allowed before the last weight is used. It is not limited by what the search has
+    # left, since there may be no other answer.
     work: int = 60 * CORE_SECOND
 
 
@@ -137,6 +138,7 @@ def _optimised(
     floors: np.ndarray,
     guess: History,
     first_level: int,
+    allowance: Allowance,
     deadline: float,
 ) -> tuple[Outcome, int]:
     """Optimises the steps of this mesh, and returns the index of the proximal weight that served.
@@ -149,9 +151,10 @@ def _optimised(
     for level in range(first_level, len(_SETTINGS.proximal_weights)):
         weights = _SETTINGS.proximal_weights[level] * compiled.typical_cost / sizes**2
         limits = ControlLimits(stepped=True, floors=floors, proximal=weights)
-        outcome = Transcription(compiled, _SCHEME, mesh, limits).solve(
-            start, True, _SETTINGS.iterations, deadline, tuple(Status)
-        )
+        program = Transcription(compiled, _SCHEME, mesh, limits)
+        is_last = level == len(_SETTINGS.proximal_weights) - 1
+        with uninterrupted() if is_last else within(allowance):
+            outcome = program.solve(start, True, _SETTINGS.iterations, deadline, tuple(Status))
         if outcome.status in (Status.SUCCESS, Status.OUT_OF_TIME):
             break
         # The first failure may have come near the optimum. After a second, the guess is safer.
@@ -189,37 +192,37 @@ def stepped_near(
     floors = np.full((mesh.size - 1, compiled.orders.size), SUNKEN_FLOOR)
     holding = []  # The static parameters and the steps of each flight that seems to hold.
     level = 0
-    with within(Allowance(_SETTINGS.work)):
-        for rounds in range(_SETTINGS.most_rounds):
-            outcome, level = _optimised(compiled, mesh, floors, history, level, deadline)
-            # An iterate that IPOPT was still improving may fly well enough.
-            if outcome.status not in (Status.SUCCESS, Status.ITERATION_LIMIT):
+    allowance = Allowance(_SETTINGS.work)
+    for rounds in range(_SETTINGS.most_rounds):
+        outcome, level = _optimised(compiled, mesh, floors, history, level, allowance, deadline)
+        # An iterate that IPOPT was still improving may fly well enough.
+        if outcome.status not in (Status.SUCCESS, Status.ITERATION_LIMIT):
+            break
+        history = outcome.history
+        starts = _first_states(compiled, history)
+        gaps, dips = _faults(one_step, starts, history.last_state)
+        dips[dips < _SETTINGS.aim * PATH_SLACK] = 0.0
+        # The gaps are limited in sum, since a flight with no restarts would add them up.
+        is_joined = gaps.sum() < LIMIT
+        if is_joined and not dips.any():
+            holding.append((history.numbers, starts))
+            if rounds >= _SETTINGS.cost_rounds:
                 break
-            history = outcome.history
-            starts = _first_states(compiled, history)
-            gaps, dips = _faults(one_step, starts, history.last_state)
-            dips[dips < _SETTINGS.aim * PATH_SLACK] = 0.0
-            # The gaps are limited in sum, since a flight with no restarts would add them up.
-            is_joined = gaps.sum() < LIMIT
-            if is_joined and not dips.any():
-                holding.append((history.numbers, starts))
-                if rounds >= _SETTINGS.cost_rounds:
-                    break
-            if out_of_time(deadline):
-                break
-            cuts = np.ones(gaps.size, int)
-            if rounds < _SETTINGS.cost_rounds:
-                cuts = _cuts_for_cost(compiled, history)
-                cuts[dips.any(axis=1)] = np.maximum(cuts[dips.any(axis=1)], 2)
-            else:
-                # A dip may move to the next step, so the neighbours are raised too.
-                beside = np.pad(dips, ((1, 1), (0, 0)))
-                floors = floors + _SETTINGS.clearance * np.max([beside[2:], dips, beside[:-2]], 0)
-            if not is_joined:
-                # Three Gauss points are of the sixth order.
-                needed = np.ceil((gaps * gaps.size / (_SETTINGS.aim * LIMIT)) ** (1 / 6))
-                cuts = np.maximum(cuts, needed.clip(1, _SETTINGS.most_cuts).astype(int))
-            mesh, floors = subdivided(mesh, cuts), np.repeat(floors, cuts, axis=0)
+        if out_of_time(deadline):
+            break
+        cuts = np.ones(gaps.size, int)
+        if rounds < _SETTINGS.cost_rounds:
+            cuts = _cuts_for_cost(compiled, history)
+            cuts[dips.any(axis=1)] = np.maximum(cuts[dips.any(axis=1)], 2)
+        else:
+            # A dip may move to the next step, so the neighbours are raised too.
+            beside = np.pad(dips, ((1, 1), (0, 0)))
+            floors = floors + _SETTINGS.clearance * np.max([beside[2:], dips, beside[:-2]], 0)
+        if not is_joined:
+            # Three Gauss points are of the sixth order.
+            needed = np.ceil((gaps * gaps.size / (_SETTINGS.aim * LIMIT)) ** (1 / 6))
+            cuts = np.maximum(cuts, needed.clip(1, _SETTINGS.most_cuts).astype(int))
+        mesh, floors = subdivided(mesh, cuts), np.repeat(floors, cuts, axis=0)
     status = outcome.status or Status.NOT_VERIFIED
     for numbers, starts in reversed(holding):
         solution = _verified(problem, backend, numbers, starts)

@@ -94,7 +94,7 @@ class _FinderSettings(NamedTuple):
     exact_share: float = 0.6
     # A user's problem is approximated once its failed plans have had so many arcs in all. Long
     # plans are slow to solve, and seldom mended.
-    most_failed_arcs: int = 120
+    most_failed_arcs: int = 64
 
 
 _SETTINGS = _FinderSettings()
