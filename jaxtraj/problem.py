@@ -18,6 +18,7 @@ from jax import Array
 
 from .copies import with_fields
 from .errors import InputError, InputWarning, require_float64, wrong_value
+from .tracers import Floats
 from .units import time_unit_for
 
 # The input limit on the revolutions, or oscillations, of one trajectory.
@@ -71,6 +72,10 @@ class Problem(eqx.Module):
     def approximation(self) -> str | None:
         """A label, such as "orbit-averaged", if solutions only approximate a true optimum."""
         return None
+
+    def optimised_parameters(self, scaled_state: Floats) -> dict[str, Floats]:
+        """Returns by name the free parameters in a flown vector that starts with the state."""
+        return {}
 
     def input_warnings(self) -> Iterator[str]:
         """Yields a sentence for each value that is valid but probably a mistake."""

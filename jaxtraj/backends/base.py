@@ -38,7 +38,7 @@ from jaxtraj_kernels import (
 )
 from jaxtraj_kernels.cuda import FrameTooLargeError
 from jaxtraj_kernels.mapping import member_count
-from jaxtraj_kernels.tableau import Tableau, tableau_of
+from jaxtraj_kernels.tableau import dopri8
 
 from ..effort import spend
 from ..errors import FallbackWarning, choice
@@ -202,16 +202,6 @@ def warn_of_cpu(error: FrameTooLargeError) -> None:
     warnings.warn(f"{error}, so this runs on the CPU", FallbackWarning, stacklevel=3)
 
 
-def _second_tableau() -> Tableau:
-    """Returns the Butcher tableau of Dopri8 (Prince and Dormand 1981) in the kernels' form."""
-    tableau = default_solver().tableau
-    # The first stage has no coefficients.
-    stages: list[list[float]] = [[], *(row.tolist() for row in tableau.a_lower)]
-    nodes = [0.0, *tableau.c]
-    # The last row is for the second error estimate of DOP853, which Dopri8 lacks.
-    return tableau_of([*stages, nodes, tableau.b_sol.tolist(), tableau.b_error.tolist(), []])
-
-
 class _Diffrax(Backend):
     """Flights under XLA on any JAX device, stepped by Dopri8 and verified by Tsit5."""
 
@@ -278,9 +268,7 @@ class _Native(Backend):
         self, system: System, size: int, parameter_count: int
     ) -> Callable[..., Ensemble] | None:
         try:
-            return trace_cached(
-                lambda: Integrator(system, size, parameter_count, tableau=_second_tableau())
-            )
+            return trace_cached(lambda: Integrator(system, size, parameter_count, tableau=dopri8()))
         except UnsupportedPrimitiveError:
             return None
 
@@ -314,9 +302,7 @@ class _Cuda(Backend):
     def second_kernel(self, system: System, size: int, parameter_count: int) -> CudaKernel | None:
         try:
             room = gpus.largest_frame()
-            return CudaKernel(
-                system, size, parameter_count, tableau=_second_tableau(), largest_frame=room
-            )
+            return CudaKernel(system, size, parameter_count, tableau=dopri8(), largest_frame=room)
         except UnsupportedPrimitiveError:
             return None
 

@@ -21,7 +21,6 @@ from ..conditions.boundary_value import Summary
 from ..conditions.control_form import ControlForm, ControlPoint
 from ..errors import InputError, whole_number
 from ..problem import Problem
-from ..problems.custom import OptimalControl
 from ..solvers.shooting import Shooter
 from ..solvers.solution import times_within
 from ..status import Status
@@ -146,11 +145,7 @@ class DirectSolution:
     @property
     def free_parameters(self) -> dict[str, Floats]:
         """The value of each of an `OptimalControl`'s `free_parameters`, by name."""
-        problem = self.problem
-        if not isinstance(problem, OptimalControl):
-            return {}
-        units = problem.known_sizes.state
-        return problem.free_values(self._history.last_state[: units.size] * units)
+        return self.problem.optimised_parameters(self._history.last_state)
 
     @functools.cached_property
     def _compiled(self) -> CompiledForm:

@@ -319,6 +319,16 @@ class Shooter:
         starts, _ = self._block_starts(FirstOrder.of_unknowns(unknowns, 0), parameters)
         return np.stack([start.value for start in starts], axis=1)
 
+    @np.errstate(all="ignore")
+    def residuals(
+        self, unknowns: np.ndarray, ends: np.ndarray, parameters: np.ndarray
+    ) -> np.ndarray:
+        """The residual for given `ends` of several segments, by the code of `evaluate`."""
+        x = FirstOrder.of_unknowns(unknowns, 0)
+        starts, chain = self._block_starts(x, parameters)
+        last = [FirstOrder.of_unknowns(end, 0) for end in ends.swapaxes(0, 1)]
+        return chain.join(*self.links.numbered.conditions(x, starts, last, chain).values()).value
+
     def connected(self, guesses: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The guesses, with any unknowns that a sampler leaves rough made to fit the others.
 

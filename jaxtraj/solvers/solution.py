@@ -24,7 +24,6 @@ from ..conditions.encounters import Encounter, encounters
 from ..copies import from_fields
 from ..errors import InputError, InputWarning, whole_number
 from ..problem import Problem
-from ..problems.custom import OptimalControl
 from ..status import Status
 from ..tracers import Floats, is_transformed
 from ..trajectory import Trajectory
@@ -120,15 +119,11 @@ class Solution(eqx.Module):
     @property
     def free_parameters(self) -> dict[str, Floats]:
         """The optimal value of each of an `OptimalControl`'s `free_parameters`, by name."""
-        problem = self.problem
-        if not isinstance(problem, OptimalControl) or problem.free_parameters is None:
-            return {}
-        if not np.size(self.end):  # An unsolved row of a batch.
-            return problem.free_values(problem.nominal_start * np.nan)
         last = self.end[..., -1, :] if np.ndim(self.end) > np.ndim(self.cost) + 1 else self.end
-        units = problem.known_sizes.state
-        first = 1 if pattern_of(problem) else 0  # On a pattern, s comes before the state.
-        return problem.free_values(last[..., first : first + units.shape[-1]] * units)
+        # On a pattern of arcs, s comes before the state.
+        return self.problem.optimised_parameters(
+            last[..., 1:] if pattern_of(self.problem) else last
+        )
 
     @property
     def waypoints(self) -> tuple[Encounter, ...]:

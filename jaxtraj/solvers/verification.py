@@ -80,6 +80,7 @@ class _VerificationSettings(NamedTuple):
     # relative error.
     compared_samples: int = 64
     compiler_error: float = 1e-10
+    plain_breach: float = 1e-5  # A scaled path constraint this far below zero needs no second look.
 
 
 _SETTINGS = _VerificationSettings()
@@ -138,14 +139,16 @@ def _verdict(
     drift: Array,
     violation: Array,
     code: Array,
+    rows: Array | None = None,
 ) -> tuple[Verification, Array, Array, Array]:
     """Judges a second flight, and returns its checks, status, revolutions and planned switch times.
 
     `reached` holds the last y of each segment, and `end` the last z of the first flight. `code` is
     the integrator's worst outcome. A failure of the flight itself outranks the other checks.
+    `rows` is the residual at `reached`, if that is known.
     """
     arrived = reached[:, :-EXTRAS].reshape(end.shape)
-    residual = jnp.linalg.norm(problem.residual(unknowns, arrived))
+    residual = jnp.linalg.norm(problem.residual(unknowns, arrived) if rows is None else rows)
     status = jnp.where(violation <= LIMIT, Status.SUCCESS.value, Status.SWITCHING_LAW.value)
     status = jnp.where((residual <= LIMIT) & (drift <= LIMIT), status, Status.NOT_VERIFIED.value)
     # The stops are the problem's limits, and then its path constraints, which share one status.
@@ -333,8 +336,11 @@ def _refly_in_lanes(
     )
     switches = flown.switch_count.reshape(count, -1).sum(axis=1)
     reached = flown.last_state[:, :size].reshape(count, -1, size)
+    known = []
+    if shooter.example.has_rows and shooter.example.has_user_terms:  # This spares a long trace.
+        known.append(shooter.residuals(unknowns, reached[..., :-EXTRAS], parameters))
     checks, status, revolutions, planned = apply(
-        _verdict, parameters, unknowns, ends, reached, drift, violation, code
+        _verdict, parameters, unknowns, ends, reached, drift, violation, code, *known
     )
     times = np.sort(np.hstack([flown.switch_times.reshape(count, -1), planned]))
     return Reflight(checks, status.astype(int), revolutions, switches, times)
@@ -376,6 +382,36 @@ def _on_threads(
     return concatenated([first, *others])
 
 
+def _margins(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
+    return jnp.min(problem.margins(s, z), initial=0.0)
+
+
+def _all_break_paths(
+    shooter: Shooter, parameters: np.ndarray, unknowns: np.ndarray, max_steps: float
+) -> bool:
+    """Whether the first flight of each root of a user's problem plainly breaks a path constraint.
+
+    That is usual before the arcs are known, and no second flight need then be compiled.
+    """
+    if shooter.example.has_rows or not shooter.example.has_user_terms:
+        return False
+    s = np.linspace(0, 1, _SETTINGS.samples)
+    rows = np.broadcast_to(parameters, (len(unknowns), shooter.layout.size))
+    for numbers, start in zip(rows, shooter.starts(unknowns, rows), strict=True):
+        z = shooter.flights(
+            start[None],
+            numbers,
+            0.0,
+            s,
+            seeds=np.zeros((0, shooter.size)),
+            tolerance=_SETTINGS.plain_breach**2,
+            max_steps=int(max_steps) + s.size,
+        ).states[0]
+        if not np.any(shooter.apply(_margins, numbers, s, z) < -_SETTINGS.plain_breach):
+            return False
+    return True
+
+
 def verify(
     shooter: Shooter,
     parameters: np.ndarray,
@@ -391,6 +427,11 @@ def verify(
     out: if there was too little room for them, the batch is flown again with more.
     """
     count = len(unknowns)
+    if not in_lanes and _all_break_paths(shooter, parameters, unknowns, max_steps):
+        blank = np.full(count, np.nan)
+        checks = Verification._make(blank for _ in Verification._fields)
+        broken = np.full(count, Status.PATH_CONSTRAINT)
+        return Reflight(checks, broken, blank, np.zeros(count), np.zeros((count, 0)))
     room = _SETTINGS.switch_room
     layout, backend = shooter.layout, shooter.backend
     steps = np.full(count, max_steps * backend.second_steps)

@@ -4,13 +4,14 @@ import functools
 import itertools
 import math
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 from jaxtraj_kernels import Integrator, System
-from jaxtraj_kernels.tableau import SHARED_STAGES, dop853, fifth_order, verner9
+from jaxtraj_kernels.tableau import SHARED_STAGES, dop853, dopri8, fifth_order, verner9
 
 
 @functools.cache
@@ -141,3 +142,11 @@ def test_a_component_that_only_jumps_is_not_taken_for_a_constant():
     )
     flown = Integrator(system, 2, 0)([[0.0, 1.0]], [], 0.0, [2.0])
     np.testing.assert_allclose(flown.states[0, 0], [5, 2], atol=1e-9)
+
+
+def test_the_verifying_method_is_diffrax_s_dopri8():
+    ours, theirs = dopri8(), diffrax.Dopri8().tableau
+    for row, expected in zip(ours.stages[1:], theirs.a_lower, strict=True):
+        assert np.array_equal(row, np.pad(expected, (0, row.size - expected.size)))
+    assert np.array_equal(ours.nodes[1:], theirs.c)
+    assert np.array_equal([ours.weights, ours.error], [theirs.b_sol, theirs.b_error])

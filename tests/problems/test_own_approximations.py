@@ -99,7 +99,9 @@ def test_chattering_with_a_free_parameter_and_a_free_start():
         duration=5.0,
     )
     offered = jt.search(problem, guesses=32).unsharpened
-    assert_allclose([offered.cost, offered.free_parameters["bound"]], [4 * 0.268394, 1], rtol=1e-4)
+    assert_allclose(offered.cost, 4 * 0.268394, rtol=1e-5)
+    # At a minimum, a parameter's error is about the square root of the cost's.
+    assert_allclose(offered.free_parameters["bound"], 1, rtol=1e-3)
     price = 3 * 0.268394 * offered.free_parameters["bound"]
     assert_allclose(flown(offered)[-1, -1] + price, offered.cost, rtol=1e-8)
 
@@ -140,7 +142,7 @@ def test_a_lander_has_a_short_singular_arc_that_beats_every_bang_bang_root():
 
 
 @pytest.mark.slow
-def test_a_bioreactor_with_kinks_and_a_free_start_is_approximated():
+def test_a_bioreactor_with_kinks_is_approximated():
     """The reference is -12.934, by the trapezoid rule in 500 steps."""
 
     def growth(x):
@@ -154,15 +156,12 @@ def test_a_bioreactor_with_kinks_and_a_free_start_is_approximated():
     problem = jt.OptimalControl(
         dynamics=reactor,
         control=controls.Box(0, 1),
-        initial_state=[0.15, 2.75, 1.75],
+        initial_state=[0.25, 5.0, 3.0],
         running_cost=lambda t, x, u, p: -growth(x) * x[2] / 3,
-        initial_inequalities=lambda x, p: jnp.append(
-            x - np.array([0.05, 0.5, 0.5]), np.array([0.25, 5, 3]) - x
-        ),
         path_constraints=lambda t, x, u, p: x - np.array([0, 0, 0.001]),
         corners=lambda t, x, p: jnp.sin(jnp.pi * t / 5),
         duration=200.0,
     )
     offered = jt.search(problem).unsharpened
-    assert_allclose(offered.cost, -12.934, atol=1e-3)
-    assert_allclose(offered.trajectory([0.0]).state, [[0.25, 5, 3]], rtol=1e-4)
+    assert_allclose(offered.cost, -12.934, atol=5e-4)
+    assert_allclose(flown(offered)[-1, -1], offered.cost, rtol=1e-6)

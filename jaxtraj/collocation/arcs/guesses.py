@@ -29,7 +29,7 @@ import numpy as np
 from jax import Array
 
 from ...conditions.arcs.conditions import ArcConditions, packed
-from ...conditions.arcs.pattern import HIGH, LOW, SINGULAR, ArcPattern
+from ...conditions.arcs.pattern import HIGH, INTERIOR, LOW, SINGULAR, ArcPattern
 from ...solvers import presets
 from ...solvers.newton import Evaluation, find_roots
 from ...solvers.shooting import Shooter, with_jacobian
@@ -149,6 +149,11 @@ def _consistent(shooter: Shooter, parameters: np.ndarray, z: np.ndarray) -> np.n
     Those variables are integrated as states, so a flight would keep any error in them.
     """
     problem = shooter.layout.build(parameters)
+    modes, active, _ = np.split(
+        problem.regimes[:-1], np.cumsum([problem.laws.scalars, problem.laws.orders.size]), axis=1
+    )
+    if not (INTERIOR in modes or active.any() or problem.laws.form.directions):
+        return z[:, : problem.width]  # Each control is on a bound or singular, so none can move.
     first = 1 + 2 * problem.sizes[0]  # They follow s, the state and the costate.
     count = problem.laws.units.size + problem.laws.orders.size
     algebraic = slice(first, first + count)

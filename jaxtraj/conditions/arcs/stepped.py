@@ -37,6 +37,16 @@ class _Step(NamedTuple):
     cost: Array
 
 
+def _departure(form: ControlForm, numbers: Array) -> Array:
+    """Returns the s and the state with which the first leg must start."""
+    return jnp.append(0.0, form.start(numbers))
+
+
+def _arrival(form: ControlForm, numbers: Array, last: Array) -> Array:
+    """Returns the misses of the ends, from the last s and state."""
+    return jnp.append(last[0] - 1, form.finish(numbers, last[1:])[1])
+
+
 class SteppedFlight(BoundaryValueProblem):
     """The conditions for `count` steps. See the base class for the interface."""
 
@@ -96,21 +106,24 @@ class SteppedFlight(BoundaryValueProblem):
         ends: Sequence[Vector],
         evaluate: Evaluator,
     ) -> NamedRows:
-        return {("arrival", self.count): evaluate(_residual, (self,), unknowns, *ends)}
+        """Returns the gap in s and the state before each leg, and the misses of the ends."""
+        numbers, joined = unknowns[: self.sizes[2]], 1 + self.sizes[0]
+        befores = [evaluate(_departure, (self.form,), numbers), *ends[:-1]]
+        pairs = enumerate(zip(befores, starts, strict=True))
+        rows = {("gap", leg): start[:joined] - before[:joined] for leg, (before, start) in pairs}
+        arrival = evaluate(_arrival, (self.form,), numbers, ends[-1][:joined])
+        return rows | {("arrival", self.count): arrival}
+
+    # `start` and `residual` give the same, in a form that XLA compiles quickly for many legs.
 
     def start(self, unknowns: Array) -> Array:
         return jnp.pad(unknowns[self.sizes[2] :].reshape(self.count, -1), ((0, 0), (0, 1)))
 
     def residual(self, unknowns: Array, end: Array) -> Array:
-        """Returns the gap in s and the state before each leg, and the misses of the ends."""
-        numbers = unknowns[: self.sizes[2]]
-        joined = slice(1 + self.sizes[0])
-        before = jnp.vstack([jnp.append(0.0, self.form.start(numbers)), end[:-1, joined]])
-        gaps = self.start(unknowns)[:, joined] - before
-        last = self.step(end[-1])
-        return jnp.hstack(
-            [gaps.ravel(), last.s - 1, self.form.finish(numbers, last.point.state)[1]]
-        )
+        numbers, joined = unknowns[: self.sizes[2]], 1 + self.sizes[0]
+        befores = jnp.vstack([_departure(self.form, numbers), end[:-1, :joined]])
+        gaps = self.start(unknowns)[:, :joined] - befores
+        return jnp.append(gaps, _arrival(self.form, numbers, end[-1, :joined]))
 
     def field(self, s: Array, z: Array, on: Array) -> Array:
         """Returns the rate of z in the solver's `s`, of which each leg has 1 / count."""
@@ -165,7 +178,3 @@ class SteppedFlight(BoundaryValueProblem):
     def user_terms(self, s: Array, z: Array, on: Array) -> Array:
         step = self.step(z)
         return self.form.user_terms(step.s, *step.point[:2])
-
-
-def _residual(flight: SteppedFlight, unknowns: Array, *ends: Array) -> Array:
-    return flight.residual(unknowns, jnp.stack(ends))

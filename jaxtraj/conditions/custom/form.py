@@ -21,6 +21,7 @@ from ...problems.custom.dependence import LINEAR
 from ...problems.custom.hamiltonian import Instant, hamiltonian
 from ...problems.custom.optimal_control import OptimalControl
 from ...trajectory import Trajectory
+from ..arcs.pruning import pruned
 from ..control_form import ControlForm, ControlPoint, FormBounds, unbounded
 from .optimal_control import ControlConditions, less_slacks
 
@@ -65,6 +66,7 @@ class CustomForm(ControlForm):
         """Returns the form's state from z, by dropping the costates and the cost."""
         return jnp.append(z[: self.conditions.size], z[2 * self.conditions.size + 1 :])
 
+    @pruned
     def start(self, numbers: Array) -> Array:
         unknowns = jnp.append(jnp.zeros(self.conditions.size), numbers)
         return self._state(self.conditions.start(unknowns))
@@ -84,6 +86,7 @@ class CustomForm(ControlForm):
                 total -= smoothing * jnp.log(jnp.where(smoothing > 0, share * (1 - share), 1.0))
         return total * self.conditions.flow.hamiltonian_unit
 
+    @pruned
     def exact_rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
         problem = self._problem
         rates, running = problem.rates(*self._time_and_state(s, state), control)
@@ -96,6 +99,7 @@ class CustomForm(ControlForm):
         barrier = self._problem.flight_time(state) * self._barrier(control)
         return rates, running + barrier / self._problem.known_sizes.cost
 
+    @pruned
     def finish(self, numbers: Array, state: Array) -> tuple[Array, Array]:
         """Returns the scaled final cost, and the misses of the final and initial constraints."""
         problem, sizes = self._problem, self._problem.known_sizes
@@ -116,6 +120,7 @@ class CustomForm(ControlForm):
     def orders(self) -> tuple[int, ...]:
         return self._problem.orders
 
+    @pruned
     def path(self, s: Array, state: Array, control: Array) -> Array:
         return self._problem.scaled_path(*self._time_and_state(s, state), control)
 

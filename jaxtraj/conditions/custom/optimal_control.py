@@ -126,7 +126,7 @@ class ControlConditions(OneLegProblem):
         return jnp.hstack(
             [
                 free.repeat(shifts, axis=1),
-                jnp.where(abs(ranges) < OPEN, ranges / units, free),
+                jnp.where(jnp.abs(ranges) < OPEN, ranges / units, free),
                 positive.repeat(initial + final, axis=1),
                 free.repeat(durations, axis=1),
             ]

@@ -268,7 +268,7 @@ class OptimalControl(OwnProblem):
         return traced_namespace(rows).hstack([np.zeros((2, 0)), *rows])
 
     @property
-    def nominal_start(self) -> Floats:
+    def nominal_start(self) -> Array:
         """The initial state or its guess, and the guesses of the free parameters within bounds."""
         if self.free_parameters is None:
             return self.initial_state
@@ -276,7 +276,7 @@ class OptimalControl(OwnProblem):
         guesses = xp.hstack([self.parameters[name].ravel() for name in self._free_names])
         return xp.append(self.initial_state, xp.clip(guesses, *self.parameter_range))
 
-    def free_values(self, x: Floats) -> dict[str, Floats]:
+    def _free_values(self, x: Floats) -> dict[str, Floats]:
         """The free parameters that a state holds, by name. It may have leading batch axes."""
         values, first = {}, np.shape(self.initial_state)[-1]
         for name in self._free_names:
@@ -286,11 +286,17 @@ class OptimalControl(OwnProblem):
             first = last
         return values
 
+    def optimised_parameters(self, scaled_state: Floats) -> dict[str, Floats]:
+        if not scaled_state.size:  # An unsolved row of a batch has no state.
+            return self._free_values(self.nominal_start * np.nan)
+        units = self.known_sizes.state
+        return self._free_values(scaled_state[..., : units.shape[-1]] * units)
+
     def own_arguments(self, x: Array) -> tuple[Array, dict[str, Floats]]:
         """Splits a state into the `x` and the `p` that the user's functions take."""
         if self.free_parameters is None:
             return x, {**self.parameters}
-        return x[: self.initial_state.size], self.parameters | self.free_values(x)
+        return x[: self.initial_state.size], self.parameters | self._free_values(x)
 
     # The user's functions at this problem's parameters, with defaults for those not given.
 
