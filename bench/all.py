@@ -12,6 +12,7 @@ SCRIPTS = (
     "million",
     "releases",
     "startup",
+    "cold_start",
     "device_path",
     "gradient",
     "scaling",

@@ -80,7 +80,6 @@ class _VerificationSettings(NamedTuple):
     # relative error.
     compared_samples: int = 64
     compiler_error: float = 1e-10
-    plain_breach: float = 1e-5  # A scaled path constraint this far below zero needs no second look.
 
 
 _SETTINGS = _VerificationSettings()
@@ -382,36 +381,6 @@ def _on_threads(
     return concatenated([first, *others])
 
 
-def _margins(problem: BoundaryValueProblem, s: Array, z: Array) -> Array:
-    return jnp.min(problem.margins(s, z), initial=0.0)
-
-
-def _all_break_paths(
-    shooter: Shooter, parameters: np.ndarray, unknowns: np.ndarray, max_steps: float
-) -> bool:
-    """Whether the first flight of each root of a user's problem plainly breaks a path constraint.
-
-    That is usual before the arcs are known, and no second flight need then be compiled.
-    """
-    if shooter.example.has_rows or not shooter.example.has_user_terms:
-        return False
-    s = np.linspace(0, 1, _SETTINGS.samples)
-    rows = np.broadcast_to(parameters, (len(unknowns), shooter.layout.size))
-    for numbers, start in zip(rows, shooter.starts(unknowns, rows), strict=True):
-        z = shooter.flights(
-            start[None],
-            numbers,
-            0.0,
-            s,
-            seeds=np.zeros((0, shooter.size)),
-            tolerance=_SETTINGS.plain_breach**2,
-            max_steps=int(max_steps) + s.size,
-        ).states[0]
-        if not np.any(shooter.apply(_margins, numbers, s, z) < -_SETTINGS.plain_breach):
-            return False
-    return True
-
-
 def verify(
     shooter: Shooter,
     parameters: np.ndarray,
@@ -427,11 +396,6 @@ def verify(
     out: if there was too little room for them, the batch is flown again with more.
     """
     count = len(unknowns)
-    if not in_lanes and _all_break_paths(shooter, parameters, unknowns, max_steps):
-        blank = np.full(count, np.nan)
-        checks = Verification._make(blank for _ in Verification._fields)
-        broken = np.full(count, Status.PATH_CONSTRAINT)
-        return Reflight(checks, broken, blank, np.zeros(count), np.zeros((count, 0)))
     room = _SETTINGS.switch_room
     layout, backend = shooter.layout, shooter.backend
     steps = np.full(count, max_steps * backend.second_steps)
