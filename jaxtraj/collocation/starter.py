@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..conditions.formulations import formulations
+from ..conditions.custom.form import CustomForm
 from ..effort import Allowance, budget_until, part_way_to, within, work_left
 from ..global_search.batch import ProblemBatch
 from ..global_search.case import Case, Group
@@ -72,6 +72,19 @@ def _segments_for(direct: DirectSolution, cycles: float) -> int:
     return count
 
 
+def _approximate(search: Search, case: Case, direct: DirectSolution) -> None:
+    """Offers a piecewise-constant control, if collocation's cost beats all that the case has."""
+    compiled = direct._compiled
+    if search.options.smoothing or not isinstance(compiled.form, CustomForm):
+        return
+    # Collocation's own cost is a little wrong, so only a clear gain counts.
+    gain = _SETTINGS.least_gain * compiled.form.conditions.problem.known_sizes.cost
+    offered = case.smoothed.cost if case.smoothed else np.inf
+    if direct.cost + gain < min(case.least_cost, offered):
+        history = direct._history
+        case.offer(stepped_near(direct.problem, compiled, history, search.deadline, case.log))
+
+
 class CollocationStarter(CaseStage):
     """Collocates a user's problem that is unsolved, or whose best root few guesses reached."""
 
@@ -86,7 +99,6 @@ class CollocationStarter(CaseStage):
             return
         options = search.options
         problem = search.main.batch.problem(member)
-        assert isinstance(problem, OptimalControl)
         options.progress("collocation", 0, 1)
         budget = budget_until(part_way_to(search.deadline, _SETTINGS.effort_share))
         with within(Allowance(work_left() * _SETTINGS.effort_share)):
@@ -95,6 +107,8 @@ class CollocationStarter(CaseStage):
             )
         if direct.status not in (Status.SUCCESS, Status.STEP_LIMIT):
             case.log.append(f"collocation {direct.status.explanation}")
+            if direct.status == Status.ITERATION_LIMIT and not case.is_solved:
+                _approximate(search, case, direct)
             return
         batch = ProblemBatch.of(problem, options.backend, options.smoothing)
         batch = batch.times_smoothing(_SETTINGS.smoothing_share)
@@ -109,9 +123,4 @@ class CollocationStarter(CaseStage):
             # Stop at a new solution, or at any root if collocation was only a second opinion.
             if len(case.solutions) > known or (known and len(group)) or search.late:
                 break
-        # Collocation's own cost is a little wrong, so only a clear gain counts.
-        gain = _SETTINGS.least_gain * formulations(problem)[0].known_sizes.cost
-        offered = case.smoothed.cost if case.smoothed else np.inf
-        if direct.cost + gain < min(case.least_cost, offered):
-            history, compiled = direct._history, direct._compiled
-            case.offer(stepped_near(direct.problem, compiled, history, search.deadline, case.log))
+        _approximate(search, case, direct)

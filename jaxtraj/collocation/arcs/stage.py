@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...conditions.arcs.pattern import barrier_weight, with_pattern
+from ...conditions.arcs.pattern import barrier_weight, step_count, with_pattern
 from ...conditions.formulations import description
 from ...global_search.batch import ProblemBatch
 from ...global_search.case import Case
@@ -77,6 +77,8 @@ def _approximate(finder: ArcFinder, case: Case, outcome: Outcome) -> None:
     case.out_of_reach = bool(finder.obstacle) or finder.binds
     if case.smoothed is not None:
         case.doubtful = False  # Collocation has given its opinion.
+        if case.is_solved and not case.lost and step_count(case.smoothed.problem):
+            case.caveat = ""  # That optimum is no better than a solution in hand.
 
 
 def _find(finder: ArcFinder, case: Case, optima: list[Outcome], goal: float) -> None:
