@@ -16,32 +16,16 @@ from typing import Any
 
 from timing import print_header, print_row
 
-NAMES = ("cart", "van-der-pol", "beam", "jackson", "robbins", "moonlander", "rocket", "bioreactor")
+NAMES = ("cart", "van-der-pol", "beam", "jackson", "robbins")
 STEPS = 500
 
 
 def statement(name: str, m: Any) -> dict[str, Any]:
     """The arguments of `OptimalControl`, with bounds as the control. `m` is jax.numpy or casadi."""
 
-    def lander(t: Any, x: Any, u: Any, p: Any) -> list[Any]:
-        push, turn = u[0] + u[1], 5 * (u[1] - u[0])
-        return [x[2], x[3], -m.sin(x[4]) * push, m.cos(x[4]) * push - 9.81, x[5], turn]
-
     def catalyst(t: Any, x: Any, u: Any, p: Any) -> list[Any]:
         first, second = u[0] * (x[0] - 10 * x[1]), (1 - u[0]) * x[1]
         return [-first, first - second, second]
-
-    def rocket(t: Any, x: Any, u: Any, p: Any) -> list[Any]:
-        drag = 310 * x[1] ** 2 * m.exp(-500 * (x[0] - 1))
-        return [x[1], (u[0] - drag) / x[2] - 1 / x[0] ** 2, -2 * u[0]]
-
-    def growth(x: Any) -> Any:
-        return 0.1 * x[1] / (x[1] + 0.05)
-
-    def reactor(t: Any, x: Any, u: Any, p: Any) -> list[Any]:
-        light = m.fmax(0.0, m.sin(math.pi * t / 5)) ** 2
-        algae = light * x[0] / (1 + x[0]) - (0.005 + u[0]) * x[0]
-        return [algae, u[0] * (x[0] - x[1]) - growth(x) * x[2], (growth(x) - u[0]) * x[2]]
 
     statements: dict[str, dict[str, Any]] = {
         "cart": {
@@ -82,32 +66,6 @@ def statement(name: str, m: Any) -> dict[str, Any]:
             "constraints": lambda t, x, p: [x[0], x[1], x[2]],
             "path_constraints": lambda t, x, u, p: [x[0]],
             "duration": 10.0,
-        },
-        "moonlander": {
-            "dynamics": lander,
-            "control": ([0, 0], [19.62, 19.62]),
-            "initial_state": [0.0] * 6,
-            "final_cost": lambda t, x, p: t,
-            "constraints": lambda t, x, p: [x[0] - 5, x[1] - 5, x[2], x[3]],
-            "duration_guess": 1.0,
-        },
-        "rocket": {
-            "dynamics": rocket,
-            "control": ([0], [3.5]),
-            "initial_state": [1.0, 0.0, 1.0],
-            "final_cost": lambda t, x, p: -x[0],
-            "constraints": lambda t, x, p: [x[2] - 0.6],
-            "path_constraints": lambda t, x, u, p: [x[0] - 1, x[1], x[2] - 0.6, 1 - x[2]],
-            "duration_guess": 1.0,
-        },
-        "bioreactor": {
-            "dynamics": reactor,
-            "control": ([0], [1]),
-            "initial_state": [0.25, 5.0, 3.0],
-            "running_cost": lambda t, x, u, p: -growth(x) * x[2] / 3,
-            "path_constraints": lambda t, x, u, p: [x[0], x[1], x[2] - 0.001],
-            "corners": lambda t, x, p: m.sin(math.pi * t / 5),
-            "duration": 200.0,
         },
     }
     return statements[name]

@@ -7,6 +7,8 @@ import dataclasses
 import enum
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -120,6 +122,10 @@ def test_every_public_name_and_option_is_in_the_docs():
     names = {re.match(r"[\w.]+", line)[0].split(".")[-1] for line in described("jaxtraj", jt)}
     flags = {word for line in options() for word in line.split() if word.startswith("--")}
     assert not (names | flags) - words
+
+
+def test_controls_may_be_the_first_name_that_is_used():
+    subprocess.run([sys.executable, "-c", "import jaxtraj; jaxtraj.controls.Box"], check=True)
 
 
 def callables(value):

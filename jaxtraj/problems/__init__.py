@@ -5,3 +5,6 @@
 mistakes in it, or edit it. `custom` holds users' own optimal control problems. The package
 `conditions` reduces all these problems to scaled boundary-value problems.
 """
+
+# `jaxtraj.controls` is looked up here, and may be the first name that a program uses.
+from . import controls as controls
