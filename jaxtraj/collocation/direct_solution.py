@@ -24,6 +24,7 @@ from ..problem import Problem
 from ..solvers.shooting import Shooter
 from ..solvers.solution import times_within
 from ..status import Status
+from ..tracers import Floats
 from ..trajectory import Trajectory
 from ..units import Quantity, numbers
 from .compiled_form import CompiledForm
@@ -140,6 +141,11 @@ class DirectSolution:
     def mesh(self) -> np.ndarray:
         """The ends of the segments, from 0 to 1 over the flight."""
         return self._history.states.mesh
+
+    @property
+    def free_parameters(self) -> dict[str, Floats]:
+        """The value of each of an `OptimalControl`'s `free_parameters`, by name."""
+        return self.problem.optimised_parameters(self._history.last_state)
 
     @functools.cached_property
     def _compiled(self) -> CompiledForm:

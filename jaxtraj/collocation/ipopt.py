@@ -58,10 +58,18 @@ _CASADI_OPTIONS = {
 _COLD = {"mu_strategy": "adaptive"}
 # From a good guess the barrier starts small, and the guess is barely moved off its bounds.
 _WARM = dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push"), 1e-3)
-# Nearly dependent constraints need a more stable factorisation.
-_CROWDED = {"mumps_pivtol": 1e-6}
+# Nearly dependent constraints need a more stable factorisation. Without MUMPS's own scaling,
+# a run whose multipliers diverge delays so many pivots that an iteration takes 50 times as long.
+_CROWDED = {"mumps_pivtol": 1e-6, "mumps_permuting_scaling": 7, "mumps_scaling": 77}
 # These tolerances are for a run that only prepares the guess of another.
 _ROUGH = {"tol": 1e-3, "constr_viol_tol": 1e-5, "compl_inf_tol": 1e-3, "mu_min": 1e-4}
+# A run whose flight is all that is used may end once its barrier is gone, however its multipliers
+# behave.
+_APPROXIMATE = {
+    "acceptable_tol": 1e3,
+    "acceptable_constr_viol_tol": 1e-8,
+    "acceptable_compl_inf_tol": 1e-11,
+}
 
 # The numbers of rows and columns of a sparse matrix, then the row and the column of each entry.
 Triplets = tuple[int, int, list[int], list[int]]
@@ -94,6 +102,7 @@ class Start(NamedTuple):
     x: np.ndarray
     warm: bool  # Whether `x` is nearly the answer.
     final: bool  # Whether full accuracy is needed. Otherwise a rough answer will do.
+    approximate: bool = False  # Whether only the constraints need it, and not the multipliers.
 
 
 class Optimum(NamedTuple):
@@ -101,6 +110,7 @@ class Optimum(NamedTuple):
 
     x: np.ndarray
     multipliers: np.ndarray  # The Lagrangian is f + multipliers . c.
+    bound_multipliers: np.ndarray  # Those of x, which are negative on a lower bound.
     iterations: int
     status: Status
 
@@ -168,6 +178,8 @@ def run_ipopt(
         options |= _CROWDED
     if not start.final:
         options |= _ROUGH
+    if start.approximate:
+        options |= _APPROXIMATE
     x = casadi.MX.sym("x", size)
     cost, constraints = program(x, casadi.MX(0, 1))
     settings: Any = {**callbacks, **_CASADI_OPTIONS, "ipopt": options}
@@ -183,6 +195,7 @@ def run_ipopt(
     return Optimum(
         result["x"].full().ravel(),
         result["lam_g"].full().ravel(),
+        result["lam_x"].full().ravel(),
         max(statistics["iter_count"], 0),
         _STATUSES.get(statistics["return_status"], Status.STALLED),
     )

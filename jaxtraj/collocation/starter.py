@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..conditions.custom.form import CustomForm
 from ..effort import Allowance, budget_until, part_way_to, within, work_left
 from ..global_search.batch import ProblemBatch
 from ..global_search.case import Case, Group
@@ -22,6 +23,7 @@ from .direct_solution import DirectSolution
 from .history import extremals
 from .ipopt import can_collocate
 from .solver import Collocation
+from .stepped import stepped_near
 
 
 class _StarterSettings(NamedTuple):
@@ -38,6 +40,8 @@ class _StarterSettings(NamedTuple):
     retry_factor: int = 8
     # Shooting starts at this share of the usual smoothing, since collocation's control is exact.
     smoothing_share: float = 0.01
+    # If shooting leaves collocation's cost ahead by this, in typical costs, it is approximated.
+    least_gain: float = 1e-5
 
 
 _SETTINGS = _StarterSettings()
@@ -68,6 +72,19 @@ def _segments_for(direct: DirectSolution, cycles: float) -> int:
     return count
 
 
+def _approximate(search: Search, case: Case, direct: DirectSolution) -> None:
+    """Offers a piecewise-constant control, if collocation's cost beats all that the case has."""
+    compiled = direct._compiled
+    if search.options.smoothing or not isinstance(compiled.form, CustomForm):
+        return
+    # Collocation's own cost is a little wrong, so only a clear gain counts.
+    gain = _SETTINGS.least_gain * compiled.form.conditions.problem.known_sizes.cost
+    offered = case.smoothed.cost if case.smoothed else np.inf
+    if direct.cost + gain < min(case.least_cost, offered):
+        history = direct._history
+        case.offer(stepped_near(direct.problem, compiled, history, search.deadline, case.log))
+
+
 class CollocationStarter(CaseStage):
     """Collocates a user's problem that is unsolved, or whose best root few guesses reached."""
 
@@ -90,6 +107,8 @@ class CollocationStarter(CaseStage):
             )
         if direct.status not in (Status.SUCCESS, Status.STEP_LIMIT):
             case.log.append(f"collocation {direct.status.explanation}")
+            if direct.status == Status.ITERATION_LIMIT and not case.is_solved:
+                _approximate(search, case, direct)
             return
         batch = ProblemBatch.of(problem, options.backend, options.smoothing)
         batch = batch.times_smoothing(_SETTINGS.smoothing_share)
@@ -104,3 +123,4 @@ class CollocationStarter(CaseStage):
             # Stop at a new solution, or at any root if collocation was only a second opinion.
             if len(case.solutions) > known or (known and len(group)) or search.late:
                 break
+        _approximate(search, case, direct)

@@ -49,6 +49,9 @@ from .sparse_program import Copies, Element, SparseProgram
 
 # The limit on states plus controls. The time to compile a point's Hessian grows as their square.
 _MOST_VARIABLES = 96
+# A least value for path constraints that verification still accepts. It leaves IPOPT an interior
+# where a constraint must be zero along a whole arc, as a least mass is during the last coast.
+SUNKEN_FLOOR = -2e-8
 
 
 class _TranscriptionSettings(NamedTuple):
@@ -79,6 +82,11 @@ class ControlLimits(NamedTuple):
     # throttle and a direction, their product then replaces the direction as a variable.
     ball: bool = False
     barrier: float = 0.0  # The weight of a cost that keeps the flight off its path constraints.
+    stepped: bool = False  # Whether the points of a segment share one control.
+    # For each segment, the least value of each path constraint, if that is not zero.
+    floors: np.ndarray | float = 0.0
+    # If `stepped`, the weights of a cost on the squared change of each state and control.
+    proximal: np.ndarray | float = 0.0
 
 
 @code_cache
@@ -99,12 +107,16 @@ def _elements(
     states, controls, numbers = sizes
 
     def at_point(
-        variables: Array, parameters: Array, units: Array, s: Array, barrier: Array
+        variables: Array, parameters: Array, units: Array, s: Array, barrier: Array, pull: Array
     ) -> Array:
-        """Returns the rates, the running cost and the path functions, in that order."""
+        """Returns the rates, the running cost and the path functions, in that order.
+
+        `pull` holds the weights of the proximal cost, and the state and control to which it pulls.
+        """
         form = form_of(layout.build(parameters))
         state, control = jnp.split(variables, [states])
         control = control * units
+        proximal = pull[0] @ (jnp.append(state, control) - pull[1]) ** 2
         if cone:
             control = jnp.append(control[0], control[1:] / control[0])
         rates, running = form.rates(s, state, control)
@@ -117,7 +129,7 @@ def _elements(
         if limited:
             user_control = form.shown(state, control)
             path += [*user_control, user_control @ user_control]
-        return jnp.append(rates, jnp.stack([running, *path]))
+        return jnp.append(rates, jnp.stack([running + proximal, *path]))
 
     def at_ends(variables: Array, parameters: Array) -> Array:
         """Returns the first state, the final cost, the miss, and the constraints at both ends."""
@@ -130,8 +142,10 @@ def _elements(
             miss = jnp.append(miss, jnp.where(movable, margins, 1.0))
         return jnp.concatenate([form.start(static), cost[None], miss])
 
+    size = states + controls
+    point_shapes = [(size,), (layout.size,), (controls,), (), (), (2, size)]
     return (
-        Element(at_point, [(states + controls,), (layout.size,), (controls,), (), ()], backend),
+        Element(at_point, point_shapes, backend),
         Element(at_ends, [(states + numbers,), (layout.size,)], backend),
     )
 
@@ -177,9 +191,10 @@ class Transcription:
         )
         count = mesh.size - 1
         degree = scheme.points.size
-        (self._states, self._controls, self._final_state, self._numbers), self._size = _numbered(
-            (count, degree + 1, n), (count, degree, m), (n,), (k,)
+        (self._states, controls, self._final_state, self._numbers), self._size = _numbered(
+            (count, degree + 1, n), (count, 1 if limits.stepped else degree, m), (n,), (k,)
         )
+        self._controls = np.broadcast_to(controls, (count, degree, m))
         kept, self._path_units, self._path_bounds = self._bounded_paths(limits)
         (self._defects, self._joins, self._miss, self._paths), self._cost_row = _numbered(
             (count, degree, n), (count + 1, n), (ends.size - n - 1,), (count, degree, kept.sum())
@@ -240,7 +255,9 @@ class Transcription:
                 _SETTINGS.direction_damping * compiled.typical_cost * quadrature
             )
         barrier = np.asarray(self._limits.barrier, float)
-        data = (compiled.parameters, compiled.control_units, s, barrier)
+        pulls = np.zeros((count, 2, columns.shape[1]))  # `_run` fills in the guess.
+        pulls[:, 0] = self._limits.proximal
+        data = (compiled.parameters, compiled.control_units, s, barrier, pulls)
         caution = _SETTINGS.caution * compiled.typical_cost * quadrature
         return Copies(self._at_point, columns, rows, weights, data, damping, caution)
 
@@ -302,15 +319,28 @@ class Transcription:
     ) -> Outcome:
         """Runs IPOPT from the guess. Unless the run is `final`, its tolerances are loose."""
         controls = realigned(self._compiled, guess, places(self._mesh, self._scheme.points))
+        if self._limits.stepped:
+            controls[:] = self._compiled.admissible(controls.mean(axis=1, keepdims=True))
         if self._cone:
             controls[..., 0] = np.maximum(controls[..., 0], _SETTINGS.least_throttle)
             controls[..., 1:] *= controls[..., :1]
         states = guess.states(places(self._mesh, self._scheme.support))
+        if self._limits.stepped:
+            self._points.data[-1][:, 1] = np.concatenate(np.dstack([states[:, :-1], controls]))
         start = Start(
-            self._variables(states, controls, guess.last_state, guess.numbers), warm, final
+            self._variables(states, controls, guess.last_state, guess.numbers),
+            warm,
+            final,
+            self._limits.stepped,
         )
         region = self._region(guess, warm)
         return self._outcome(self._program.minimize(start, region, iterations, deadline))
+
+    @property
+    def _constraint_rows(self) -> np.ndarray:
+        """The rows of the problem's path constraints, by segment and point."""
+        first = int(self._steered)  # The length of the direction comes before the constraints.
+        return self._paths[:, :, first : first + len(self._compiled.orders)]
 
     @property
     def _end_margin_rows(self) -> np.ndarray:
@@ -326,6 +356,9 @@ class Transcription:
         constraint_bounds[1, self._end_margin_rows] = np.inf
         if self._steered and warm and not self._limits.ball:
             constraint_bounds[0, self._paths[:, :, 0]] = 1.0  # The direction is on the sphere.
+        if self._steered and self._limits.stepped:  # The other points repeat the first one's row.
+            constraint_bounds[:, self._paths[:, 1:, 0].ravel()] = [[-np.inf], [np.inf]]
+        constraint_bounds[0, self._constraint_rows.swapaxes(0, 1)] = self._limits.floors
         constrained = len(self._compiled.orders) > 0
         cost = self._compiled.typical_cost
         if constrained and warm:  # IPOPT's multipliers start at 1, and grow slowly on a boundary.
@@ -352,10 +385,8 @@ class Transcription:
         with np.errstate(all="ignore"):
             running_cost = float(self._points.weights[:, n] @ values[:, n])
         count = len(self._compiled.orders)
-        first = int(self._steered)  # The length of the direction comes before the constraints.
-        at_points = self._paths[:, :, first : first + count]
         at_ends = self._end_margin_rows
-        path_rows = np.vstack([at_ends[:count], *at_points, at_ends[count:]])
+        path_rows = np.vstack([at_ends[:count], *self._constraint_rows, at_ends[count:]])
         return Outcome(
             history,
             running_cost,
@@ -363,4 +394,5 @@ class Transcription:
             iterations=optimum.iterations,
             status=optimum.status,
             multipliers=-multipliers[path_rows],  # IPOPT's are negative on a lower bound.
+            clipped_off=optimum.bound_multipliers[self._numbers] * self._compiled.form.clips,
         )

@@ -101,6 +101,17 @@ class ControlForm(eqx.Module):
         """Returns the simple bounds on the state, the control and the numbers."""
 
     @property
+    def clips(self) -> bool:
+        """Whether a number may lie beyond its bound, by that bound's multiplier.
+
+        `start` and `finish` then use the `clipped` numbers; see problems/bounds.py.
+        """
+        return False
+
+    def clipped(self, numbers: Array) -> Array:
+        return numbers
+
+    @property
     def directions(self) -> int:
         """How many of the controls, the last ones, form a unit vector."""
         return 0
@@ -150,6 +161,10 @@ class ControlForm(eqx.Module):
     def beside_corners(self, s: Array, state: Array, on: Array) -> tuple[Array, Array]:
         """Returns s and the state, moved by a hair if need be to the side of each kink in `on`."""
         return s, state
+
+    def user_terms(self, s: Array, state: Array, control: Array) -> Array:
+        """Returns the `user_terms` of `conditions`, for this control and not the optimal one."""
+        return jnp.zeros(0)
 
     def turning(self, s: Array, point: ControlPoint) -> Array:
         """Returns d/ds of the count of revolutions."""

@@ -136,6 +136,8 @@ class Shooter:
         self.apply = row_functions(layout, self.backend if self.is_small else DIFFRAX)
         small_links = self.size <= _SETTINGS.small_state or example.leg_count > 1
         self.links = LinkCode(layout, self.backend if small_links else DIFFRAX)
+        # The same as `apply`, for a function of one point, which is small however many segments.
+        self.pointwise = row_functions(layout, self.backend if small_links else DIFFRAX)
         self.row_bytes = self.segments * self.backend.flight_bytes(self.size, self.unknown_count)
         self.resident = ResidentLoop(
             lambda settings, _, guess: first_iterate(guess, self.residual_count, settings),
@@ -337,15 +339,14 @@ class Shooter:
         return np.stack([start.value for start in starts], axis=1)
 
     @np.errstate(all="ignore")
-    def conditions(
+    def residuals(
         self, unknowns: np.ndarray, ends: np.ndarray, parameters: np.ndarray
     ) -> np.ndarray:
-        """The residual for given `ends` (members, segments, size), from the code of each link."""
+        """The residual for given `ends` of several segments, by the code of `evaluate`."""
         x = FirstOrder.of_unknowns(unknowns, 0)
         starts, chain = self._block_starts(x, parameters)
-        reached = [FirstOrder.of_unknowns(end, 0) for end in ends.swapaxes(0, 1)]
-        rows = self.links.numbered.conditions(x, starts, reached, chain)
-        return chain.join(*rows.values()).value
+        last = [FirstOrder.of_unknowns(end, 0) for end in ends.swapaxes(0, 1)]
+        return chain.join(*self.links.numbered.conditions(x, starts, last, chain).values()).value
 
     def connected(self, guesses: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """The guesses, with any unknowns that a sampler leaves rough made to fit the others.

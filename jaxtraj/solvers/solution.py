@@ -17,6 +17,7 @@ import numpy as np
 from ..backends.base import BackendChoice
 from ..backends.freshness import outside_of, refresh
 from ..backends.trace_cache import is_built_in
+from ..conditions.arcs.pattern import pattern_of
 from ..conditions.boundary_value import BoundaryValueProblem, Summary
 from ..conditions.eclipses import eclipses_of
 from ..conditions.encounters import Encounter, encounters
@@ -114,6 +115,15 @@ class Solution(eqx.Module):
         if self._is_batch_or_traced or not np.isfinite(self.duration):
             raise InputError("solution", "failed, is a batch or is traced; take one that converged")
         return arcs_of(self)
+
+    @property
+    def free_parameters(self) -> dict[str, Floats]:
+        """The optimal value of each of an `OptimalControl`'s `free_parameters`, by name."""
+        last = self.end[..., -1, :] if np.ndim(self.end) > np.ndim(self.cost) + 1 else self.end
+        # On a pattern of arcs, s comes before the state.
+        return self.problem.optimised_parameters(
+            last[..., 1:] if pattern_of(self.problem) else last
+        )
 
     @property
     def waypoints(self) -> tuple[Encounter, ...]:

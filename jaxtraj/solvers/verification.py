@@ -16,7 +16,9 @@ must also keep within the problem's limits, such as the dry mass and the radius 
 
 The second flight has two forms. XLA compiles `refly`, which then shares only the equations with the
 first flight. `_refly_in_lanes` is far faster, but shares the compiler too: it runs in jaxtraj's own
-kernel, where each *lane* of a processor's vector flies one root. A vector y is z followed by the
+kernel, where each *lane* of a processor's vector flies one root. A user's optimal control problem
+takes a middle way: it is flown in the kernel, and XLA evaluates only the user's functions along
+that flight. If the two compilers disagree, XLA flies it. A vector y is z followed by the
 three extras of `timeline.py`, and `on` flags the switching functions that are negative.
 """
 
@@ -35,7 +37,7 @@ from jaxtraj_kernels.cuda import Rows
 from jaxtraj_kernels.stepping import FIRST_STOP
 from jaxtraj_kernels.threads import together
 
-from ..backends.base import Backend, flight_status
+from ..backends.base import DIFFRAX, NATIVE, Backend, flight_status, row_functions
 from ..backends.caches import compiled_once
 from ..backends.compiling import hasty_options
 from ..backends.cuda_batch import launch
@@ -74,6 +76,10 @@ class _VerificationSettings(NamedTuple):
     # A flight can run out of steps as it closes in on a very shallow crossing of a constraint.
     # One that has used this fraction of PATH_SLACK is taken to have crossed.
     slack_used: float = 0.9
+    # The two compilers are compared at so many samples of each flight, and must agree to this
+    # relative error.
+    compared_samples: int = 64
+    compiler_error: float = 1e-10
 
 
 _SETTINGS = _VerificationSettings()
@@ -132,18 +138,16 @@ def _verdict(
     drift: Array,
     violation: Array,
     code: Array,
-    conditions: Array | None = None,
+    rows: Array | None = None,
 ) -> tuple[Verification, Array, Array, Array]:
     """Judges a second flight, and returns its checks, status, revolutions and planned switch times.
 
     `reached` holds the last y of each segment, and `end` the last z of the first flight. `code` is
     the integrator's worst outcome. A failure of the flight itself outranks the other checks.
-    `conditions` is the residual of the second flight, if that is known.
+    `rows` is the residual at `reached`, if that is known.
     """
     arrived = reached[:, :-EXTRAS].reshape(end.shape)
-    if conditions is None:
-        conditions = problem.residual(unknowns, arrived)
-    residual = jnp.linalg.norm(conditions)
+    residual = jnp.linalg.norm(problem.residual(unknowns, arrived) if rows is None else rows)
     status = jnp.where(violation <= LIMIT, Status.SUCCESS.value, Status.SWITCHING_LAW.value)
     status = jnp.where((residual <= LIMIT) & (drift <= LIMIT), status, Status.NOT_VERIFIED.value)
     # The stops are the problem's limits, and then its path constraints, which share one status.
@@ -264,12 +268,40 @@ def kernel_flier(shooter: Shooter) -> Callable[..., Flight] | None:
     return flier
 
 
+def _user_terms(problem: BoundaryValueProblem, y: Array, on: Array) -> Array:
+    return problem.user_terms(*parts(y), on)
+
+
+def _compilers_agree(shooter: Shooter, parameters: np.ndarray, samples: np.ndarray) -> bool:
+    """Whether the kernel and XLA give the same values of the user's functions along the flights.
+
+    `samples` has the shape (roots, samples, y and its flags), and `parameters` a row for each root.
+    """
+    size = shooter.size + EXTRAS
+    for numbers, flight in zip(parameters, samples, strict=True):
+        flight = flight[np.isfinite(flight).all(axis=1)]
+        if not len(flight):
+            continue
+        chosen = flight[np.linspace(0, len(flight) - 1, _SETTINGS.compared_samples).astype(int)]
+        by_kernel, by_xla = (
+            row_functions(shooter.layout, backend)(
+                _user_terms, numbers, chosen[:, :size], chosen[:, size:]
+            )
+            for backend in (NATIVE, DIFFRAX)
+        )
+        error = _SETTINGS.compiler_error
+        if not np.allclose(by_kernel, by_xla, rtol=error, atol=error, equal_nan=True):
+            return False
+    return True
+
+
 def _refly_in_lanes(
-    shooter: Shooter, rows: tuple[np.ndarray, ...], most_switches: int
+    shooter: Shooter, rows: tuple[np.ndarray, ...], most_switches: int, compare: bool
 ) -> Reflight | None:
     """As `refly`, for a batch in NumPy. Returns None if the back end has no kernel for it.
 
-    `rows` holds the parameters, the unknowns, the ends and the limit on steps of each root.
+    `rows` holds the parameters, the unknowns, the ends and the limit on steps of each root. With
+    `compare`, the result is also None if XLA disagrees with the kernel on the user's functions.
     """
     parameters, unknowns, ends, steps = rows
     size = shooter.size + EXTRAS
@@ -289,8 +321,11 @@ def _refly_in_lanes(
         max_steps=int(steps[0]) + _SETTINGS.samples,
         most_switches=most_switches,
     )
+    samples = flown.states.reshape(count, -1, flown.states.shape[-1])
+    if compare and not _compilers_agree(shooter, parameters, samples):
+        return None
     measured = [
-        apply(_measure, segment_parameters, y[:, :size], y[:, size:])
+        shooter.pointwise(_measure, segment_parameters, y[:, :size], y[:, size:])
         for y in flown.states.swapaxes(0, 1)
     ]
     constant, violation = np.moveaxis(np.array(measured), 0, -1)
@@ -300,10 +335,14 @@ def _refly_in_lanes(
     )
     switches = flown.switch_count.reshape(count, -1).sum(axis=1)
     reached = flown.last_state[:, :size].reshape(count, -1, size)
-    measures = [reached, drift, violation, code]
-    if shooter.example.has_large_links:  # Each kind of link is compiled once, and not the tour.
-        measures.append(shooter.conditions(unknowns, reached[..., :-EXTRAS], parameters))
-    checks, status, revolutions, planned = apply(_verdict, parameters, unknowns, ends, *measures)
+    known = []
+    example = shooter.example
+    if example.has_rows and (example.has_user_terms or example.has_large_links):
+        # Each kind of link is compiled once, which spares a long trace of them all.
+        known.append(shooter.residuals(unknowns, reached[..., :-EXTRAS], parameters))
+    checks, status, revolutions, planned = apply(
+        _verdict, parameters, unknowns, ends, reached, drift, violation, code, *known
+    )
     times = np.sort(np.hstack([flown.switch_times.reshape(count, -1), planned]))
     return Reflight(checks, status.astype(int), revolutions, switches, times)
 
@@ -364,7 +403,9 @@ def verify(
     steps = np.full(count, max_steps * backend.second_steps)
     rows = (np.broadcast_to(parameters, (count, layout.size)), unknowns, ends, steps)
     while True:
-        result = _refly_in_lanes(shooter, rows, room) if in_lanes else None
+        result = None
+        if in_lanes or shooter.example.has_user_terms:
+            result = _refly_in_lanes(shooter, rows, room, compare=not in_lanes)
         if result is None:
             function, tile = _compiled(
                 layout, backend, room, bool(steps.sum() < _SETTINGS.brief_steps)

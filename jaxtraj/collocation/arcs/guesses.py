@@ -29,7 +29,7 @@ import numpy as np
 from jax import Array
 
 from ...conditions.arcs.conditions import ArcConditions, packed
-from ...conditions.arcs.pattern import HIGH, LOW, SINGULAR, ArcPattern
+from ...conditions.arcs.pattern import HIGH, INTERIOR, LOW, SINGULAR, ArcPattern
 from ...solvers import presets
 from ...solvers.newton import Evaluation, find_roots
 from ...solvers.shooting import Shooter, with_jacobian
@@ -149,12 +149,17 @@ def _consistent(shooter: Shooter, parameters: np.ndarray, z: np.ndarray) -> np.n
     Those variables are integrated as states, so a flight would keep any error in them.
     """
     problem = shooter.layout.build(parameters)
+    modes, active, _ = np.split(
+        problem.regimes[:-1], np.cumsum([problem.laws.scalars, problem.laws.orders.size]), axis=1
+    )
+    if not (INTERIOR in modes or active.any() or problem.laws.form.directions):
+        return z[:, : problem.width]  # Each control is on a bound or singular, so none can move.
     first = 1 + 2 * problem.sizes[0]  # They follow s, the state and the costate.
     count = problem.laws.units.size + problem.laws.orders.size
     algebraic = slice(first, first + count)
 
     def evaluate(x: np.ndarray, legs: np.ndarray) -> Evaluation:
-        return Evaluation(*shooter.apply(with_jacobian(_equations), parameters, x, z[legs]))
+        return Evaluation(*shooter.pointwise(with_jacobian(_equations), parameters, x, z[legs]))
 
     roots = find_roots(evaluate, z[:, algebraic], count, presets.ARC_CONTROLS)
     # A singular law magnifies the errors of the costate, so the collocated control is the better.
@@ -206,6 +211,7 @@ def guess_for(
     # A row of z is a leg's node, its jump, its length, its cost so far, and its row of the pattern.
     node = [s, history.states(s), costates, controls, multipliers[:-1]]
     z = np.column_stack([*node, jumps[:-1], np.diff(edges), 0 * s, np.hstack(pattern[:3])[:-1]])
-    z = shooter.apply(_completed, parameters, z, lacking[:-1])
+    z = shooter.pointwise(_completed, parameters, z, lacking[:-1])
     legs = _consistent(shooter, parameters, z)
-    return np.concatenate([history.numbers, costates[0], jumps[-1], legs.ravel()])
+    numbers = evidence.outcome.unclipped_numbers
+    return np.concatenate([numbers, costates[0], jumps[-1], legs.ravel()])

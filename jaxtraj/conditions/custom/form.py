@@ -5,7 +5,7 @@ the state, the costates, the cost and any free duration. Collocation, steepest d
 of constrained arcs need the control as a variable. `CustomForm` gives them that, by the interface
 that `ControlForm` documents, and translates points to and from z. With s = t / duration:
 
-    numbers:  the static parameters: the shift of a constrained initial state, and a free duration
+    numbers:  the `Statics` of the conditions. An inequality at an end is an equality with a slack
     state:    the scaled state, followed by the scaled duration if it is free
     control:  the user's control, in the user's units
 """
@@ -21,8 +21,9 @@ from ...problems.custom.dependence import LINEAR
 from ...problems.custom.hamiltonian import Instant, hamiltonian
 from ...problems.custom.optimal_control import OptimalControl
 from ...trajectory import Trajectory
+from ..arcs.pruning import pruned
 from ..control_form import ControlForm, ControlPoint, FormBounds, unbounded
-from .optimal_control import ControlConditions
+from .optimal_control import ControlConditions, less_slacks
 
 
 class _CustomFormSettings(NamedTuple):
@@ -49,6 +50,13 @@ class CustomForm(ControlForm):
     def directions(self) -> int:
         return self._problem.control.directions
 
+    @property
+    def clips(self) -> bool:
+        return True
+
+    def clipped(self, numbers: Array) -> Array:
+        return self.conditions.clipped(numbers)
+
     def _time_and_state(self, s: Array | float, state: Array) -> tuple[Array, Array]:
         """Returns the time and the state in the user's units."""
         x = state[: self.conditions.size] * self._problem.known_sizes.state
@@ -58,6 +66,7 @@ class CustomForm(ControlForm):
         """Returns the form's state from z, by dropping the costates and the cost."""
         return jnp.append(z[: self.conditions.size], z[2 * self.conditions.size + 1 :])
 
+    @pruned
     def start(self, numbers: Array) -> Array:
         unknowns = jnp.append(jnp.zeros(self.conditions.size), numbers)
         return self._state(self.conditions.start(unknowns))
@@ -77,6 +86,7 @@ class CustomForm(ControlForm):
                 total -= smoothing * jnp.log(jnp.where(smoothing > 0, share * (1 - share), 1.0))
         return total * self.conditions.flow.hamiltonian_unit
 
+    @pruned
     def exact_rates(self, s: Array, state: Array, control: Array) -> tuple[Array, Array]:
         problem = self._problem
         rates, running = problem.rates(*self._time_and_state(s, state), control)
@@ -89,14 +99,17 @@ class CustomForm(ControlForm):
         barrier = self._problem.flight_time(state) * self._barrier(control)
         return rates, running + barrier / self._problem.known_sizes.cost
 
+    @pruned
     def finish(self, numbers: Array, state: Array) -> tuple[Array, Array]:
         """Returns the scaled final cost, and the misses of the final and initial constraints."""
         problem, sizes = self._problem, self._problem.known_sizes
         t, x = self._time_and_state(1.0, state)
-        miss = problem.final_miss(t, x) / sizes.constraints
-        if self.conditions.free_start:
+        statics = self.conditions.statics(self.clipped(numbers))
+        miss = less_slacks(problem.final_miss(t, x) / sizes.constraints, statics.final_slacks)
+        if problem.free_start:
             first = self._time_and_state(0.0, self.start(numbers))[1]
-            miss = jnp.append(miss, problem.initial_miss(first) / sizes.initial_constraints)
+            at_start = problem.initial_miss(first) / sizes.initial_constraints
+            miss = jnp.append(miss, less_slacks(at_start, statics.initial_slacks))
         return problem.final_price(t, x) / sizes.cost, miss
 
     @property
@@ -107,8 +120,12 @@ class CustomForm(ControlForm):
     def orders(self) -> tuple[int, ...]:
         return self._problem.orders
 
+    @pruned
     def path(self, s: Array, state: Array, control: Array) -> Array:
         return self._problem.scaled_path(*self._time_and_state(s, state), control)
+
+    def user_terms(self, s: Array, state: Array, control: Array) -> Array:
+        return self._problem.scaled_terms(*self._time_and_state(s, state), control)
 
     def corners(self, s: Array, state: Array) -> Array:
         return self._problem.corner_values(*self._time_and_state(s, state))
@@ -127,7 +144,7 @@ class CustomForm(ControlForm):
         problem, size = self._problem, self.conditions.size
         kind = problem.control
         control = unbounded(kind.components)
-        numbers = unbounded(self.conditions.unknown_count - size)
+        numbers = self.conditions.static_bounds()
         if kind.bounds is not None:
             control = control.at[:, : kind.scalars].set(jnp.stack(kind.bounds))
         if problem.free_time:
@@ -146,6 +163,8 @@ class CustomForm(ControlForm):
             reach = jnp.maximum(*map(jnp.abs, kind.bounds))
         else:
             other_unknowns = jnp.zeros(conditions.unknown_count - size).at[-1:].set(1.0)
+            if self._problem.free_parameters:
+                other_unknowns = conditions.statics_near(0 * other_unknowns, jnp.ones(()))
 
             def optimal_scalars(costate: Array) -> Array:
                 z = conditions.start(jnp.append(costate, other_unknowns))
@@ -162,7 +181,7 @@ class CustomForm(ControlForm):
     def penalty_units(self) -> Array:
         """Returns the factors that turn weights on the user's squared misses into scaled ones."""
         sizes = self._problem.known_sizes
-        at_start = sizes.initial_constraints if self.conditions.free_start else jnp.zeros(0)
+        at_start = sizes.initial_constraints if self._problem.free_start else jnp.zeros(0)
         return jnp.append(sizes.constraints, at_start) ** 2 / sizes.cost
 
     def numbers(self, unknowns: Array) -> Array:
