@@ -13,7 +13,7 @@ that the Karush-Kuhn-Tucker conditions require. So every iterate has admissible 
 set is needed. The calendar also draws a search's guesses of the dates.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ from ..problems.bounds import Bounds, ends_of, is_fixed
 from ..problems.dates import is_open, ranges_of, reference_epoch
 from ..problems.transfer import Transfer
 from ..tracers import Floats, namespace
+
+_Dates = TypeVar("_Dates", np.ndarray, Array)
 
 
 class _GuessSettings(NamedTuple):
@@ -117,7 +119,7 @@ class Calendar(eqx.Module):
 
     # The methods below take one value of each date in JAX, or in NumPy a vector of many guesses.
 
-    def unknowns_at(self, entries: Floats) -> Any:
+    def unknowns_at(self, entries: _Dates) -> _Dates:
         """Returns the unknowns that give these entries. An entry beyond a bound is not clipped."""
         unknowns = entries[np.flatnonzero(self.free)]
         if self.arrival is None:
@@ -135,11 +137,11 @@ class Calendar(eqx.Module):
             leg_start = dates[-1] + self.stays[entry]
         return jnp.stack([start, *dates, final])
 
-    def draw_start(self, uniform: Floats) -> Any:
+    def draw_start(self, uniform: Floats) -> Floats:
         """Guesses the first entry, which may be a little beyond its bounds."""
         return _across(self.first_guess[0], self.last_guess[0], uniform)
 
-    def draw_final(self, start: Floats, uniform: Floats) -> Any:
+    def draw_final(self, start: Floats, uniform: Floats) -> Floats:
         """Guesses the last entry to go with the first, `start`. It too may be beyond its bounds."""
         xp = namespace(uniform)
         departure = xp.clip(start, self.low[0], self.high[0])
@@ -152,13 +154,15 @@ class Calendar(eqx.Module):
             least = xp.minimum(xp.maximum(least, soonest), most)
         return _across(least, most, uniform)
 
-    def clipped_ends(self, start: Floats, final: Floats) -> tuple[Any, Any]:
+    def clipped_ends(self, start: Floats, final: Floats) -> tuple[Floats, Floats]:
         """Returns the dates of departure and arrival for guesses of the first and last entries."""
         xp = namespace(start)
         departure = xp.clip(start, self.low[0], self.high[0])
         return departure, xp.clip(final, self.low[-1], self.high[-1]) + self.relative * departure
 
-    def draw_waypoint(self, entry: int, uniform: Floats, leg_start: Floats, arrival: Floats) -> Any:
+    def draw_waypoint(
+        self, entry: int, uniform: Floats, leg_start: Floats, arrival: Floats
+    ) -> Floats:
         """Guesses a waypoint's date, given when the leg to it starts, and the date of arrival."""
         xp = namespace(uniform)
         # Work back from the arrival, to the latest date that leaves room for the later legs.

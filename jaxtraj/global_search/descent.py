@@ -191,9 +191,9 @@ class ProximalDescent:
         independent of one another may have `names`, by which `origins` then traces them.
         """
         parameters = self.batch.rows[members] if parameters is None else parameters
-        named = [frozenset()] * len(guesses) if names is None else [frozenset([n]) for n in names]
-        zeros = np.zeros(len(guesses))
-        origins = np.array(named, object)
+        zeros, origins = np.zeros(len(guesses)), np.full(len(guesses), frozenset())
+        if names is not None:
+            origins[:] = [frozenset([name]) for name in names]
         return self._with_q_held(DescentRoots(guesses, parameters, members, zeros, zeros, origins))
 
     def held(

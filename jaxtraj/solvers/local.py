@@ -116,14 +116,16 @@ def _presets(problem: BoundaryValueProblem, cycles: float) -> list[NewtonSetting
     return [corrector, wide, polish, corrector]
 
 
-def _smoothings(problem: BoundaryValueProblem, usual: Floats | float, goal: Floats) -> list[Any]:
+def _smoothings(
+    problem: BoundaryValueProblem, usual: Floats | float, goal: _Numbers
+) -> list[_Numbers]:
     """`_Aim.light` and `_Aim.strong`, from the `usual` smoothing of a search."""
     light_share = _SETTINGS.light_share if problem.has_narrow_valleys else 1.0
     xp = namespace(usual, goal)
     return [xp.maximum(share * usual, goal[..., -1]) for share in (light_share, 1.0)]
 
 
-def _smoothing_of_try(now: _State, aim: _Aim) -> Any:
+def _smoothing_of_try(now: _State[_Numbers], aim: _Aim[_Numbers]) -> _Numbers:
     return namespace(now).where(now.is_third_try > 0, aim.strong, aim.light)
 
 

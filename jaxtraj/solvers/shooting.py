@@ -23,7 +23,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -263,10 +263,10 @@ class Shooter:
         repeats = min(self.unknown_count, _SETTINGS.most_link_columns)  # Of the parameters.
         numbers_per_member = repeats * self.layout.size + 4 * self.unknown_count**2
         chunk_size = max(_SETTINGS.most_numbers // numbers_per_member, 1)
-        tolerances: Any = np.broadcast_to(settings.tolerance, len(unknowns))
+        tolerances = np.broadcast_to(settings.tolerance, len(unknowns))
         parts = []
         for rows in chunks(max(len(unknowns), 1), chunk_size):
-            own = settings._replace(tolerance=tolerances[rows])
+            own = settings._replace(tolerance=cast(float, tolerances[rows]))
             parts.append(self._in_blocks(unknowns[rows], rows_of(parameters, rows), own, threads))
         return parts[0] if len(parts) == 1 else concatenated(parts)
 

@@ -107,7 +107,8 @@ def test_a_problem_names_the_ephemeris_only_if_it_uses_one():
 
 def test_the_end_of_the_ephemeris_is_warned_of_only_if_the_arrival_could_be_later(searched):
     def advise(problem):
-        case = Case(problem, solutions=[searched("earth-mars").best])
+        best = searched("earth-mars").best
+        case = Case(problem, solutions=[best], reached_elsewhere=[(best, 9)])
         statuses = np.full(8, jt.Status.OUT_OF_EPHEMERIS)
         return advice_for(case, statuses, late=False, budgeted=False, escalated=True)
 

@@ -14,7 +14,6 @@ import pytest
 import grids
 import jaxtraj as jt
 from grids import BRATU, bratu_slopes
-from jaxtraj.global_search import batch
 from jaxtraj.global_search.grids import moves
 from jaxtraj.global_search.parallel import runner
 from jaxtraj.global_search.parallel.checkpoint import Checkpoint
@@ -97,11 +96,9 @@ def test_a_sweep_resumes_after_ctrl_c(tmp_path, monkeypatch):
     whole = jt.sweep(BRATU, strength=STRENGTHS)
     with pytest.raises(KeyboardInterrupt):
         jt.sweep(BRATU, strength=STRENGTHS, checkpoint=tmp_path, progress=interrupt)
-    verified, certify = [], batch.certify
+    verified, columns_of = [], moves.columns_of
     monkeypatch.setattr(moves, "natural", None)
-    monkeypatch.setattr(
-        batch, "certify", lambda *given, **how: verified.extend(given[0]) or certify(*given, **how)
-    )
+    monkeypatch.setattr(moves, "columns_of", lambda ones: verified.extend(ones) or columns_of(ones))
     resumed = jt.sweep(BRATU, strength=STRENGTHS, checkpoint=tmp_path)
     np.testing.assert_array_equal(resumed.cost, whole.cost)
     assert len(verified) == 150 - 64 - 1  # One was verified by its own search.

@@ -78,7 +78,7 @@ def test_a_lost_root_is_reported_only_if_its_gain_can_be_seen(searched):
     def advice(gain):
         changes = {"final_mass": best.final_mass + gain, "cost": best.cost - gain}
         lost = dataclasses.replace(best, smoothing=1e-6, **changes)
-        case = Case(MARS, solutions=[best], smoothed=lost)
+        case = Case(MARS, solutions=[best], smoothed=lost, reached_elsewhere=[(best, 9)])
         return advice_for(case, np.zeros(4, int), late=False, budgeted=False, escalated=True)
 
     assert advice(2e-5) == ""

@@ -13,15 +13,16 @@ with a gravitational parameter of 1.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ...astro.lambert_arcs import arc_velocities, rough_root
 from ...astro.vectors import norm, unit
+from ...backends.base import RowFunction
 from ...conditions.links import Arrival, Departure, Link
 from ...conditions.state import LONGITUDE, POSITION, VELOCITY
 from ...conditions.visits import Visit, orbital_axes
@@ -32,6 +33,7 @@ from ...problems.relative import ExcessSpeed, place_of
 from ...solvers.rows import take
 from ...solvers.sharpening import ranks_within
 from ...solvers.shooting import Shooter
+from ...tracers import Floats
 from ...units import TWO_PI
 
 
@@ -52,6 +54,8 @@ class _ChainSettings(NamedTuple):
     # Two chains are alike if they make the same revolutions, and all their dates fall in the same
     # cells, in units of a mean leg. The widest cells are used that give enough unlike chains.
     cells: tuple[float, ...] = (0.1, 0.05, 0.025, 0.012)
+    # Those crowd into the dates that suit impulses best. These come first for scattered guesses.
+    wide_cells: tuple[float, ...] = (0.4, 0.28, 0.2, 0.14)
     eligible_share: float = 0.5  # Only this share of the whole chains, the best, become guesses.
 
 
@@ -72,10 +76,10 @@ def _place_state(parts: tuple[Visit | _End, ExtremalFlow], t: Array, uniform: Ar
 class _Arc(NamedTuple):
     """A leg's Lambert arc. The excess velocities are relative to the places at its two ends."""
 
-    start_excess: Any
-    end_excess: Any
-    end_axes: Any  # The axes of the orbit of the place at its end, as rows.
-    angle: Any  # The true longitude that it sweeps.
+    start_excess: Floats
+    end_excess: Floats
+    end_axes: Floats  # The axes of the orbit of the place at its end, as rows.
+    angle: Floats  # The true longitude that it sweeps.
 
 
 def _arc(
@@ -138,9 +142,9 @@ class _Tips(NamedTuple):
     last_energy: np.ndarray  # That of the leg before this one alone.
 
 
-def _varied(dates: np.ndarray, revolutions: np.ndarray, count: int) -> np.ndarray:
+def _varied(dates: np.ndarray, revolutions: np.ndarray, count: int, scattered: bool) -> np.ndarray:
     """Returns the rows of up to `count` unlike chains. The first row of each kind is taken."""
-    for cell in _SETTINGS.cells:
+    for cell in (*(_SETTINGS.wide_cells if scattered else ()), *_SETTINGS.cells):
         kinds = np.hstack([np.floor(dates / cell), revolutions])
         firsts = np.unique(kinds, axis=0, return_index=True)[1]
         if firsts.size >= count:
@@ -158,7 +162,7 @@ class LambertChains:
         self._mission = shooter.layout.build(parameters)
         self._links = shooter.links.numbered.links
 
-    def _apply(self, function: Callable[..., Any], link: Link | None, *rows: np.ndarray) -> Any:
+    def _apply(self, function: RowFunction, link: Link | None, *rows: Floats) -> PyTree:
         """Calls the compiled `function` with a link, if there is one, and the flow."""
         flow = self._code.numbered.flow
         apply, places = self._code.of((flow,) if link is None else (link, flow))
@@ -225,11 +229,12 @@ class LambertChains:
         return take(tips, order[np.argsort(ranks_within(bins), kind="stable")[:count]])
 
     @np.errstate(all="ignore")
-    def guesses(self, arcs: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def guesses(self, arcs: int, count: int, *, scattered: bool) -> tuple[np.ndarray, np.ndarray]:
         """Tries so many `arcs` for each leg, and makes guesses of up to `count` good chains.
 
         Returns the unknowns of each, which coast along its arcs, and the energy of each of its
-        legs. The best chain is first.
+        legs. The best chain is first. `scattered` chains lie farther apart, and so have more
+        energy.
         """
         legs: list[_Tips] = []
         for leg, link in enumerate(self._links[1:]):
@@ -248,7 +253,7 @@ class LambertChains:
 
         dates = np.column_stack([legs[0].start_entry, *(leg.entry for leg in legs)])
         angles = np.column_stack([leg.arc.angle for leg in legs])
-        chosen = _varied(dates, np.floor(angles / TWO_PI), count)
+        chosen = _varied(dates, np.floor(angles / TWO_PI), count, scattered)
         energies = np.column_stack([*(leg.last_energy for leg in legs[1:]), last_energy[best]])
         return self._unknowns(legs, dates, at_arrival[best])[chosen], energies[chosen]
 

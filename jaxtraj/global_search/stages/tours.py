@@ -116,7 +116,8 @@ class _TourSearch:
     def _lambert_seeds(self, member: int) -> np.ndarray:
         batch, case = self.main.batch, self.main.cases[member]
         chains = LambertChains(batch.shooter, batch.rows[member], self._random(member))
-        guesses, energies = chains.guesses(self.arcs, round(self.share * _SETTINGS.seeds))
+        count, is_odd_round = round(self.share * _SETTINGS.seeds), len(self.seeds) % 2 == 1
+        guesses, energies = chains.guesses(self.arcs, count, scattered=is_odd_round)
         case.guesses += len(guesses)
         if case.hardest_leg is None and len(guesses):
             # Until a flight shows otherwise, the hardest leg is the one whose arc fits worst.
