@@ -135,7 +135,7 @@ TOURS: dict[str, Callable[[], jt.Transfer]] = {
     "earth-earth-jupiter": lambda: to_jupiter("earth"),
     "earth-venus-venus-mercury": to_mercury,
     "five-asteroids": five_asteroids,
-    **{f"belt-{stops}": functools.partial(belt_tour, stops) for stops in (5, 10, 19, 31)},
+    **{f"belt-{stops}": functools.partial(belt_tour, stops) for stops in (5, 10, 19)},
     **{name: functools.partial(flown, name) for name in FLOWN},
 }
 

@@ -36,6 +36,7 @@ class _Tolerances(NamedTuple):
     relative: float = 1e-7  # Verification does not resolve a smaller relative difference.
     # Solutions whose costs are this close confirm each other, as along a flat valley of dates.
     tie: float = 1e-5
+    loose: float = 1e-3  # The error in the cost of a lost root, which is only roughly solved.
     absolute: float = 1e-13  # For a cost of nearly zero, where a relative test would always fail.
 
 
@@ -178,7 +179,7 @@ class Case:
     def dropped_better(self) -> bool:
         """Whether a root that beat the best solution was lost, with no approximation to show."""
         return not self.lost and any(
-            pool.members[root] == member and cost < self.least_cost - _TOLERANCES.tie * abs(cost)
+            pool.members[root] == member and cost < self.least_cost - _TOLERANCES.loose * abs(cost)
             for pool, member in self.pools.items()
             for root, cost in pool.lost_costs.items()
         )

@@ -78,6 +78,7 @@ class _TourSettings(NamedTuple):
     batch_share: float = 0.5
     brief_share: float = 0.25
     most_brief_rounds: int = 2
+    retries: int = 2  # The brief rounds for a best tour that was lost in sharpening.
     # With more legs than this the counts fall in proportion, since Lambert arcs rank short legs
     # well, and the chains are then much alike.
     full_effort_legs: int = 4
@@ -251,6 +252,22 @@ class LambertSeeds(SearchStage):
             search.refine(rounds.tours, members[refined == count], int(count))
         if not (search.effort or search.outcomes.status.size):  # The seeds were the first pass.
             search.outcomes, search.first_pool = rounds.outcomes(), rounds.tours
+        self._retry_lost(search, members)
+
+    def _retry_lost(self, search: Search, members: np.ndarray) -> None:
+        """Searches briefly again for each best tour that could not be sharpened.
+
+        In a level valley, other seeds reach the same tour at another point. The exact root may be
+        within reach from there.
+        """
+        for _ in range(_SETTINGS.retries):
+            cases = search.cases(members)
+            members = members[[bool(case.lost or case.dropped_better) for case in cases]]
+            if not members.size or search.late:
+                return
+            again = _TourSearch(search, _SETTINGS.brief_share)
+            again.from_seeds(members)
+            search.refine(again.tours, members, 1)
 
     def _run_rounds(self, rounds: _TourSearch, members: np.ndarray) -> np.ndarray:
         """Runs rounds on each member while it needs them. Returns those that still do."""
