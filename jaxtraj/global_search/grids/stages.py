@@ -343,10 +343,13 @@ class SearchAfresh(_GridStage):
             searched = [point for point, at in enumerate(known.points) if at.was_searched]
             doubted = np.union1d(kinked_points(known), np.flatnonzero(known.unconfirmed()))
             waiting = np.setdiff1d(doubted, searched)
-            # Every other idle search goes elsewhere, since a long stretch may be kinked.
-            if (idle % 2 or not waiting.size) and any(len(at.roots) > 1 for at in known.points):
+            if idle >= _SETTINGS.most_idle_searches:
+                # A front has few points, and so goes on while any doubted one remains.
+                waiting = waiting if known.whole_branches else waiting[:0]
+            elif (idle % 2 or not waiting.size) and any(len(at.roots) > 1 for at in known.points):
+                # Every other idle search goes anywhere, since a long stretch may be kinked.
                 waiting = np.setdiff1d(np.flatnonzero(known.solved()), searched)
-            if not waiting.size or idle == _SETTINGS.most_idle_searches:
+            if not waiting.size:
                 return
             # The longest flights have the most extremals, so the first is far from the shortest.
             (point,) = known.grid.spread(waiting, 1, searched or [0])
