@@ -111,7 +111,8 @@ def test_solve_and_follow_pass_the_changes_of_arcs_as_the_power_falls(tours):
     )
     start = jt.search(stronger).best
     branch = jt.follow(start, dawn)
-    assert branch.arrived and len(start.switch_times) != len(branch.solutions[-1].switch_times)
+    early = [np.sum(one.switch_times < 365 * DAY) for one in (start, branch.solutions[-1])]
+    assert branch.arrived and early == [2, 4]  # An arc has appeared in the first year.
     masses = [jt.solve(dawn, start).final_mass, branch.solutions[-1].final_mass]
     assert masses == pytest.approx([862.5997] * 2, abs=1e-4)
 
@@ -122,3 +123,14 @@ def test_a_long_tour_with_every_date_free(tours):
     kilometres, kilograms = tours.reflown(best)
     assert kilometres < 50 and kilograms < 1e-3
     assert tours.greatest_gain(best) < 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxtraj.SearchWarning")
+def test_a_choice_of_assists_finds_the_tour_that_a_stated_one_does(tours):
+    psyche = tours.flown("psyche")
+    assists = jt.Assists(["venus", "mars"], most=1, min_altitude="500 km")
+    found = jt.search(psyche.replace(waypoints=[], assists=assists))
+    via_mars = next(one for one in found.solutions if one.waypoints)
+    assert [stop.name for stop in via_mars.waypoints] == ["Mars"]
+    assert via_mars.final_mass == pytest.approx(1816.141, abs=1e-3)
