@@ -159,8 +159,9 @@ class Case:
     def times_reached(self) -> int:
         """How many independent guesses reached the best solution, or one of the same cost.
 
-        A hop that returns to its own root does not count. Nor are pools added up, since one guess
-        may pass through several.
+        A perturbed copy of a root that returns to it does not count. The pool with the most such
+        guesses gives the count. A sum over the pools would count twice a guess that was solved at
+        two smoothings.
         """
         if not self.solutions:
             return 0

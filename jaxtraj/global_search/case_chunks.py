@@ -186,7 +186,7 @@ def _settled_columns(settled: passes.Settled, formulation: Problem) -> Columns:
     # The notes of a case with nothing to report, which the solutions then overwrite in part.
     columns = blank_rows(formulation, len(settled.members), Status.SUCCESS)
     guesses = np.asarray(settled.reached.guesses[settled.members], int)
-    # Every guess of a settled case that converged reached its root. Only one is sure to have.
+    # The compiled solve does not report how many of its guesses converged, so each case counts one.
     counts = {"guesses": guesses, "times_reached": np.ones(guesses.size, np.int32)}
     return columns | certified_columns(settled.solutions) | counts
 

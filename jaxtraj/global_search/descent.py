@@ -52,7 +52,8 @@ class _DescentSettings(NamedTuple):
     # A step succeeds even if the cost rises by this share. The cost that is reported leaves out the
     # barrier that smooths the throttle, so it is not quite the one that is minimised.
     cost_slack: float = 3e-3
-    # The same two for a descent to the very end, where the slack falls with the smoothing.
+    # With `to_the_end`, a root settles only at this slope. The rise in cost that a step may make is
+    # then `slack_per_smoothing` times the smoothing, and at least `least_slack`.
     flat_slope: float = 1e-8
     slack_per_smoothing: float = 0.1
     least_slack: float = 1e-8
@@ -84,6 +85,7 @@ class DescentRoots(NamedTuple):
 
     @property
     def guess_counts(self) -> np.ndarray:
+        """How many independent guesses led to each root."""
         return np.array(list(map(len, self.origins)), int)
 
     def take(self, rows: np.ndarray | slice) -> "DescentRoots":
@@ -273,9 +275,9 @@ class ProximalDescent:
     ) -> DescentRoots:
         """Returns the `count` cheapest distinct roots of each member. The count is rounded up.
 
-        A root is merged into a better one that it repeats in its dates and its cost, to within
-        `coarseness` times the usual gap in the dates, and its square root times that in the cost.
-        If `apart` is given, a root is left out whenever its dates are within `apart` of a better
+        A root is merged into a better one if it has nearly the same dates and cost. `coarseness`
+        multiplies the gap that is allowed in the dates, and its square root that in the cost. If
+        `apart` is given, a root is left out whenever its dates are within `apart` of a better
         one's.
         """
         calendar = self.places.calendar
@@ -283,6 +285,7 @@ class ProximalDescent:
         bounds = (roots.parameters[:, columns[free]] for columns in (calendar.low, calendar.high))
         dates = np.clip(roots.x[:, self._date_columns], *bounds)
         radius = max(apart, coarseness * _SETTINGS.same_dates)
+        cost_share = coarseness**0.5 * _SETTINGS.same_cost
         kept: list[int] = []
         origins = []
         for member in np.unique(roots.members):
@@ -294,9 +297,7 @@ class ProximalDescent:
                 kept.append(cheapest)
                 is_near = np.all(np.abs(dates[left] - dates[cheapest]) <= radius, axis=1)
                 cost = roots.cost[cheapest]
-                same_cost = roots.cost[left] <= cost + coarseness**0.5 * _SETTINGS.same_cost * abs(
-                    cost
-                )
+                same_cost = roots.cost[left] <= cost + cost_share * abs(cost)
                 origins.append(frozenset().union(*roots.origins[left[is_near & same_cost]]))
                 left = left[~(is_near & (same_cost | bool(apart and dates.size)))]
         return roots.take(np.array(kept, int))._replace(origins=np.array(origins, object))
